@@ -1,0 +1,211 @@
+"""Checks of what users pass in. Each returns the value in the one form used inside."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._tensors import as_tensor, at_least_float32, in_float64
+
+IGNORE_INDEX = -100
+
+PerClass = Tensor | Sequence[float] | Any  # Any stands for NumPy arrays
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if not any(value is choice or (type(value) is str and value == choice) for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of {least} or more; got {value!r}.")
+    return int(value)
+
+
+def check_strength(name: str, value: float) -> float:
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and non-negative; got {value!r}.")
+    return float(value)
+
+
+def check_levels(name: str, value: Any) -> float | tuple[float, ...]:
+    """One level, or one a class, strictly between 0 and 1."""
+    try:
+        given = as_tensor(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a number between 0 and 1; got {value!r}.") from None
+    levels = given.flatten().tolist()
+    if given.dtype == torch.float32:
+        # The float32 nearest 0.7 lies below it, which would move a rank by one.
+        levels = [float(f"{level:.7g}") for level in levels]
+    if given.ndim > 1 or not levels or not all(0 < level < 1 for level in levels):
+        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.1; got {value!r}.")
+    return tuple(levels) if given.ndim else levels[0]
+
+
+def check_level(name: str, value: Any) -> float:
+    level = check_levels(name, value)
+    if isinstance(level, tuple):
+        raise ValueError(
+            f"{name} must be a single number here; got {len(level)}. "
+            "Only method='label-conditional' takes one alpha a class."
+        )
+    return level
+
+
+def check_per_class(
+    name: str, value: PerClass, num_classes: int | None = None, *, allow_inf: bool = False
+) -> Tensor:
+    """A ``(K,)`` float64 copy with no negative entry."""
+    vector = in_float64(as_tensor(value).detach()).clone()
+    if vector.ndim != 1 or len(vector) != (num_classes or len(vector)):
+        raise ValueError(
+            f"{name} must hold one value for each of the {num_classes or 'K'} classes; "
+            f"got shape {tuple(vector.shape)}."
+        )
+    wrong = vector.isnan() | (vector < 0) | (vector.isinf() & (not allow_inf))
+    if wrong.any():
+        first = int(wrong.nonzero()[0])
+        raise ValueError(
+            f"{name} must be finite and non-negative; class {first} has {float(vector[first]):g}."
+        )
+    return vector
+
+
+def check_weights(
+    weights: PerClass, num_classes: int | None = None, *, allow_inf: bool = False
+) -> Tensor:
+    vector = check_per_class("weights", weights, num_classes, allow_inf=allow_inf)
+    if not vector.any():
+        raise ValueError("The weights are all 0. At least one class must occur in the target.")
+    return vector
+
+
+def check_range(
+    name: str, bounds: Sequence[PerClass], num_classes: int | None = None
+) -> tuple[Tensor, Tensor]:
+    if len(bounds) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), each with one value a class.")
+    lower = check_per_class(f"The lower end of {name}", bounds[0], num_classes)
+    upper = check_per_class(f"The upper end of {name}", bounds[1], len(lower), allow_inf=True)
+    upper = upper.to(lower.device)
+    if (lower > upper).any() or not upper.any():
+        raise ValueError(f"{name} needs lower <= upper for every class, and some upper above 0.")
+    return lower, upper
+
+
+def check_logits(logits: Any, num_classes: int | None = None) -> Tensor:
+    """``(N, K)`` logits in float32 or float64, from shapes alone. One logit means two classes."""
+    return at_least_float32(as_class_columns(logits, num_classes).detach())
+
+
+def as_class_columns(outputs: Any, num_classes: int | None = None) -> Tensor:
+    matrix = as_tensor(outputs)
+    if matrix.ndim not in (1, 2) or (matrix.ndim == 2 and matrix.shape[1] == 0):
+        raise ValueError(
+            f"Expected outputs of shape (N, K), or (N,) for two classes; got "
+            f"{tuple(matrix.shape)}. Per-pixel and per-token outputs are not supported: positions "
+            "within one example are not exchangeable, so no guarantee would hold. Give one "
+            "prediction for each example."
+        )
+    if not matrix.is_floating_point():
+        raise TypeError(
+            f"Expected floating-point outputs, got {matrix.dtype}. Pass the model's logits or "
+            "probabilities, not its predicted classes."
+        )
+    if matrix.ndim == 1 or matrix.shape[1] == 1:
+        column = matrix.reshape(-1, 1)
+        matrix = torch.cat([torch.zeros_like(column), column], dim=1)
+    if num_classes is not None and matrix.shape[1] != num_classes:
+        raise ValueError(
+            f"Expected outputs for {num_classes} classes, got {matrix.shape[1]}. "
+            "If the model has changed, calibrate again."
+        )
+    return matrix
+
+
+def usable_rows(logits: Tensor) -> Tensor:
+    """``(N, 1)``: false where a row holds NaN or +inf, or nothing but -inf."""
+    if torch.compiler.is_compiling():  # ONNX's maximum does not promise to pass NaN on
+        logits = torch.where(logits.isnan(), torch.inf, logits)
+    return logits.amax(dim=1, keepdim=True).abs() < torch.inf
+
+
+def require_usable(logits: Tensor) -> None:
+    broken = ~usable_rows(logits)
+    if broken.any():
+        raise ValueError(
+            f"The outputs hold NaN or +inf, or only -inf, in {int(broken.sum())} of a batch's "
+            f"{len(logits)} rows. Look for overflow in half precision or for corrupt inputs, "
+            "and mend or remove those rows."
+        )
+
+
+def check_labels(labels: Any, rows: int, num_classes: int) -> Tensor:
+    """``(N,)`` int64 class indices, with ``IGNORE_INDEX`` left in place."""
+    try:
+        given = as_tensor(labels).detach()
+    except TypeError as error:
+        raise TypeError(f"Labels must be class indices from 0 to K - 1. {error}") from None
+    if given.shape not in ((rows,), (rows, 1), (rows, num_classes)):
+        raise ValueError(
+            f"Expected labels of shape ({rows},), ({rows}, 1) or one-hot ({rows}, {num_classes}) "
+            f"to match the outputs; got {tuple(given.shape)}."
+        )
+    if given.is_floating_point() and not (given.frac() == 0).all():
+        raise ValueError(
+            "Labels must be whole class indices or one-hot; got soft labels (or NaN). "
+            "Turn off mixup and label smoothing for this data."
+        )
+    if given.numel() == rows and num_classes > _whole_numbers_in(given.dtype):
+        raise ValueError(f"{given.dtype} cannot hold {num_classes} labels exactly. Use integers.")
+    indices = given.long()
+    if indices.shape == (rows, num_classes):
+        ignored = (indices == IGNORE_INDEX).all(dim=1)
+        one_hot = (indices.amin(dim=1) == 0) & (indices.sum(dim=1) == 1)
+        if not (one_hot | ignored).all():
+            raise ValueError(
+                "Labels of shape (N, K) must be one-hot, with exactly one 1 in each row. "
+                "Multi-label data is not supported."
+            )
+        return indices.argmax(dim=1).masked_fill(ignored, IGNORE_INDEX)
+    indices = indices.reshape(rows)
+    outside = ((indices < 0) | (indices >= num_classes)) & (indices != IGNORE_INDEX)
+    if outside.any():
+        raise ValueError(
+            f"Labels must lie in the range 0 to {num_classes - 1} for {num_classes} classes; got "
+            f"{int(indices[outside][0])}. If yours run from 1 to {num_classes}, subtract 1. "
+            f"Label a row {IGNORE_INDEX} to skip it."
+        )
+    return indices
+
+
+def _whole_numbers_in(dtype: torch.dtype) -> float:
+    return 2 / torch.finfo(dtype).eps + 1 if dtype.is_floating_point else math.inf
+
+
+def labelled_rows(logits: Tensor, labels: Any, first: int | None = None) -> tuple[Tensor, Tensor]:
+    """The ``first`` rows (by default all), less the ignored ones, with their checked labels."""
+    logits, indices = logits[:first], check_labels(labels, *logits.shape)[:first].to(logits.device)
+    kept = indices != IGNORE_INDEX
+    return (logits, indices) if kept.all() else (logits[kept], indices[kept])
+
+
+def check_fit_data(logits: Any, labels: Any) -> tuple[Tensor, Tensor]:
+    matrix, indices = labelled_rows(check_logits(logits), labels)
+    if not len(indices):
+        raise ValueError("The data is empty: fit needs at least one labelled row.")
+    require_usable(matrix)
+    return matrix, indices
+
+
+def check_draws(u: Any, logits: Tensor) -> Tensor:
+    """``(N, 1)`` uniform draws beside ``logits``, from shapes alone."""
+    draws, rows = as_tensor(u), logits.shape[0]
+    if draws.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"u must hold one draw for each of {rows} rows; got {tuple(draws.shape)}.")
+    return draws.reshape(-1, 1).to(logits)

@@ -1,0 +1,31 @@
+"""The package's warning class, and the wording that its messages share."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+_LIBRARY_FOLDERS = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+
+
+class LabelShiftWarning(UserWarning):
+    """A result was produced, but it is weaker than you may expect. The message says why."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the caller's line rather than at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LabelShiftWarning, stacklevel=level)
+
+
+def name_classes(mask: Tensor) -> str:
+    """Spell out the classes that a ``(K,)`` mask marks: "class 3", "classes 0, 2"."""
+    marked = mask.nonzero().flatten().tolist()
+    shown = ", ".join(map(str, marked[:8]))
+    if len(marked) == 1:
+        return f"class {shown}"
+    return f"classes {shown}" + (f" and {len(marked) - 8} more" if len(marked) > 8 else "")

@@ -1,0 +1,66 @@
+"""Choices of dtype, device and chunk size, made in one place."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any) -> Tensor:
+    """A tensor from a tensor, an array or nested lists. Python floats keep all their digits."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"Expected numbers, got {type(value).__name__} holding {array.dtype}.")
+    native = array.dtype.newbyteorder("=")
+    return torch.from_numpy(np.require(array, native, ["C_CONTIGUOUS", "WRITEABLE"]))
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, except on MPS, which has none."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """For once-only mathematics: stays on its device, unless that is MPS."""
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+
+
+def at_least_float32(tensor: Tensor) -> Tensor:
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on ``device``, with every digit that the device can hold."""
+    if tensor.dtype == torch.float64:
+        tensor = tensor.to(widest_float(device))
+    return tensor.to(device)
+
+
+def row_chunks(matrix: Tensor) -> list[slice]:
+    """Row ranges that fit a CPU's cache, or that bound an accelerator's temporary memory."""
+    cells = 2**19 if matrix.device.type == "cpu" else 2**25
+    step = max(1, cells // matrix.shape[1])
+    return [slice(start, start + step) for start in range(0, max(1, len(matrix)), step)]
+
+
+def may_branch_on_values(tensor: Tensor) -> bool:
+    """Whether reading values is free: no device to wait for, and no graph being recorded."""
+    return (
+        not torch.compiler.is_compiling()
+        and not torch.jit.is_tracing()
+        and type(tensor) is Tensor
+        and tensor.device.type == "cpu"
+    )
+
+
+def at_most(left: Tensor, right: Tensor) -> Tensor:
+    """``left <= right`` as zeros and ones of their own dtype.
+
+    A CPU computes this several times faster than the same comparison into booleans.
+    """
+    if not may_branch_on_values(left):
+        return (left <= right).to(left.dtype)
+    return torch.le(left, right, out=left.new_empty(0))
