@@ -1,0 +1,63 @@
+"""Partitions of the simplex: a group for each predicted class, cut into uniform-mass bins."""
+
+import torch
+from torch import Tensor
+
+from ._scores import runners_up
+
+
+def top_and_margin(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """The predicted class and its log-odds, which tell apart confidences that round to 1."""
+    _, top, rest = runners_up(logits)
+    return top[:, 0], -rest[:, 0].clamp_min(1e-37).log().float()
+
+
+def uniform_mass_edges(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:
+    """``(G, B - 1)`` ascending edges that cut group g into ``bins[g]`` parts; the rest are inf.
+
+    Ties are never split, so a group may get fewer bins. An edge lies midway between two values,
+    where rounding on another device cannot move a repeated value across it.
+    """
+    width = max(1, int(bins.max()) - 1)
+    if len(values) < 2:
+        return values.new_full((len(bins), width), torch.inf)
+    values, by_value = values.sort()
+    groups, by_group = groups[by_value].sort(stable=True)
+    values = values[by_group]
+    counts = torch.bincount(groups, minlength=len(bins))[:, None]
+    starts = counts.cumsum(0) - counts
+    cut = torch.arange(1, width + 1, device=values.device)
+    wanted = starts + (counts * cut + bins[:, None] // 2) // bins[:, None]
+
+    # A cut at position i falls between rows i - 1 and i. It moves on to where the value changes.
+    changes = (values[1:] != values[:-1]) | (groups[1:] != groups[:-1])
+    gaps = torch.nn.functional.pad(changes.nonzero()[:, 0] + 1, (1, 0))
+    gaps = torch.nn.functional.pad(gaps, (0, 1), value=len(values))
+    index = torch.searchsorted(gaps, wanted.clamp_max(len(values)))
+    # In a group's last run of ties it moves back instead.
+    at = gaps[torch.where(gaps[index] >= starts + counts, index - 1, index).clamp_min(0)]
+    real = (cut < bins[:, None]) & (at > starts) & (at < starts + counts)
+    real[:, 1:] &= at[:, 1:] != at[:, :-1]
+    at = at.clamp(1, len(values) - 1)
+    return torch.where(real, (values[at - 1] + values[at]) / 2, torch.inf).sort(dim=1).values
+
+
+def bins_per_group(edges: Tensor) -> Tensor:
+    return (edges < torch.inf).sum(dim=1) + 1
+
+
+def assign_bins(groups: Tensor, values: Tensor, edges: Tensor) -> Tensor:
+    """Each row's bin, numbered group by group. Fixed shapes and no host sync."""
+    sizes = bins_per_group(edges)
+    index = (sizes.cumsum(0) - sizes)[groups]
+    if torch.compiler.is_compiling() or values.shape[0] <= 2**16:
+        return index + (values[:, None] > edges[groups]).sum(dim=1)
+    for column in edges.T:  # a whole calibration set at once: keep the memory linear
+        index += values > column[groups]
+    return index
+
+
+def count_pairs(bins: Tensor, labels: Tensor, num_classes: int) -> Tensor:
+    """``(3, P)``: the bin, label and number of rows of each pair that occurs."""
+    pairs, counts = (bins * num_classes + labels).unique(return_counts=True)
+    return torch.stack([pairs // num_classes, pairs % num_classes, counts])

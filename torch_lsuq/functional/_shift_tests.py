@@ -1,0 +1,74 @@
+"""Tests on unlabelled target outputs. Both p-values are asymptotic."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import in_float64
+
+
+def _chi_square_tail(statistic: float, freedom: int) -> float:
+    if freedom < 1:
+        return 1.0
+    halves = torch.tensor([freedom, max(statistic, 0)], dtype=torch.float64, device="cpu") / 2
+    return float(torch.special.gammaincc(*halves))
+
+
+def shift_p_value(source_counts: Tensor, target_counts: Tensor) -> float:
+    """Pearson's test that source and target predict each class equally often."""
+    table = in_float64(torch.stack([source_counts, target_counts]))
+    shares = table.sum(dim=1, keepdim=True) / table.sum()
+    # Cells that expect under 5 rows break the approximation. They are pooled with their
+    # neighbours in order of size, which looks at both samples together and so keeps the level.
+    totals, order = table.sum(dim=0).sort(descending=True)
+    _, pool = (totals.cumsum(0) * shares.min() / 5).ceil().unique_consecutive(return_inverse=True)
+    table = table.new_zeros(2, int(pool[-1]) + 1).index_add_(1, pool, table[:, order])
+    expected = shares * table.sum(dim=0)
+    return _chi_square_tail(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1)
+
+
+def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, num_classes: int) -> float:
+    """Likelihood-ratio test that the target's cells are some mixture of the source classes' cells.
+
+    The null model is fitted to both samples by EM, so noise in the source counts is allowed for.
+    No degrees of freedom are taken off for the fitted mix, as it often lies on the simplex's
+    boundary; that makes the test conservative.
+
+    Args:
+        source_pairs: ``(3, P)`` cell, label and count, as from ``count_pairs``.
+        target_counts: ``(M,)`` target rows in each cell.
+    """
+    target = in_float64(target_counts)
+    cell, label, count = source_pairs.to(target.device)
+    source = count.double()
+
+    def by_cell(values: Tensor) -> Tensor:
+        return torch.zeros_like(target).index_add_(0, cell, values)
+
+    def by_label(values: Tensor) -> Tensor:
+        return target.new_zeros(num_classes).index_add_(0, label, values)
+
+    class_rows, target_rows = by_label(source), target.sum()
+    seen, own_rates = (class_rows > 0).double(), source / class_rows[label]
+    best = source @ own_rates.log() + torch.xlogy(target, target / target_rows).sum()
+
+    # P(cell | label) = sparse + outer(cell_part, label_part). EM preserves this form, so pairs
+    # that the source never showed can gain mass without an M x K table.
+    label_part = seen / (class_rows + 1)
+    sparse, cell_part = own_rates * (1 - label_part[label]), target / target_rows
+    mix, statistic = seen / seen.sum(), torch.inf
+    for step in range(2000):
+        rates = by_cell(sparse * mix[label]) + cell_part * (label_part @ mix)
+        if step % 10 == 0:
+            fitted = source @ (sparse + cell_part[cell] * label_part[label]).log()
+            earlier, statistic = statistic, 2 * float(best - fitted - target.xlogy(rates).sum())
+            if earlier - statistic < 0.05:
+                break
+        surprise = target / rates.clamp_min(1e-300)
+        sparse, cell_part = sparse * surprise[cell] * mix[label], cell_part * surprise
+        scale = cell_part.sum().clamp_min(1e-300)
+        cell_part, label_part = cell_part / scale, label_part * mix * scale
+        claimed = by_label(sparse) + label_part
+        totals = (class_rows + claimed).clamp_min(1)
+        sparse, label_part = (source + sparse) / totals[label], label_part / totals
+        mix = claimed / target_rows
+    return _chi_square_tail(statistic, int((by_cell(source) + target > 0).sum()) - 1)

@@ -1,0 +1,149 @@
+"""Importance weights ``w = q / p`` from source and target outputs (Appendix A)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import PerClass, check_count, check_per_class, check_weights
+from .._tensors import as_tensor, in_float64
+from ._solvers import matrix_condition, minimize, nonnegative_solve
+
+# When the plain solution is no set of weights, a class with n rows is drawn toward weight 1 as if
+# by this many more rows. It matters for classes with a handful of rows, and fades as 1 / n.
+_PSEUDO_ROWS = 0.5
+
+
+def bbse_weights(confusion: Tensor, target_rates: Tensor, *, rows: int | None = None) -> Tensor:
+    """Black-box shift estimation (Lipton, Wang and Smola, 2018): solve ``confusion @ w = rates``.
+
+    If the solution has a negative entry, or is not unique, the nearest non-negative fit is taken.
+    A class without source rows gets weight 1. The result has ``sum(w * source_prior) == 1``.
+
+    Args:
+        confusion: ``(K, K)`` source shares; entry ``[i, j]`` is for prediction i and label j.
+        target_rates: ``(K,)`` mean target prediction.
+        rows: how many rows ``confusion`` came from; steadies the non-negative fit.
+
+    >>> bbse_weights(torch.tensor([[0.4, 0.1], [0.1, 0.4]]), torch.tensor([0.35, 0.65]))
+    tensor([0.5000, 1.5000], dtype=torch.float64)
+    """
+    confusion, rates, prior = _checked_system(confusion, target_rates)
+    seen = prior > 0
+    if seen.all():
+        factors, pivots, _ = torch.linalg.lu_factor_ex(confusion / prior)
+        if factors.diagonal().abs().min() > 1e-6:
+            target_prior = torch.linalg.lu_solve(factors, pivots, rates[:, None])[:, 0]
+            if target_prior.min() > -1e-9:
+                return normalized(target_prior.clamp_min(0) / prior, prior)
+    columns = confusion[:, seen]
+    gram = columns.T @ columns
+    share = 1e-9 + (0 if rows is None else _PSEUDO_ROWS / (check_count("rows", rows) * prior[seen]))
+    return _ridge_weights(gram, columns.T @ rates, gram.diagonal() * share, prior)
+
+
+def rlls_weights(
+    confusion: Tensor, target_rates: Tensor, *, rows: int, strength: float = 0.01
+) -> Tensor:
+    """Regularised BBSE (Azizzadenesheli, Liu, Yang and Anandkumar, 2019).
+
+    Minimises ``|confusion @ w - rates| + penalty * |w - 1|`` over ``w >= 0``. The penalty is
+    ``strength`` times their 95% bound on the error of a confusion matrix from ``rows`` rows.
+    """
+    from scipy.optimize import brentq
+
+    confusion, rates, prior = _checked_system(confusion, target_rates)
+    spread = 2 * math.log(2 * len(prior) / 0.05) / check_count("rows", rows)
+    penalty = strength * 3 * (spread / 3 + math.sqrt(spread))
+    columns = confusion[:, prior > 0]
+    gram, rhs = columns.T @ columns, columns.T @ rates
+
+    # The optimum is the ridge solution whose ridge equals penalty * |residual| / |w - 1|.
+    def imbalance(log_ridge: float) -> float:
+        ridge = torch.full_like(rhs, math.exp(log_ridge))
+        weights = nonnegative_solve(gram + ridge.diag(), rhs + ridge)
+        residual = float((columns @ weights - rates).norm())
+        return math.exp(log_ridge) * float((weights - 1).norm()) / (residual + 1e-300) - penalty
+
+    least, most = (math.log(float(gram.diagonal().mean()) * share) for share in (1e-10, 1e8))
+    if imbalance(least) >= 0:
+        log_ridge = least
+    elif imbalance(most) <= 0:
+        log_ridge = most
+    else:
+        log_ridge = brentq(imbalance, least, most, xtol=1e-6)
+    return _ridge_weights(gram, rhs, torch.full_like(rhs, math.exp(log_ridge)), prior)
+
+
+def mlls_weights(
+    target_probs: Tensor, source_prior: PerClass, *, pseudo_count: float = 0.5, steps: int = 1000
+) -> Tensor:
+    """The maximum-likelihood weights (Saerens, Latinne and Decaestecker, 2002).
+
+    Consistent only if ``target_probs`` come from a model calibrated on the source. Warns if it
+    does not converge in ``steps`` steps.
+
+    Args:
+        target_probs: ``(m, K)`` predictions on the target.
+        source_prior: ``(K,)`` the same model's mean prediction on the source.
+        pseudo_count: rows added to every class, so that none is estimated at exactly 0.
+    """
+    probs = in_float64(as_tensor(target_probs))
+    if probs.ndim != 2 or not len(probs) or not ((probs >= 0) & (probs <= 1 + 1e-6)).all():
+        raise ValueError("target_probs must be an (m, K) matrix of probabilities, with m >= 1.")
+    prior = check_weights(source_prior, probs.shape[1]).to(probs.device)
+    prior = (prior / prior.sum()).clamp_min(1e-300)
+    extra = pseudo_count / len(probs)
+
+    # With q = root ** 2 the simplex needs no constraint, and the curvature is nearly even.
+    def objective(root: Tensor) -> tuple[Tensor, Tensor]:
+        mix = root.square().clamp_min(1e-300)
+        likelihood = (probs @ (mix / prior)).clamp_min(1e-300)
+        value = mix.sum() - likelihood.log().mean() - extra * mix.log().sum()
+        pull = likelihood.reciprocal() @ probs / (len(probs) * prior) + extra / mix
+        return value, 2 * root * (1 - pull)
+
+    start = (probs.mean(dim=0) + extra).sqrt()
+    return normalized(minimize(objective, start, name="MLLS", steps=steps).square() / prior, prior)
+
+
+def reweight_probs(probs: Tensor, weights: PerClass) -> Tensor:
+    """Bayes' rule under label shift (Proposition 1), along the last dimension.
+
+    A row whose labels all have weight 0 cannot occur on the target; it is returned unchanged.
+
+    >>> reweight_probs(torch.tensor([[0.5, 0.5]]), [1.0, 3.0])
+    tensor([[0.2500, 0.7500]])
+    """
+    vector = check_weights(weights, probs.shape[-1])
+    weighted = probs * (vector / vector.max()).to(probs)
+    total = weighted.sum(dim=-1, keepdim=True)
+    return torch.where(total > 0, weighted / total, probs)
+
+
+def normalized(weights: Tensor, source_prior: Tensor) -> Tensor:
+    return weights / (weights @ source_prior)
+
+
+def confusion_condition(confusion: Tensor) -> float:
+    """The condition number of the class-conditional matrix, over the classes that have rows."""
+    prior = confusion.sum(dim=0)
+    return matrix_condition((confusion / prior)[:, prior > 0]) if prior.any() else math.inf
+
+
+def _ridge_weights(gram: Tensor, rhs: Tensor, ridge: Tensor, prior: Tensor) -> Tensor:
+    weights, seen = torch.ones_like(prior), prior > 0
+    weights[seen] = normalized(nonnegative_solve(gram + ridge.diag(), rhs + ridge), prior[seen])
+    return weights
+
+
+def _checked_system(confusion: Tensor, target_rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    matrix = in_float64(as_tensor(confusion))
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if not square or not (matrix >= 0).all() or not 0 < matrix.sum() < torch.inf:
+        raise ValueError("confusion must be a (K, K) matrix of non-negative shares, not all 0.")
+    rates = check_per_class("target_rates", target_rates, len(matrix)).to(matrix.device)
+    if not rates.any():
+        raise ValueError("target_rates are all 0; pass the mean prediction on the target.")
+    matrix = matrix / matrix.sum()
+    return matrix, rates / rates.sum(), matrix.sum(dim=0)
