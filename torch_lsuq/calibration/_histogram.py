@@ -1,0 +1,124 @@
+"""Histogram binning (section 3): uniform-mass for two classes, canonical for more."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count
+from .._summary import MOST_CLASSES_FOR_MATRICES, Summary
+from ..functional._bins import (
+    assign_bins,
+    bins_per_group,
+    count_pairs,
+    top_and_margin,
+    uniform_mass_edges,
+)
+from ._base import Calibrator
+
+_TABLE_CELLS = 2**23
+
+
+class Binning(Calibrator):
+    """A calibrator that counts each label in each bin."""
+
+    _edges: Tensor
+    _pairs: Tensor  # (3, P): bin, label and count of each pair that occurs
+    _table: Tensor
+
+    def __init__(self, bins: int | None = None) -> None:
+        super().__init__()
+        self._bins = None if bins is None else check_count("bins", bins)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"bins": self._bins}
+
+    @staticmethod
+    def _require_room(num_classes: int) -> None:
+        if num_classes > MOST_CLASSES_FOR_MATRICES:
+            raise ValueError(
+                f"Binning keeps K x K counts, so it takes at most {MOST_CLASSES_FOR_MATRICES:,} "
+                f"classes; got {num_classes:,}. Use calibration='scaling'."
+            )
+
+
+class HistogramBinning(Binning):
+    """Each bin's label frequencies, with the finite-sample bounds of Theorems 3 and 4.
+
+    Two classes get uniform-mass bins. With more, the bins are the predicted class crossed with
+    uniform-mass bins of its confidence. Give it 50 rows a class or more. A bin with no row of
+    positive weight takes the frequencies of its predicted class, or else the target's class mix.
+
+    Args:
+        bins: how many bins (for each predicted class, if K > 2). By default about the cube root
+            of the number of rows, and more where one of two classes is rare.
+
+    >>> logits = torch.tensor([-1.0] * 4 + [1.0] * 4)
+    >>> binning = HistogramBinning(bins=2).fit(logits, torch.tensor([0, 0, 0, 1, 0, 1, 1, 1]))
+    >>> binning.reweight([1.0, 3.0])(torch.tensor([-1.0, 1.0]))
+    tensor([[0.5000, 0.5000],
+            [0.1000, 0.9000]])
+    """
+
+    @property
+    def counts(self) -> Tensor:
+        """``(M, K)`` calibration rows of each bin and label."""
+        self._require(self._weights)
+        bins, labels, counts = self._pairs
+        return counts.new_zeros(self._table.shape).index_put_((bins, labels), counts)
+
+    def bin_index(self, logits: Tensor) -> Tensor:
+        """``(N,)`` bins, numbered as in :attr:`counts`."""
+        logits = self._checked(logits)
+        return self._assign(*top_and_margin(logits))
+
+    def _assign(self, top: Tensor, margin: Tensor) -> Tensor:
+        edges = self._edges.to(margin.device)
+        return assign_bins(*_coordinates(top, margin, binary=edges.shape[0] == 1), edges)
+
+    def _fit(self, estimation: Summary, calibration: Summary) -> None:
+        size, rows = calibration.num_classes, calibration.rows
+        self._require_room(size)
+        points = _coordinates(estimation.rows["top"], estimation.rows["margin"], binary=size == 2)
+        edges = uniform_mass_edges(*points, self._bins_wanted(estimation, len(calibration)))
+        self._store(calibration.device, _edges=edges)
+        pairs = count_pairs(self._assign(rows["top"], rows["margin"]), rows["labels"], size)
+        self._store(calibration.device, _pairs=pairs)
+
+    def _bins_wanted(self, estimation: Summary, rows: int) -> Tensor:
+        size, seen = estimation.num_classes, max(1, len(estimation))
+        if size == 2:
+            # A rare class would vanish inside one wide bin.
+            for_rare_class = min(3 * seen / (int(estimation.counts().min()) + 1), rows / 40, 200)
+            bins = round(max(min(rows ** (1 / 3), 50), for_rare_class))
+            return torch.tensor([self._bins or bins], device=estimation.device)
+        counts = estimation.counts("top")
+        if self._bins is not None:
+            return torch.full_like(counts, self._bins)
+        most = max(1, min(20, _TABLE_CELLS // size**2))
+        return (counts * (rows / seen)).pow(1 / 3).round().long().clamp(1, most)
+
+    def _refresh(self) -> None:
+        bins, labels, counts = self._pairs
+        weights, sizes = self._weights, bins_per_group(self._edges)
+        group = torch.arange(len(sizes), device=sizes.device).repeat_interleave(sizes)
+        mass = counts * weights[labels]
+        totals = mass.new_zeros(len(group)).index_add_(0, bins, mass)
+        table = mass.new_zeros(len(group), len(weights))
+        table[bins, labels] = mass / totals[bins]
+        empty = totals == 0
+        if empty.any():
+            pooled = mass.new_zeros(len(sizes), len(weights))
+            pooled.index_put_((group[bins], labels), mass, accumulate=True)
+            mix, stand_in = pooled.sum(dim=0), pooled[group[empty]]
+            stand_in[stand_in.sum(dim=1) == 0] = mix if mix.any() else weights
+            table[empty] = stand_in / stand_in.sum(dim=1, keepdim=True)
+        self._store(table.device, _table=table)
+
+    def _probs(self, logits: Tensor) -> Tensor:
+        return self._table.to(logits.device)[self._assign(*top_and_margin(logits))].to(logits.dtype)
+
+
+def _coordinates(top: Tensor, margin: Tensor, *, binary: bool) -> tuple[Tensor, Tensor]:
+    """A row's group, and its place along the group's one axis."""
+    return (torch.zeros_like(top), margin * (2 * top - 1)) if binary else (top, margin)

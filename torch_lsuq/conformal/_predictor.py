@@ -1,0 +1,298 @@
+"""Prediction sets from logits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import (
+    IGNORE_INDEX,
+    PerClass,
+    check_choice,
+    check_count,
+    check_draws,
+    check_fit_data,
+    check_labels,
+    check_level,
+    check_levels,
+    check_logits,
+    check_range,
+    check_weights,
+    require_usable,
+    usable_rows,
+)
+from .._fitted import Fitted, all_or_nothing
+from .._messages import name_classes, warn
+from .._random import Stream, make_key, uniform_at
+from .._tensors import in_float64, may_branch_on_values, moved
+from ..functional import _thresholds as quantiles
+from ._scorer import Scorer
+from ._scores import ScoreOption, describe_score
+from ._shortage import describe_shortage
+
+_METHODS = ("weighted", "label-conditional", "standard", "robust")
+
+
+class ConformalPredictor(Fitted):
+    """Sets that hold the true label with probability at least ``1 - alpha``.
+
+    The options are those of :class:`~torch_lsuq.LabelShiftUQ`. Fit on at least ``1 / alpha`` rows
+    that the model has not seen; a thousand keep the coverage within about 0.01 of its mean.
+    ``score="adapted"`` takes the logits as calibrated, and keeps a copy of them.
+
+    >>> logits = torch.randn(1000, 3, generator=torch.Generator().manual_seed(0))
+    >>> predictor = ConformalPredictor(alpha=0.1, score="lac").fit(logits, logits.argmax(dim=1))
+    >>> predictor.reweight([2.0, 0.5, 0.5])(torch.tensor([[3.0, 0.0, 0.0]]))
+    tensor([[ True, False, False]])
+    """
+
+    _scores: Tensor  # ascending, on the score's internal scale
+    _labels: Tensor  # in the order of _scores
+    _logits: Tensor  # likewise; for score="adapted" alone
+    _log_weights: Tensor  # that score's own weights
+    _lower: Tensor  # the weights; a range of them with method="robust"
+    _upper: Tensor
+    _delta: Tensor  # the chance that this range is wrong
+    _cutoffs: Tensor  # the thresholds, on the internal scale
+    _drawn: Tensor  # how many private draws predictions have used
+
+    def __init__(
+        self,
+        alpha: float | Sequence[float] | Tensor = 0.1,
+        *,
+        method: str = "weighted",
+        score: ScoreOption = "aps",
+        randomized: bool | str = True,
+        include_top: bool = True,
+        tie_break: str = "shared",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_choice("method", method, _METHODS)
+        check_choice("include_top", include_top, (True, False))
+        check = check_levels if method == "label-conditional" else check_level
+        self._alpha, self._method, self._include_top = check("alpha", alpha), method, include_top
+        self._scorer = Scorer(score, randomized, tie_break)
+        self._score_name = describe_score(score)
+        self._seed = None if seed is None else check_count("seed", seed, least=0)
+        self._key = make_key(self._seed or 0, "predict 0")
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "alpha": self._alpha,
+            "method": self._method,
+            "score": self._score_name,
+            "randomized": self._scorer.randomized,
+            "tie_break": self._scorer.tie_break,
+        }
+
+    @property
+    def _adapted(self) -> bool:
+        return self._score_name == "adapted"
+
+    @property
+    def thresholds(self) -> Tensor:
+        """``(K,)`` thresholds on the score's published scale; ``inf`` admits a label always."""
+        self._require(self._cutoffs)
+        published = self._scorer.score._published(in_float64(self._cutoffs))
+        return moved(published, self._cutoffs.device)
+
+    def fit(
+        self, logits: Tensor, labels: Tensor, *, u: Tensor | None = None
+    ) -> "ConformalPredictor":
+        """Calibrate on ``(n, K)`` logits and their labels, afresh and with all weights 1."""
+        logits = check_logits(logits)
+        if u is None and self._seed is not None:
+            u = Stream(self._seed, "fit").draw(logits)
+        draws, given = self._draws(logits, u), check_labels(labels, *logits.shape)
+        labels = given.to(logits.device)
+        if not len(labels) or (labels == IGNORE_INDEX).any():
+            draws = draws[labels != IGNORE_INDEX]
+            logits, labels = check_fit_data(logits, labels)
+        scores = self._scorer.true_label(logits, labels, draws)
+        # The paper's score turns any unusable row into NaN, which saves a pass over the logits.
+        if self._score_name != "aps" or self._scorer.tie_break == "random" or scores.isnan().any():
+            require_usable(logits)
+        with all_or_nothing(self):
+            self._fit_scores(scores, labels, logits.shape[1], logits)
+        return self
+
+    def _fit_scores(
+        self, scores: Tensor, labels: Tensor, num_classes: int, logits: Tensor | None
+    ) -> None:
+        if scores.isnan().any():
+            raise ValueError("The score gave NaN for a calibration row. Return a number or inf.")
+        self._clear(scores.device)
+        self._keep_sorted(scores, labels, logits)
+        self._store(scores.device, _drawn=labels.new_zeros(()))
+        ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
+        self._warn_of_full_sets(self._set_weights(ones, ones))
+
+    def _keep_sorted(self, scores: Tensor, labels: Tensor, logits: Tensor | None) -> None:
+        ascending, order = scores.sort()
+        self._store(scores.device, _scores=ascending, _labels=labels[order])
+        if self._adapted and logits is not None:
+            self._store(scores.device, _logits=logits[order])
+
+    def reweight(
+        self, weights: PerClass, *, score_weights: PerClass | None = None
+    ) -> "ConformalPredictor":
+        """Set the thresholds for a target with these ``(K,)`` weights, ``q / p``.
+
+        A class with no calibration row may have weight ``inf``, which puts it in every set.
+        ``score_weights`` serve ``score="adapted"`` in place of ``weights``; they must not depend
+        on the calibration rows.
+        """
+        self._require(self._cutoffs)
+        vector = check_weights(weights, len(self._cutoffs), allow_inf=True)
+        infinite = vector.isinf().to(self._labels.device)
+        if infinite.any() and infinite[self._labels].any():
+            raise ValueError(f"The weight of {name_classes(infinite)} must be finite.")
+        return self._reweight(vector, vector, 0.0, score_weights)
+
+    def reweight_within(
+        self,
+        lower: PerClass,
+        upper: PerClass,
+        *,
+        delta: float = 0.0,
+        score_weights: PerClass | None = None,
+    ) -> "ConformalPredictor":
+        """With ``method="robust"``: cover for all weights between ``lower`` and ``upper``.
+
+        ``delta``, the chance that the true weights lie outside, is taken out of alpha.
+        """
+        self._require(self._cutoffs)
+        if self._method != "robust" or isinstance(self._alpha, tuple):
+            raise ValueError(f"A range of weights needs method='robust', not {self._method!r}.")
+        if not 0 <= delta < self._alpha:
+            raise ValueError(f"delta must be at least 0 and below alpha; got {delta!r}.")
+        low, high = check_range("the weight range", (lower, upper), len(self._cutoffs))
+        return self._reweight(low, high, delta, score_weights)
+
+    def _reweight(
+        self, lower: Tensor, upper: Tensor, delta: float, score_weights: PerClass | None
+    ) -> "ConformalPredictor":
+        if score_weights is not None:
+            score_weights = check_weights(score_weights, len(lower))
+        with all_or_nothing(self):
+            ranks = self._set_weights(lower, upper, delta, score_weights)
+            # Fitting has already warned of thresholds that the weights do not move.
+            if self._method in ("weighted", "robust"):
+                self._warn_of_full_sets(ranks)
+        return self
+
+    def _set_weights(
+        self, lower: Tensor, upper: Tensor, delta: float = 0.0, score_weights: Tensor | None = None
+    ) -> Tensor:
+        device = self._scores.device
+        if self._method == "standard":
+            lower = upper = score_weights = torch.ones_like(lower)
+        if self._adapted:
+            if score_weights is None:
+                score_weights = ((lower + upper) / 2).nan_to_num(posinf=1)
+            relative = score_weights / score_weights.max().clamp_min(1e-300)
+            self._store(device, _log_weights=relative.clamp_min(1e-30).log())
+            unused = self._logits.new_zeros(len(self._logits), 1)
+            scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
+            self._keep_sorted(scores, self._labels, self._logits)
+        self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
+        ranks = self._ranks(quantiles.per_class_levels(self._alpha, len(lower)))
+        self._store(device, _cutoffs=quantiles.scores_at(self._scores, ranks))
+        return ranks
+
+    def _ranks(self, alpha: Tensor) -> Tensor:
+        """Positions of the thresholds, for ``(K,)`` levels or a ``(G, 1)`` column of them."""
+        if self._method == "label-conditional":
+            return quantiles.label_conditional_ranks(self._labels, alpha, len(self._lower))
+        if self._method != "robust":
+            return quantiles.weighted_ranks(self._labels, self._lower, alpha)
+        if alpha.ndim == 2:
+            return torch.stack([self._ranks(level) for level in alpha])
+        level = max(0.0, float(alpha[0]) - float(self._delta))
+        return quantiles.robust_ranks(self._labels, self._lower, self._upper, level)
+
+    def _limits_at(self, alpha: Tensor) -> Tensor:
+        return self._scorer.score._relaxed(quantiles.scores_at(self._scores, self._ranks(alpha)))
+
+    def _warn_of_full_sets(self, ranks: Tensor) -> None:
+        at_own_mass = ranks.cpu() == len(self._scores)
+        short = at_own_mass & self._lower.cpu().isfinite()
+        if short.any():
+            alpha = quantiles.per_class_levels(self._alpha, len(short)) - float(self._delta)
+            weights = self._upper.cpu().double()
+            warn(describe_shortage(self._method, short, alpha, self._labels.cpu(), weights))
+        blind = ~at_own_mass & (self._cutoffs.cpu() >= self._scorer.score._highest)
+        if blind.any():
+            warn(
+                f"Every set will hold {name_classes(blind)}: the model gives the true label "
+                "probability 0 in more than alpha of the rows. Pass logits rather than rounded "
+                "probabilities, or raise alpha."
+            )
+
+    def forward(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
+        """The ``(N, K)`` boolean sets. A row with NaN or +inf gets all labels.
+
+        ``u`` is one uniform draw a row; by default they are drawn here.
+        """
+        logits, draws = self._inputs(logits, u)
+        limits = self._scorer.score._relaxed(self._cutoffs.to(logits))
+        sets = self._scorer.accepts(logits, draws, limits)
+        if self._include_top:
+            sets = sets | self._scorer.top(logits, draws)
+        usable = usable_rows(logits)
+        return sets if may_branch_on_values(logits) and usable.all() else sets | ~usable
+
+    def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
+        """``(N, K)`` conformal p-values, with the same guarantee as the sets.
+
+        For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
+        """
+        if self._method == "robust":
+            raise ValueError(
+                "method='robust' has no p-values. For finite-sample ones under any label shift, "
+                "use method='label-conditional'."
+            )
+        logits, draws = self._inputs(logits, u)
+        calibration = self._scorer.score._relaxed(self._scores.to(logits))
+        scores = self._scorer.all_labels(logits, draws).nan_to_num(
+            -torch.inf, torch.inf, -torch.inf
+        )
+        below = torch.searchsorted(calibration, scores.contiguous()).to(self._labels.device)
+        if self._method == "label-conditional":
+            values = quantiles.label_conditional_p_values(self._labels, below)
+        else:
+            values = quantiles.weighted_p_values(self._labels, self._lower, below)
+        return values.to(logits).masked_fill(~usable_rows(logits), 1)
+
+    def _covered_at(self, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
+        """``(G, N)``: whether each row's set would hold its label, for ``(G, K)`` limits."""
+        logits, draws = self._inputs(logits, u)
+        covered = ~(self._scorer.true_label(logits, labels, draws) > limits[:, labels])
+        if self._include_top:
+            covered |= self._scorer.top(logits, draws).gather(1, labels[:, None]).T
+        return covered
+
+    def _inputs(self, logits: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
+        self._require(self._cutoffs)
+        logits = check_logits(logits, self._cutoffs.shape[0])
+        if self._cutoffs.dtype == torch.float64 and logits.device.type != "mps":
+            logits = logits.double()
+        return self._shifted(logits), self._draws(logits, u)
+
+    def _shifted(self, logits: Tensor) -> Tensor:
+        return logits + self._log_weights.to(logits) if self._adapted else logits
+
+    def _draws(self, logits: Tensor, u: Tensor | None) -> Tensor:
+        rows = logits.shape[0]
+        if u is not None:
+            return check_draws(u, logits)
+        if not self._scorer.uses_draws:
+            return logits.new_zeros(rows, 1)
+        # An exported graph cannot carry its position from one call to the next.
+        if self._seed is None or torch.compiler.is_exporting() or torch.jit.is_tracing():
+            return torch.rand(rows, 1, dtype=torch.float32, device=logits.device).to(logits.dtype)
+        positions = torch.arange(rows, device=logits.device) + self._drawn.to(logits.device)
+        self._drawn.add_(rows)
+        return uniform_at(self._key, positions)[:, None].to(logits.dtype)

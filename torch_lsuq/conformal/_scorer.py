@@ -1,0 +1,64 @@
+"""A score together with the options on how it is randomized."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice
+from .._random import permutations_from
+from .._tensors import at_most, row_chunks
+from ._scores import ScoreOption, make_score
+
+
+class Scorer:
+    """Calibration and prediction both go through here, so that they compute the same function."""
+
+    def __init__(self, score: ScoreOption, randomized: bool | str, tie_break: str) -> None:
+        check_choice("randomized", randomized, (True, False, "except-top"))
+        check_choice("tie_break", tie_break, ("shared", "random"))
+        self.score, self.randomized, self.tie_break = make_score(score), randomized, tie_break
+
+    @property
+    def uses_draws(self) -> bool:
+        return (self.score._uses_draws and bool(self.randomized)) or self.tie_break == "random"
+
+    def true_label(self, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
+        """``(N,)`` scores of ``labels``."""
+        parts = []
+        for chunk in row_chunks(logits):
+            rows, own, draws = logits[chunk], labels[chunk, None], u[chunk]
+            ties = self._ties(rows, draws)
+            if not self.randomized:
+                draws = torch.zeros_like(draws)
+            elif self.randomized == "except-top":
+                draws = draws * ~self.top(rows, draws).gather(1, own)
+            parts.append(self.score._one_label(rows, own, draws, ties)[:, 0])
+        return torch.cat(parts)
+
+    def all_labels(self, logits: Tensor, u: Tensor) -> Tensor:
+        return self._by_scheme(self.score._all_labels, logits, u)
+
+    def accepts(self, logits: Tensor, u: Tensor, limits: Tensor) -> Tensor:
+        return self._by_scheme(lambda *row: self.score._accepts(*row, limits), logits, u)
+
+    def top(self, logits: Tensor, u: Tensor) -> Tensor:
+        """The labels than which none is likelier."""
+        top = at_most(logits.amax(dim=1, keepdim=True), logits).bool()
+        ties = self._ties(logits, u)
+        if ties is None:
+            return top
+        return ties == torch.where(top, ties, -1).amax(dim=1, keepdim=True)
+
+    def _ties(self, logits: Tensor, u: Tensor) -> Tensor | None:
+        return permutations_from(u, logits.shape[1]) if self.tie_break == "random" else None
+
+    def _by_scheme(self, compute: Callable[..., Tensor], logits: Tensor, u: Tensor) -> Tensor:
+        ties = self._ties(logits, u)
+        result = compute(logits, u if self.randomized else torch.zeros_like(u), ties)
+        if self.randomized != "except-top":
+            return result
+        top, plain = self.top(logits, u), compute(logits, torch.zeros_like(u), ties)
+        if result.dtype == torch.bool:  # onnxruntime has no where() for booleans
+            return (top & plain) | (~top & result)
+        return torch.where(top, plain, result)

@@ -1,0 +1,179 @@
+"""Non-conformity scores. Each works on an internal scale that rises as the published one does."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_count, check_strength
+from .._tensors import widest_float
+from ..functional._mass import lower_mass, lower_mass_at, mass_reaches, ranks
+from ..functional._scores import log_odds_against
+
+ScoreFunction = Callable[[Tensor, Tensor], Tensor]
+
+# A repeated score must pass its own threshold, whatever order or device it is summed in.
+_ROUNDING = 2**-19
+
+
+class Score:
+    """``u`` and ``labels`` are ``(N, 1)``; ``ties`` ranks tied labels, or is None."""
+
+    _uses_draws = True
+    _highest = math.inf
+
+    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        return self._all_labels(logits, u, ties).gather(1, labels)
+
+    def _accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
+        return self._all_labels(logits, u, ties) <= limits
+
+    def _relaxed(self, thresholds: Tensor) -> Tensor:
+        return thresholds + _ROUNDING * (thresholds.abs() + 1).nan_to_num(posinf=0)
+
+    def _published(self, scores: Tensor) -> Tensor:
+        return scores
+
+
+class APS(Score):
+    """The paper's score less 1, which is minus the mass that lies below the label."""
+
+    _highest = 0.0
+
+    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        return -lower_mass(logits.softmax(dim=1), u, ties)
+
+    def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        if ties is not None:
+            scores = super()._one_label(logits, labels, u, ties)
+        else:
+            scores = -lower_mass_at(logits.softmax(dim=1), labels, u)
+        if logits.dtype == widest_float(logits.device) or not (scores > -1e-30).any():
+            return scores
+        # float32 is running out. If float64 sees more, the scores, and so the sets, move to it.
+        lost = scores[:, 0] > -1e-30
+        found = self._one_label(
+            logits[lost].double(), labels[lost], u[lost], None if ties is None else ties[lost]
+        )
+        return scores.double().index_put_((lost,), found) if found.any() else scores
+
+    def _accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
+        if ties is not None:
+            return super()._accepts(logits, u, ties, limits)
+        return mass_reaches(logits.softmax(dim=1), u, -limits)
+
+    def _relaxed(self, thresholds: Tensor) -> Tensor:
+        return thresholds * (1 - _ROUNDING)
+
+    def _published(self, scores: Tensor) -> Tensor:
+        return (1 + scores).clamp_min(0)
+
+
+class LAC(Score):
+    """``1 - p``, as its log-odds."""
+
+    _uses_draws = False
+
+    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        return log_odds_against(logits)
+
+    def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        return log_odds_against(logits, labels)
+
+    def _published(self, scores: Tensor) -> Tensor:
+        return torch.where(scores < torch.inf, scores.sigmoid(), scores)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RAPS(Score):
+    """The paper's score plus a penalty on rank (Angelopoulos, Bates, Malik and Jordan, 2021).
+
+    Choose the values before seeing the calibration rows, or the guarantee is lost.
+
+    Args:
+        penalty: added for each rank past ``free_ranks``.
+        free_ranks: how many of the likeliest labels go unpenalised.
+    """
+
+    penalty: float = 0.01
+    free_ranks: int = 5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", check_strength("penalty", self.penalty))
+        object.__setattr__(self, "free_ranks", check_count("free_ranks", self.free_ranks, 0))
+
+    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        probs = logits.softmax(dim=1)
+        excess = (ranks(probs, ties) - self.free_ranks).clamp_min(0)
+        return self.penalty * excess - lower_mass(probs, u, ties)
+
+    def _relaxed(self, thresholds: Tensor) -> Tensor:
+        return thresholds + _ROUNDING * thresholds.abs()
+
+    def _published(self, scores: Tensor) -> Tensor:
+        return (1 + scores).clamp_min(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAPS(Score):
+    """The top probability, then rank alone (Huang, Xi, Zhang, Yao, Qiu and Wei, 2024).
+
+    Args:
+        penalty: the mass that stands in for each label after the first.
+    """
+
+    penalty: float = 0.2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", check_strength("penalty", self.penalty))
+
+    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        probs = logits.softmax(dim=1)
+        rank, peak = ranks(probs, ties), probs.amax(dim=1, keepdim=True)
+        return torch.where(rank == 1, u * peak, peak + (rank - 2 + u) * self.penalty)
+
+
+@dataclass(frozen=True)
+class _UsersScore(Score):
+    function: ScoreFunction
+
+    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        scores = self.function(logits, u[:, 0])
+        if not isinstance(scores, Tensor) or scores.shape != logits.shape:
+            raise ValueError(
+                f"score(logits, u) must return a tensor of shape {tuple(logits.shape)}, one score "
+                f"for each label; got {getattr(scores, 'shape', type(scores).__name__)}."
+            )
+        return scores.detach().to(logits.dtype)
+
+    def _accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
+        return ~(self._all_labels(logits, u, ties) > limits)  # NaN rules no label out
+
+    def _relaxed(self, thresholds: Tensor) -> Tensor:
+        return thresholds
+
+
+ScoreOption = str | RAPS | SAPS | ScoreFunction
+
+_NAMED = {"aps": APS, "lac": LAC, "raps": RAPS, "saps": SAPS, "adapted": LAC}
+
+
+def make_score(option: ScoreOption) -> Score:
+    if isinstance(option, RAPS | SAPS):
+        return option
+    if callable(option) and not isinstance(option, type):
+        return _UsersScore(option)
+    check_choice("score, unless it is a function,", option, list(_NAMED))
+    return _NAMED[str(option)]()
+
+
+def describe_score(option: ScoreOption) -> str | dict[str, object]:
+    """The option as plain values. A user's function cannot be stored."""
+    if isinstance(option, RAPS | SAPS):
+        return {"class": type(option).__name__, **vars(option)}
+    return option if isinstance(option, str) else "custom"

@@ -1,0 +1,117 @@
+"""Estimators that invert a confusion matrix."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_strength
+from .._messages import warn
+from .._summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
+from .._tensors import in_float64
+from ..functional._weights import bbse_weights, confusion_condition, rlls_weights
+from ._base import Estimator
+
+_ILL_CONDITIONED = 50.0
+
+
+class ConfusionEstimator(Estimator):
+    _confusion: Tensor  # summed predictions: [predicted class, label]
+    _cached_condition: Tensor  # computed on first use, as it takes K**3 steps
+
+    def __init__(self, hard: bool) -> None:
+        super().__init__()
+        check_choice("hard", hard, (True, False))
+        self._hard, self._needs = hard, Needs(sums=not hard)
+
+    def _require_room(self, num_classes: int) -> None:
+        if num_classes > MOST_CLASSES_FOR_MATRICES:
+            raise ValueError(
+                f"{type(self).__name__} needs a K x K matrix, so it takes at most "
+                f"{MOST_CLASSES_FOR_MATRICES:,} classes; got {num_classes:,}. Use "
+                "estimator='mlls', a known prior or weights, or method='label-conditional'."
+            )
+
+    def _fit(self, source: Summary) -> None:
+        size = source.num_classes
+        if size > MOST_CLASSES_FOR_MATRICES:
+            return
+        if self._hard:
+            pairs = source.rows["top"] * size + source.rows["labels"]
+            confusion = torch.bincount(pairs, minlength=size * size).view(size, size)
+        else:
+            confusion = source.sums.T.contiguous()
+        self._store(source.device, _confusion=confusion)
+
+    def _include(self, more: Summary) -> None:
+        """Add a second part of the source to a soft fit."""
+        self._store(more.device, _class_rows=self._class_rows + more.counts())
+        if self._confusion.numel():
+            self._store(more.device, _confusion=self._confusion + more.sums.T)
+
+    def _rates(self, target: Summary) -> Tensor:
+        return target.counts("top") if self._hard else target.sums[0]
+
+    def _condition(self) -> float:
+        if not self._cached_condition.numel():
+            value = confusion_condition(in_float64(self._confusion))
+            self._store(self._confusion.device, _cached_condition=torch.tensor(value).float())
+        return float(self._cached_condition)
+
+    def _warn_of_doubts(self) -> None:
+        super()._warn_of_doubts()
+        if self._condition() > _ILL_CONDITIONED:
+            silent = int((self._confusion.sum(dim=1) == 0).sum())
+            cause = (
+                f"{silent} of the classes are never predicted"
+                if silent
+                else "the model confuses some classes, or they have very few rows"
+            )
+            warn(
+                f"The confusion matrix is ill-conditioned (condition number "
+                f"{self._condition():.3g}): {cause}. The weights may be far off. "
+                "estimator='mlls' is often steadier; method='label-conditional' needs no weights."
+            )
+
+
+class BBSE(ConfusionEstimator):
+    """Black-box shift estimation (Appendix A): consistent if the confusion matrix is invertible.
+
+    Args:
+        hard: count predicted classes, rather than summing probabilities.
+
+    >>> source = torch.tensor([[4.0, 0.0], [0.0, 4.0]])
+    >>> BBSE().fit(source, torch.tensor([0, 1]))(source[[0, 1, 1, 1]])
+    tensor([0.5000, 1.5000])
+    """
+
+    def __init__(self, *, hard: bool = False) -> None:
+        super().__init__(hard)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"hard": self._hard}
+
+    def _estimate(self, target: Summary) -> Tensor:
+        return bbse_weights(self._confusion, self._rates(target), rows=int(self._class_rows.sum()))
+
+
+class RLLS(ConfusionEstimator):
+    """BBSE drawn toward no shift; see :func:`~torch_lsuq.functional.rlls_weights`.
+
+    Args:
+        hard: count predicted classes, rather than summing probabilities.
+        strength: scales the penalty; 0 gives the non-negative least-squares fit.
+    """
+
+    def __init__(self, *, hard: bool = False, strength: float = 0.01) -> None:
+        super().__init__(hard)
+        self._strength = check_strength("strength", strength)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"hard": self._hard, "strength": self._strength}
+
+    def _estimate(self, target: Summary) -> Tensor:
+        rows = int(self._class_rows.sum())
+        return rlls_weights(
+            self._confusion, self._rates(target), rows=rows, strength=self._strength
+        )

@@ -1,0 +1,76 @@
+"""Counts of source and target outputs, from which shifts are tested and weights bounded."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._fitted import Fitted
+from .._summary import Summary
+from ..functional._bins import assign_bins, bins_per_group, count_pairs, uniform_mass_edges
+from ..functional._shift_tests import label_shift_p_value, shift_p_value
+from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
+
+
+class Counts(NamedTuple):
+    class_rows: Tensor
+    confusion_and_target: tuple[Tensor, Tensor] | None  # None where weights cannot be bounded
+
+
+class Evidence(Fitted):
+    """Cells are the predicted class crossed with a few bins of confidence.
+
+    Both parts of the source are counted: neither the tests nor a union bound need them apart.
+    """
+
+    _edges: Tensor
+    _pairs: Tensor  # (3, P): cell, label and count
+    class_rows: Tensor
+    target_predictions: Tensor  # rows of each predicted class; empty without target data
+
+    def fit(self, estimation: Summary, calibration: Summary) -> None:
+        device, size = calibration.device, calibration.num_classes
+        self._clear(device)
+        # More than 5 bins a class would leave cells too sparse for the chi-square tail.
+        bins = (estimation.counts("top") // 15).clamp(2, 5)
+        edges = uniform_mass_edges(estimation.rows["top"], estimation.rows["margin"], bins)
+        self._store(device, _edges=edges, class_rows=estimation.counts() + calibration.counts())
+        cells = torch.cat([self._cells(estimation), self._cells(calibration)])
+        labels = torch.cat([estimation.rows["labels"], calibration.rows["labels"]])
+        self._store(device, _pairs=count_pairs(cells, labels, size))
+
+    def _cells(self, part: Summary) -> Tensor:
+        return assign_bins(part.rows["top"], part.rows["margin"], self._edges)
+
+    def _predicted(self) -> Tensor:
+        sizes = bins_per_group(self._edges)
+        classes = torch.arange(len(sizes), device=sizes.device)
+        return classes.repeat_interleave(sizes)[self._pairs[0]]
+
+    def confusion_counts(self) -> Tensor:
+        size, (_, labels, counts) = len(self.class_rows), self._pairs
+        confusion = counts.new_zeros(size, size)
+        return confusion.index_put_((self._predicted(), labels), counts, accumulate=True)
+
+    def counts(self) -> Counts:
+        """What a report needs to draw intervals later, apart from this module."""
+        if not self.target_predictions.numel() or len(self.class_rows) > MOST_CLASSES_FOR_BOUNDS:
+            return Counts(self.class_rows.cpu(), None)
+        return Counts(
+            self.class_rows.cpu(), (self.confusion_counts().cpu(), self.target_predictions.cpu())
+        )
+
+    def observe(self, target: Summary) -> tuple[float, float]:
+        """Count the target. Returns the p-values of no shift, and of nothing but label shift."""
+        self._store(self._edges.device, target_predictions=target.counts("top"))
+        source = torch.zeros_like(self.class_rows).index_add_(0, self._predicted(), self._pairs[2])
+        cells = torch.bincount(
+            self._cells(target), minlength=int(bins_per_group(self._edges).sum())
+        )
+        return (
+            shift_p_value(source, self.target_predictions),
+            label_shift_p_value(self._pairs, cells, len(source)),
+        )
+
+    def forget_target(self) -> None:
+        self._store(self._edges.device, target_predictions=self.class_rows[:0])

@@ -1,0 +1,47 @@
+"""Maximum-likelihood label shift."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import check_strength
+from .._summary import Needs, Summary
+from .._tensors import in_float64
+from ..calibration import TemperatureScaling
+from ..functional._weights import mlls_weights
+from ._base import Estimator
+
+
+class MLLS(Estimator):
+    """The class mix that makes the target likeliest, after bias-corrected temperature scaling.
+
+    Usually closer than BBSE with many classes, and it keeps no K x K matrix. It is consistent only
+    if the scaled model is calibrated. Large inputs are subsampled to 2**24 logits.
+
+    Args:
+        pseudo_count: target rows added to every class, so that none is estimated at exactly 0.
+    """
+
+    _mean_prediction: Tensor  # the prior that the scaled model implies
+
+    _needs = Needs(sample=True)
+
+    def __init__(self, *, pseudo_count: float = 0.5) -> None:
+        super().__init__()
+        self._pseudo_count = check_strength("pseudo_count", pseudo_count)
+        self._scaling = TemperatureScaling()
+
+    def _settings(self) -> dict[str, Any]:
+        return {"pseudo_count": self._pseudo_count}
+
+    def _probs(self, part: Summary) -> Tensor:
+        return self._scaling._scaled(in_float64(part.sample["logits"])).softmax(dim=1)
+
+    def _fit(self, source: Summary) -> None:
+        self._scaling._fit_afresh(source, source)
+        mean = self._probs(source).mean(dim=0).nan_to_num(nan=1 / source.num_classes)
+        self._store(source.device, _mean_prediction=mean.clamp_min(1e-30))
+
+    def _estimate(self, target: Summary) -> Tensor:
+        probs = self._probs(target)
+        return mlls_weights(probs, self._mean_prediction, pseudo_count=self._pseudo_count)
