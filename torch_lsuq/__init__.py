@@ -1,0 +1,53 @@
+"""Prediction sets and calibrated probabilities for PyTorch classifiers under label shift."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+from . import functional
+from ._diagnostics import Diagnostics
+from ._messages import LabelShiftWarning
+from ._report import Report
+from ._wrapper import LabelShiftUQ, Prediction
+from .calibration import ClasswiseBinning, HistogramBinning, TemperatureScaling
+from .conformal import RAPS, SAPS, ConformalPredictor
+from .shift import BBSE, MLLS, RLLS
+
+if _TYPE_CHECKING:
+    from . import metrics as metrics
+    from . import plots as plots
+    from .callback import LabelShiftCallback
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BBSE",
+    "MLLS",
+    "RAPS",
+    "RLLS",
+    "SAPS",
+    "ClasswiseBinning",
+    "ConformalPredictor",
+    "Diagnostics",
+    "HistogramBinning",
+    "LabelShiftCallback",
+    "LabelShiftUQ",
+    "LabelShiftWarning",
+    "Prediction",
+    "Report",
+    "TemperatureScaling",
+    "functional",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    # Lightning, torchmetrics and matplotlib take seconds to import, so they load on first use.
+    if name == "LabelShiftCallback":
+        return _import_module(".callback", __name__).LabelShiftCallback
+    if name in ("metrics", "plots"):
+        return _import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,83 @@
+"""Scores labelled batches, corrected and uncorrected, in constant memory."""
+
+import torch
+from torch import Tensor
+
+from ._checks import usable_rows
+from ._correction import Correction
+from ._messages import warn
+from ._passes import empty_data_error
+from ._random import Stream
+from ._report import ALPHA_GRID, Report, Tallies
+from ._tensors import row_chunks
+from .functional import _tallies as tallies
+
+_BINS = 15
+
+
+class Evaluation:
+    def __init__(self, correction: Correction, draws: Stream) -> None:
+        self._sides, self._draws = (correction, correction.uncorrected()), draws
+        grid = torch.tensor(ALPHA_GRID, dtype=torch.float64, device="cpu")[:, None]
+        self._limits = [side.conformal._limits_at(grid) for side in self._sides]
+        self._totals: list[Tallies] = []
+
+    def update(self, logits: Tensor, labels: Tensor) -> None:
+        if not len(logits):
+            return
+        for chunk in row_chunks(logits):
+            rows = logits[chunk], labels[chunk], self._draws.draw(logits[chunk])
+            pairs = zip(self._sides, self._limits, strict=True)
+            self._totals = _added(self._totals, [_tally(*pair, *rows) for pair in pairs])
+
+    def totals(self) -> list[Tallies]:
+        """This rank's sums, on the CPU; an empty list if it saw no row."""
+        return [{name: sums.cpu() for name, sums in side.items()} for side in self._totals]
+
+    def report(self, ranks: list[list[Tallies]]) -> Report:
+        totals: list[Tallies] = []
+        for found in ranks:
+            totals = _added(totals, found)
+        if not totals:
+            raise empty_data_error("test")
+        if broken := int(totals[0]["unusable"]):
+            warn(
+                f"{broken} test rows have NaN or +inf outputs. They count as sets of all labels, "
+                "with equal probabilities."
+            )
+        correction, options = self._sides[0], self._sides[0].options
+        corrected, uncorrected = totals
+        return Report(
+            corrected=corrected,
+            uncorrected=uncorrected,
+            alpha=options.alpha,
+            method=options.method,
+            diagnostics=correction.diagnostics(),
+            counts=correction.evidence.counts(),
+        )
+
+
+def _added(totals: list[Tallies], more: list[Tallies]) -> list[Tallies]:
+    if not totals or not more:
+        return totals or more
+    return [{name: a[name] + b[name] for name in a} for a, b in zip(totals, more, strict=True)]
+
+
+def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tallies:
+    sets, probs = side(logits, u)
+    size, kept = logits.shape[1], torch.ones_like(labels)
+    probs = probs.nan_to_num(nan=1 / size)
+    covered = side.conformal._covered_at(limits.to(logits.device), side.scored(logits), labels, u)
+    top_label = tallies.top_label_tally(probs, labels, kept, _BINS)
+    return {
+        "classes": tallies.class_tally(sets, labels, kept),
+        "sizes": tallies.sum_by(sets.sum(dim=1), size + 1, kept)[0],
+        "top_label": top_label,
+        "reliability": (
+            tallies.reliability_tally(probs[:, 1], labels, kept, _BINS) if size == 2 else top_label
+        ),
+        "classwise": tallies.classwise_tally(probs, labels, kept, _BINS),
+        "brier": tallies.brier_tally(probs, labels, kept),
+        "by_alpha": covered.sum(dim=1),
+        "unusable": (~usable_rows(logits)).sum(),
+    }

@@ -1,0 +1,139 @@
+"""The result of an evaluation."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ._diagnostics import Diagnostics
+from .functional import _tallies as tallies
+from .shift._evidence import Counts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Tallies = dict[str, Tensor]
+
+ALPHA_GRID = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
+_CLASSES_SHOWN = 10
+
+
+def _figures(sums: Tallies) -> dict[str, float]:
+    sizes = sums["sizes"].double()
+    figures = {
+        "coverage": tallies.share(sums["classes"].sum(dim=1)),
+        "set_size": sizes @ torch.arange(len(sizes)).to(sizes) / sizes.sum(),
+        "empty_rate": sizes[0] / sizes.sum(),
+        "worst_class_coverage": tallies.worst_share(sums["classes"]),
+        "ece": tallies.top_label_error(sums["top_label"]),
+        "classwise_ece": tallies.classwise_error(sums["classwise"]),
+        "brier": tallies.brier_score(sums["brier"]),
+        "accuracy": tallies.share(sums["top_label"].sum(dim=1)),
+    }
+    return {name: float(value) for name, value in figures.items()}
+
+
+class Report(Mapping[str, float]):
+    """What ``evaluate`` returns: a mapping of floats that prints as a table. Not built by hand.
+
+    The keys are ``coverage``, ``set_size``, ``empty_rate``, ``worst_class_coverage``, ``ece``,
+    ``classwise_ece``, ``brier`` and ``accuracy``, and each again as ``uncorrected/...``: the same
+    calibration with all weights 1.
+
+    Attributes:
+        rows: how many labelled rows were scored.
+        diagnostics: the :class:`Diagnostics` of the calibration.
+    """
+
+    def __init__(
+        self,
+        *,
+        corrected: Tallies,
+        uncorrected: Tallies,
+        alpha: float | tuple[float, ...],
+        method: str,
+        diagnostics: Diagnostics,
+        counts: Counts,
+    ) -> None:
+        self._tallies = {"corrected": corrected, "uncorrected": uncorrected}
+        self._alpha, self._method, self._counts = alpha, method, counts
+        self.rows, self.diagnostics = int(corrected["sizes"].sum()), diagnostics
+        self._values = _figures(corrected)
+        self._values |= {f"uncorrected/{key}": x for key, x in _figures(uncorrected).items()}
+
+    def __getitem__(self, key: str) -> float:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def plot(self) -> "Figure":
+        """All of :mod:`torch_lsuq.plots` on one sheet. Needs the ``plots`` extra."""
+        from .plots import sheet
+
+        return sheet(self)
+
+    def to_json(self) -> str:
+        """The figures, and the diagnostics under that key. An infinite number becomes null."""
+        diagnostics = {key: _finite(value) for key, value in asdict(self.diagnostics).items()}
+        context = {"rows": self.rows, "alpha": self._alpha, "method": self._method}
+        return json.dumps({**self, **context, "diagnostics": diagnostics}, indent=2)
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines(class_mix=True))
+
+    def _lines(self, *, class_mix: bool) -> list[str]:
+        promise = (
+            "1 - alpha of each class" if isinstance(self._alpha, tuple) else f"{1 - self._alpha:g}"
+        )
+        found = self.diagnostics
+        lines = [
+            f"{self.rows:,} rows, {self._method} sets, aiming at coverage {promise}",
+            "",
+            f"{'':22}{'corrected':>10}{'uncorrected':>13}",
+            *(
+                f"{key:22}{self[key]:10.4f}{self['uncorrected/' + key]:13.4f}"
+                for key in self
+                if "/" not in key
+            ),
+            "",
+            *([*_class_mix_lines(found), ""] if class_mix else []),
+            f"effective sample size: {found.effective_sample_size:,.0f} of "
+            f"{found.calibration_rows:,} calibration rows",
+        ]
+        for label, value in (
+            ("confusion matrix condition number", found.confusion_condition),
+            ("p-value of no shift", found.shift_p_value),
+            ("p-value of label shift alone", found.label_shift_p_value),
+        ):
+            if value is not None:
+                lines.append(f"{label}: {value:.3g}")
+        lines.append(f"guarantee of the sets: {found.set_guarantee}")
+        calibration = found.calibration or "the model's softmax"
+        lines.append(
+            f"guarantee of the probabilities ({calibration}): {found.probability_guarantee}"
+        )
+        return lines
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _class_mix_lines(found: Diagnostics) -> list[str]:
+    rows = list(zip(found.class_names, found.source_prior, found.target_prior, strict=True))
+    hidden = len(rows) - _CLASSES_SHOWN
+    if hidden > 0:
+        rows = sorted(rows, key=lambda row: -abs(row[2] - row[1]))[:_CLASSES_SHOWN]
+    return [
+        f"{'class mix':22}{'source':>10}{'target':>13}",
+        *(f"{name:22.22}{source:10.4f}{target:13.4f}" for name, source, target in rows),
+        *([f"({hidden:,} more, which changed less)"] if hidden > 0 else []),
+    ]

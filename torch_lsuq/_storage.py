@@ -1,0 +1,57 @@
+"""The saved file. docs/deployment.md describes its format."""
+
+import os
+import uuid
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+
+from ._fitted import check_format
+
+FilePath = str | os.PathLike[str]
+
+KIND = "torch_lsuq calibration"
+
+
+def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    final = Path(path).resolve()
+    final.parent.mkdir(parents=True, exist_ok=True)
+    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(final)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_payload(path: FilePath) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            # torch.load does not verify the archive's checksums.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile("a checksum does not match")
+            file.seek(0)
+            payload = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated or corrupt, or is not a file from LabelShiftUQ.save(). "
+                "Copy it again, or calibrate again."
+            ) from error
+    return check_payload(payload, str(path))
+
+
+def check_payload(payload: Any, source: str) -> dict[str, Any]:
+    if not isinstance(payload, dict) or payload.get("kind") != KIND:
+        raise ValueError(
+            f"{source} is not a file from LabelShiftUQ.save(). Load a state dict with "
+            "load_state_dict(), and a Lightning checkpoint through the Trainer."
+        )
+    check_format(payload.get("format_version"), source)
+    return payload

@@ -1,0 +1,343 @@
+"""The user's entry point."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree
+
+from ._batches import Reader
+from ._checks import PerClass, check_level, check_logits
+from ._correction import Correction
+from ._diagnostics import Diagnostics
+from ._distributed import Group
+from ._evaluation import Evaluation
+from ._fitted import FORMAT_VERSION, all_or_nothing
+from ._models import evaluation_mode, first_float_tensor
+from ._options import Options, revive
+from ._passes import Passes
+from ._random import seed_or_drawn
+from ._report import Report
+from ._storage import KIND, FilePath, read_payload, write_atomically
+from .calibration._base import Calibrator
+from .conformal._scores import ScoreOption
+from .shift._choice import EstimatorOption
+
+
+class Prediction(NamedTuple):
+    """Three ``(N, K)`` tensors: boolean sets, calibrated probabilities and the model's logits."""
+
+    sets: Tensor
+    probs: Tensor
+    logits: Tensor
+
+
+# torch.export.save needs a name for the type.
+_pytree._register_namedtuple(Prediction, serialized_type_name="torch_lsuq.Prediction")
+
+
+class LabelShiftUQ(nn.Module):
+    """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
+
+    Coverage is finite-sample with known weights, ``method="label-conditional"`` or
+    ``method="robust"``, and asymptotic with estimated weights. The model always runs in evaluation
+    mode, and gets its own flags back.
+
+    Args:
+        model: a trained classifier. With ``None``, the inputs are its outputs, already computed.
+        alpha: the share of misses allowed; one a class is allowed with "label-conditional".
+        method: "weighted" (Theorem 2), "label-conditional", "standard" (ignores the shift) or
+            "robust" (the worst case over all weights that the data allow).
+        score: "aps" (the paper's), "lac", "raps", "saps", "adapted" (smallest sets; keeps the
+            calibration logits), a :class:`RAPS` or :class:`SAPS`, or ``score(logits, u)``.
+        randomized: ``True`` (scheme 1), ``False`` (u = 0) or "except-top" (scheme 2).
+        include_top: add the likeliest label at prediction, so that no set is empty.
+        tie_break: "shared" (tied labels get one score) or "random" (Appendix B.1).
+        estimator: "bbse-soft", "bbse-hard", "rlls", "mlls", a :class:`BBSE`, :class:`RLLS` or
+            :class:`MLLS`, or ``estimator(source_logits, source_labels, target_logits)``.
+        calibration: "binning", "classwise", "scaling", ``None`` (the model's softmax), or "auto",
+            which bins when the calibration part averages 50 rows a class and else scales.
+        bins: the number of bins; by default it grows with the data.
+        delta: with "robust", the part of alpha spent on bounding the weights; by default a tenth.
+        outputs: "logits" (log-probabilities too) or "probs".
+        seed: ``None`` draws from torch's global generator; an int gives private draws.
+        class_names: for reports and plots.
+        batch_fn: maps a batch to ``(inputs, labels)``. A tuple of inputs is passed by position
+            and a dict by keyword.
+        output_fn: maps the model's output to a tensor.
+        progress: show a bar once a pass has taken a second.
+        distributed: pool the data of all ranks when a process group is up.
+
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> def draw(prior):
+    ...     labels = torch.multinomial(torch.tensor(prior), 20_000, True, generator=generator)
+    ...     return 2 * torch.eye(2)[labels] + torch.randn(20_000, 2, generator=generator), labels
+    >>> uq = LabelShiftUQ(seed=0).calibrate(draw([0.9, 0.1])).adapt(draw([0.3, 0.7])[0])
+    >>> uq.target_prior.round(decimals=1)
+    tensor([0.3000, 0.7000])
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        *,
+        alpha: float | Sequence[float] | Tensor = 0.1,
+        method: str = "weighted",
+        score: ScoreOption = "aps",
+        randomized: bool | str = True,
+        include_top: bool = True,
+        tie_break: str = "shared",
+        estimator: EstimatorOption = "bbse-soft",
+        calibration: str | None = "auto",
+        bins: int | None = None,
+        delta: float | None = None,
+        outputs: str = "logits",
+        seed: int | None = None,
+        class_names: Sequence[str] | None = None,
+        batch_fn: Callable[[Any], tuple[Any, Any]] | None = None,
+        output_fn: Callable[[Any], Any] | None = None,
+        progress: bool = True,
+        distributed: bool = True,
+    ) -> None:
+        super().__init__()
+        if model is not None and not callable(model):
+            raise TypeError(f"model must be a module, a function or None; got {model!r}.")
+        options = Options(
+            alpha=alpha,
+            method=method,
+            score=score,
+            randomized=randomized,
+            include_top=include_top,
+            tie_break=tie_break,
+            estimator=estimator,
+            calibration=calibration,
+            bins=bins,
+            delta=delta,
+            outputs=outputs,
+            seed=seed,
+            class_names=class_names,
+            batch_fn=batch_fn,
+            output_fn=output_fn,
+            progress=progress,
+            distributed=distributed,
+        )
+        # Before the model, so that a state dict with other options is refused before it is touched.
+        self._correction = Correction(options)
+        self.model = model
+        if (model_tensor := first_float_tensor(model)) is not None:
+            self._correction.to(model_tensor.device)
+
+    def calibrate(self, source: Any, *, estimation: Any = None) -> "LabelShiftUQ":
+        """Start afresh from labelled data that the model has not seen, with all weights 1.
+
+        A random half of ``source`` fits the shift estimator, the scaling and the bin edges; the
+        other half gives the scores and bin counts. With ``estimation``, that data does the first
+        job and all of ``source`` the second.
+        """
+        self._calibrate(self._passes(), source, estimation)
+        return self
+
+    def adapt(
+        self,
+        target: Any = None,
+        *,
+        prior: PerClass | None = None,
+        weights: PerClass | None = None,
+        prior_range: tuple[PerClass, PerClass] | None = None,
+        weight_range: tuple[PerClass, PerClass] | None = None,
+    ) -> "LabelShiftUQ":
+        """Correct for a target, in place of any earlier one. Give exactly one argument.
+
+        Args:
+            target: unlabelled data; any labels are ignored.
+            prior: the target's class mix, summing to 1.
+            weights: the ratio of target to source class mix.
+            prior_range: with "robust", ``(lower, upper)`` shares of each class.
+            weight_range: with "robust", ``(lower, upper)`` weights.
+        """
+        origin, value = only_target(
+            target=target,
+            prior=prior,
+            weights=weights,
+            prior_range=prior_range,
+            weight_range=weight_range,
+        )
+        correction = self._calibrated()
+        if origin == "target":
+            self._adapt(self._passes(), value)
+        else:
+            with all_or_nothing(correction):
+                correction.adapt_to_known(origin, value)
+        return self
+
+    def forward(self, *args: Any, **kwargs: Any) -> Prediction:
+        """Run the model on one batch."""
+        self._calibrated()
+        with evaluation_mode(self.model):
+            outputs = self._reader().outputs(args, kwargs)
+        return self.from_logits(outputs)
+
+    def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
+        """Predict from the model's outputs; ``u`` is one uniform draw a row.
+
+        A row with NaN or +inf gets all labels, and NaN probabilities.
+        """
+        return self._predict(self._reader().logits(logits), u)
+
+    def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
+        """``(N, K)`` conformal p-values from the model's outputs, with the sets' guarantee.
+
+        For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
+        """
+        correction = self._calibrated()
+        checked = check_logits(self._reader().logits(logits), correction.num_classes)
+        return correction.conformal.p_values(correction.scored(checked), u=u)
+
+    def evaluate(self, data: Any) -> Report:
+        """Score labelled data. With a seed, the same data gives the same report each time."""
+        correction, passes = self._calibrated(), self._passes()
+        evaluation = Evaluation(correction, passes.stream("predict"))
+
+        def work(batches: Iterable[Any]) -> Any:
+            for logits, labels in passes.read(batches, "test", correction.num_classes):
+                evaluation.update(logits, labels)
+            return evaluation.totals()
+
+        return evaluation.report(passes.run(data, work))
+
+    @property
+    def weights(self) -> Tensor:
+        """``(K,)`` target over source class mix; ``inf`` for a known class the source lacks."""
+        return _handed_out(self._calibrated().weights)
+
+    @property
+    def source_prior(self) -> Tensor:
+        """``(K,)`` class mix of the source's estimation part."""
+        return _handed_out(self._calibrated().source_prior)
+
+    @property
+    def target_prior(self) -> Tensor:
+        """``(K,)`` class mix of the target, as estimated or given."""
+        return _handed_out(self._calibrated().target_prior)
+
+    @property
+    def thresholds(self) -> Tensor:
+        """``(K,)`` score thresholds; ``inf`` puts a label in every set."""
+        return self._calibrated().conformal.thresholds
+
+    @property
+    def calibrator(self) -> Calibrator | None:
+        """The module that gives the probabilities, to look into; change it through ``adapt``."""
+        return self._calibrated().calibrator
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Whether to trust the correction, judged without target labels."""
+        return self._calibrated().diagnostics()
+
+    def weight_bounds(self, delta: float = 0.05) -> tuple[Tensor, Tensor]:
+        """``(lower, upper)``, holding for all classes at once with probability ``1 - delta``.
+
+        Finite-sample under label shift. From target data it takes at most 100 classes, and warns
+        where the data cannot bound a weight.
+        """
+        correction = self._calibrated()
+        lower, upper = correction.weight_bounds(check_level("delta", delta))
+        return _handed_out(lower).to(self.weights.device), _handed_out(upper).to(
+            self.weights.device
+        )
+
+    def calibration_certificate(self, delta: float = 0.05) -> Tensor:
+        """``(M,)`` bounds on each bin's L1 error on the target, all true with chance ``1 - delta``.
+
+        Finite-sample under label shift; 2 says nothing. ``calibrator.bin_index(logits)`` gives
+        each row's bin. Before ``adapt`` the bounds are for the source.
+        """
+        bounds = self._calibrated().certificate(check_level("delta", delta))
+        return _handed_out(bounds).to(self.weights.device)
+
+    def save(self, path: FilePath) -> None:
+        """Write the options and the calibration, without the model's weights, atomically."""
+        write_atomically(path, partial(torch.save, self._payload()))
+
+    @classmethod
+    def load(
+        cls, path: FilePath, model: Callable[..., Any] | None = None, **options: Any
+    ) -> "LabelShiftUQ":
+        """Read a file from :meth:`save`. ``model`` must have the weights it was calibrated with.
+
+        ``options`` supplies any functions of your own again, and may change ``include_top``,
+        ``seed``, ``class_names``, ``progress`` and ``distributed``.
+        """
+        payload = read_payload(path)
+        uq = cls(model, **revive(payload["options"], options))
+        uq._correction.load_state_dict(payload["state"])
+        uq._correction.check_names(uq._correction.num_classes)
+        return uq
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        with all_or_nothing(self._correction):
+            return super().load_state_dict(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        correction, plain = self._correction, self._correction.options.plain()
+        model = "None" if self.model is None else type(self.model).__name__
+        shown = ("alpha", "method", "score", "estimator", "calibration")
+        options = ", ".join(f"{name}={plain[name]!r}" for name in shown)
+        return f"{type(self).__name__}({model}, {options}; {correction.status()})"
+
+    def _calibrated(self) -> Correction:
+        if not self._correction.num_classes:
+            raise RuntimeError("This LabelShiftUQ is not calibrated. Call calibrate(source) first.")
+        return self._correction
+
+    def _reader(self) -> Reader:
+        return Reader(self.model, self._correction.options)
+
+    def _passes(self, reader: Reader | None = None, group: Group | None = None) -> Passes:
+        options = self._correction.options
+        reader, group = reader or self._reader(), group or Group.current(options.distributed)
+        return Passes(reader, self._correction, group, seed_or_drawn(options.seed))
+
+    def _predict(self, logits: Tensor, u: Tensor | None) -> Prediction:
+        correction = self._calibrated()
+        return Prediction(*correction(check_logits(logits, correction.num_classes), u), logits)
+
+    def _calibrate(self, passes: Passes, source: Any, estimation: Any) -> None:
+        parts = passes.source(source, estimation)
+        self._update(passes.group, partial(self._correction.fit, *parts))
+
+    def _adapt(self, passes: Passes, target: Any) -> None:
+        self._correction.require_estimable(self._correction.num_classes)
+        self._update(passes.group, partial(self._correction.adapt_to_target, passes.target(target)))
+
+    def _update(self, group: Group, change: Callable[[], None]) -> None:
+        with all_or_nothing(self._correction):
+            group.gather(change)
+            if group.size > 1:  # the same sums may round differently on different hardware
+                self._correction.load_state_dict(group.from_first(self._payload)["state"])
+
+    def _payload(self) -> dict[str, Any]:
+        correction = self._calibrated()
+        return {
+            "kind": KIND,
+            "format_version": FORMAT_VERSION,
+            "options": correction.options.plain(),
+            "state": {name: x.to("cpu", copy=True) for name, x in correction.state_dict().items()},
+        }
+
+
+def only_target(**given: Any) -> tuple[str, Any]:
+    named = [(name, value) for name, value in given.items() if value is not None]
+    if len(named) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(given)}; got "
+            f"{' and '.join(name for name, _ in named) or 'none'}."
+        )
+    return named[0]
+
+
+def _handed_out(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.float32, copy=True)
