@@ -1,0 +1,109 @@
+"""Plots with a mark for each class. Past 30 classes they are sorted and lose their names."""
+
+from collections.abc import Sequence
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .._report import Report
+from ..functional._tallies import share
+from ..functional._weight_bounds import clopper_pearson, solve_weight_bounds
+from ._style import COLOURS, MARKERS, PROMISE, error_bars, finish, start
+
+_MOST_NAMED = 30
+
+
+def _name_ticks(ax: Axes, names: Sequence[str]) -> None:
+    short = [name if len(name) <= 16 else name[:15] + "…" for name in names]
+    slanted = len(short) * (max(map(len, short)) + 1) > 45
+    ax.set_xticks(
+        range(len(short)),
+        short,
+        parse_math=False,
+        usetex=False,
+        rotation=(45 if len(short) <= 15 else 90) if slanted else 0,
+        ha="right" if slanted and len(short) <= 15 else "center",
+        fontsize="small" if len(short) <= 15 else "x-small",
+    )
+    ax.set(xlim=(-0.6, len(short) - 0.4), xlabel="class")
+
+
+def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
+    """Each class's coverage, with 95% intervals, against ``1 - alpha``.
+
+    Only ``method="label-conditional"`` promises that level for each class; the others, on average.
+    """
+    ax = start(report, ax, "Coverage of each class")
+    names = report.diagnostics.class_names
+    promised = (1 - torch.tensor(report._alpha)).expand(len(names))
+    label = "promised" if report._method == "label-conditional" else "promised on average"
+    for offset, (side, sums) in zip((-0.12, 0.12), report._tallies.items(), strict=True):
+        present = sums["classes"][0] > 0
+        rows, hits = tally = sums["classes"][:, present]
+        if len(names) > _MOST_NAMED:
+            ax.plot(share(tally).sort().values.numpy(), color=COLOURS[side], label=side)
+            continue
+        ax.errorbar(
+            (present.nonzero()[:, 0] + offset).numpy(),
+            share(tally).numpy(),
+            error_bars(hits, rows).numpy(),
+            fmt=MARKERS[side],
+            color=COLOURS[side],
+            markersize=4,
+            elinewidth=0.8,
+            label=side,
+        )
+    if len(names) > _MOST_NAMED:
+        ax.plot(promised[present].sort().values.numpy(), label=label, **PROMISE)
+        ax.set_xlabel(f"{int(present.sum()):,} classes with rows, each curve in rising order")
+    else:
+        ends = (torch.arange(len(names) + 1) - 0.5).numpy()
+        ax.stairs(promised.numpy(), ends, baseline=None, label=label, **PROMISE)
+        _name_ticks(ax, names)
+    ax.set_ylabel("coverage")
+    return finish(ax)
+
+
+def class_mix(report: Report, ax: Axes | None = None) -> Figure:
+    """The source's class mix beside the target's.
+
+    The 95% intervals are finite-sample and hold for all classes at once. An estimated target mix
+    has them for up to 100 classes.
+    """
+    ax = start(report, ax, "Class mix")
+    found = report.diagnostics
+    size = len(found.class_names)
+    source, target = torch.tensor(found.source_prior), torch.tensor(found.target_prior)
+    order = torch.arange(size) if size <= _MOST_NAMED else target.argsort(descending=True)
+    sides = zip((source, target), _mix_intervals(report), strict=True)
+    looks = (("source", "0.55", -0.2), ("target", COLOURS["corrected"], 0.2))
+    for (mix, interval), (name, colour, offset) in zip(sides, looks, strict=True):
+        label = name if interval is None else f"{name}, with 95% intervals"
+        places = torch.arange(size).numpy()
+        if size > _MOST_NAMED:
+            ax.plot(places, mix[order].numpy(), ".", color=colour, markersize=3, label=label)
+            if interval is not None:
+                ax.fill_between(places, *interval[:, order].numpy(), color=colour, alpha=0.2, lw=0)
+        else:
+            ax.bar(places + offset, mix.numpy(), 0.4, color=colour, label=label)
+            if interval is not None:
+                ax.vlines(places + offset, *interval.numpy(), color="black", linewidth=1)
+    if size > _MOST_NAMED:
+        ax.set_xlabel(f"{size:,} classes, by falling target share")
+        ax.set_ylim(0, 1.5 * float(max(source.max(), target.max())))
+    else:
+        _name_ticks(ax, found.class_names)
+        ax.margins(y=0.25)
+    ax.set_ylabel("share of rows")
+    return finish(ax)
+
+
+def _mix_intervals(report: Report) -> tuple[Tensor, Tensor | None]:
+    class_rows, evidence = report._counts
+    source = torch.stack(clopper_pearson(class_rows, 0.025 / len(class_rows)))
+    if evidence is None:
+        return source, None
+    lower, upper, _ = solve_weight_bounds(*evidence, 0.025)
+    return source, (torch.stack([lower, upper]) * source).clamp_max(1)

@@ -1,0 +1,38 @@
+"""What the plots share."""
+
+from typing import Any, cast
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .._report import Report
+from ..functional._weight_bounds import clopper_pearson
+
+# Okabe and Ito's blue and vermilion stay distinct for colour-blind readers.
+COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}
+MARKERS = {"corrected": "o", "uncorrected": "s"}
+PROMISE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
+
+
+def start(report: Report, ax: Axes | None, title: str) -> Axes:
+    if not isinstance(report, Report):
+        raise TypeError(f"Expected the Report from evaluate(); got {type(report).__name__}.")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
+    ax.set_title(title)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def finish(ax: Axes, **legend: Any) -> Figure:
+    ax.legend(fontsize="small", **legend)
+    return cast(Figure, ax.figure.figure)
+
+
+def error_bars(hits: Tensor, rows: Tensor) -> Tensor:
+    """``(2, n)`` distances from each share to the ends of its exact 95% interval."""
+    return (torch.stack(clopper_pearson(hits, 0.05, rows)) - hits / rows).abs()
