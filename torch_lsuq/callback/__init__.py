@@ -1,0 +1,5 @@
+"""The Lightning callback."""
+
+from ._callback import LabelShiftCallback
+
+__all__ = ["LabelShiftCallback"]
