@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import PerClass, check_per_class, check_range, check_weights, usable_rows
+from ._checks import check_per_class, check_range, check_weights, usable_rows
 from ._diagnostics import Diagnostics, probability_guarantee, set_guarantee
 from ._fitted import Fitted
 from ._messages import name_classes, warn
@@ -199,15 +199,13 @@ class Correction(Fitted):
         self._record(origin, weights, prior=prior, given=torch.stack([lower, upper]))
         self._apply_weights(finite, weights, for_score)
 
-    def _known_ends(self, origin: str, value: PerClass) -> tuple[Tensor, Tensor]:
+    def _known_ends(self, origin: str, value: Any) -> tuple[Tensor, Tensor]:
         if origin == "weights":
             lower = upper = check_weights(value, self.num_classes)
         elif origin == "prior":
             prior = check_per_class("prior", value, self.num_classes)
             if not abs(float(prior.sum()) - 1) <= 0.02:
-                raise ValueError(
-                    f"prior must sum to 1, but sums to {float(prior.sum()):g}. Divide it by its sum."
-                )
+                raise ValueError(f"prior must sum to 1, not {prior.sum():g}. Divide it by its sum.")
             lower = upper = prior / prior.sum()
         else:
             lower, upper = check_range(origin, value, self.num_classes)

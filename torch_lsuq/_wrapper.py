@@ -243,11 +243,9 @@ class LabelShiftUQ(nn.Module):
         Finite-sample under label shift. From target data it takes at most 100 classes, and warns
         where the data cannot bound a weight.
         """
-        correction = self._calibrated()
-        lower, upper = correction.weight_bounds(check_level("delta", delta))
-        return _handed_out(lower).to(self.weights.device), _handed_out(upper).to(
-            self.weights.device
-        )
+        bounds = self._calibrated().weight_bounds(check_level("delta", delta))
+        lower, upper = (_handed_out(end).to(self.weights.device) for end in bounds)
+        return lower, upper
 
     def calibration_certificate(self, delta: float = 0.05) -> Tensor:
         """``(M,)`` bounds on each bin's L1 error on the target, all true with chance ``1 - delta``.
@@ -272,8 +270,11 @@ class LabelShiftUQ(nn.Module):
         ``seed``, ``class_names``, ``progress`` and ``distributed``.
         """
         payload = read_payload(path)
-        uq = cls(model, **revive(payload["options"], options))
-        uq._correction.load_state_dict(payload["state"])
+        try:
+            uq = cls(model, **revive(payload["options"], options))
+            uq._correction.load_state_dict(payload["state"])
+        except (KeyError, RuntimeError) as error:
+            raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
         uq._correction.check_names(uq._correction.num_classes)
         return uq
 
@@ -303,7 +304,8 @@ class LabelShiftUQ(nn.Module):
 
     def _predict(self, logits: Tensor, u: Tensor | None) -> Prediction:
         correction = self._calibrated()
-        return Prediction(*correction(check_logits(logits, correction.num_classes), u), logits)
+        sets, probs = correction(check_logits(logits, correction.num_classes), u)
+        return Prediction(sets, probs, logits)
 
     def _calibrate(self, passes: Passes, source: Any, estimation: Any) -> None:
         parts = passes.source(source, estimation)

@@ -1,6 +1,7 @@
 """A score together with the options on how it is randomized."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -40,7 +41,7 @@ class Scorer:
         return self._by_scheme(self.score._all_labels, logits, u)
 
     def accepts(self, logits: Tensor, u: Tensor, limits: Tensor) -> Tensor:
-        return self._by_scheme(lambda *row: self.score._accepts(*row, limits), logits, u)
+        return self._by_scheme(partial(self.score._accepts, limits=limits), logits, u)
 
     def top(self, logits: Tensor, u: Tensor) -> Tensor:
         """The labels than which none is likelier."""

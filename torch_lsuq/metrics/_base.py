@@ -48,8 +48,8 @@ class TallyMetric(Metric):
     def compute(self) -> Tensor:
         if not self._within_forward and self._invalid:
             raise ValueError(
-                f"{type(self).__name__} was given {int(self._invalid)} invalid rows: {_BAD_LABELS}, "
-                f"and {_BAD_PROBS}. Mend them and call reset()."
+                f"{type(self).__name__} was given {int(self._invalid)} invalid rows: "
+                f"{_BAD_LABELS}, and {_BAD_PROBS}. Mend them and call reset()."
             )
         return self._result(getattr(self, self._state_name)).float().to(self._invalid.device)
 
@@ -74,9 +74,8 @@ class TallyMetric(Metric):
 
     def _check_width(self, name: str, matrix: Tensor) -> None:
         if matrix.ndim != 2 or matrix.shape[1] != (self._num_classes or matrix.shape[1]):
-            raise ValueError(
-                f"Expected {name} of shape (N, {self._num_classes or 'K'}); got {tuple(matrix.shape)}."
-            )
+            width = self._num_classes or "K"
+            raise ValueError(f"Expected {name} of shape (N, {width}); got {tuple(matrix.shape)}.")
 
     def _labels(self, labels: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """Labels safe to index with, and 1 for each row that counts."""

@@ -1,6 +1,6 @@
 """What the plots share."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ def start(report: Report, ax: Axes | None, title: str) -> Axes:
 
 def finish(ax: Axes, **legend: Any) -> Figure:
     ax.legend(fontsize="small", **legend)
-    return cast(Figure, ax.figure.figure)
+    return ax.figure.figure
 
 
 def error_bars(hits: Tensor, rows: Tensor) -> Tensor:

@@ -1,0 +1,101 @@
+import subprocess
+import sys
+
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+from tests import populations
+from torch_lsuq import LabelShiftUQ
+
+OPTIONS = [
+    {"randomized": False, "calibration": "binning"},
+    {"score": "adapted", "calibration": "scaling"},
+    {"score": "raps", "randomized": False, "calibration": "classwise"},
+]
+ANY_BATCH = (({0: torch.export.Dim("rows")},),)
+
+
+def calibrated(options, classes=30):
+    model = nn.Linear(classes, classes, bias=False)
+    nn.init.eye_(model.weight)
+    uq = LabelShiftUQ(model, **options).calibrate(populations.uniform(classes, 3000, gap=2))
+    return uq.adapt(weights=torch.rand(classes) + 0.5).eval()
+
+
+def awkward_rows(rows, classes=30):
+    logits = populations.uniform(classes, rows, gap=2)[0]
+    logits[0, 1], logits[1], logits[2] = torch.nan, logits[1].round(), 5 * logits[2]
+    return logits
+
+
+def assert_same(found, expected):
+    torch.testing.assert_close(tuple(found), tuple(expected), equal_nan=True)
+
+
+@pytest.mark.parametrize("options", [*OPTIONS, {"seed": 0}], ids=str)
+def test_compiles_whole_and_only_once(options):
+    torch._dynamo.reset()
+    uq, twin = calibrated(options), calibrated(options)
+    uq.calibrate(populations.uniform(30, 3000, gap=2))
+    compiled = torch.compile(uq, fullgraph=True, backend="aot_eager")
+    compiled(awkward_rows(40))
+    for target in (
+        {"weights": torch.rand(30)},
+        {"target": populations.uniform(30, 2000, gap=2)},
+        {"prior": torch.full((30,), 1 / 30)},
+    ):
+        twin.load_state_dict(uq.adapt(**target).state_dict())
+        logits = awkward_rows(40)
+        with torch.compiler.set_stance("fail_on_recompile"):
+            assert_same(compiled(logits), twin(logits))
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_exports_with_a_dynamic_batch(options, tmp_path):
+    uq, logits = calibrated(options), awkward_rows(70)
+    program = torch.export.export(uq, (logits[:4],), dynamic_shapes=ANY_BATCH)
+    torch.export.save(program, tmp_path / "uq.pt2")
+    assert_same(torch.export.load(tmp_path / "uq.pt2").module()(logits), uq(logits))
+
+
+class WithDraws(nn.Module):
+    def __init__(self, uq):
+        super().__init__()
+        self.uq = uq
+
+    def forward(self, inputs, u):
+        return self.uq.from_logits(self.uq.model(inputs), u=u)
+
+
+def in_onnxruntime(module, inputs, shapes, path):
+    torch.onnx.export(
+        module, tuple(x[:4] for x in inputs), path, dynamic_shapes=shapes, dynamo=True
+    )
+    session = onnxruntime.InferenceSession(path)
+    feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), inputs, strict=True)}
+    return [torch.from_numpy(x) for x in session.run(None, feed)]
+
+
+@pytest.mark.parametrize("options", OPTIONS[:2], ids=str)
+def test_onnxruntime_gives_the_same_prediction(options, tmp_path):
+    uq, logits = calibrated(options), awkward_rows(200)
+    assert_same(in_onnxruntime(uq, [logits], ANY_BATCH, tmp_path / "uq.onnx"), uq(logits))
+
+
+def test_onnxruntime_gives_the_same_randomized_sets(tmp_path):
+    module, inputs = WithDraws(calibrated({}, 2)).eval(), [awkward_rows(200, 2), torch.rand(200)]
+    shapes = ANY_BATCH[0] * 2
+    assert_same(in_onnxruntime(module, inputs, shapes, tmp_path / "uq.onnx"), module(*inputs))
+
+
+def test_the_import_and_the_main_job_load_nothing_heavy():
+    program = (
+        "import sys, torch, torch_lsuq\n"
+        "data = torch.randn(900, 2), torch.arange(900) % 2\n"
+        "torch_lsuq.LabelShiftUQ().calibrate(data).adapt(data).evaluate(data)\n"
+        "heavy = {'lightning', 'pytorch_lightning', 'torchmetrics', 'matplotlib', 'scipy'}\n"
+        "assert not heavy & set(sys.modules), heavy & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

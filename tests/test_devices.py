@@ -1,0 +1,112 @@
+"""Readiness for accelerators: three checks that need none, and a run on any that is present."""
+
+import copy
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests import populations
+from torch_lsuq import LabelShiftUQ
+from torch_lsuq import metrics as M
+
+CLASSES = 30  # enough for the CPU's data-dependent path, which no other device may take
+OPTIONS = [
+    {"calibration": "binning"},
+    {"seed": 1, "randomized": "except-top", "tie_break": "random", "calibration": "classwise"},
+    {"score": "adapted", "calibration": "scaling"},
+    {"score": "raps", "method": "label-conditional", "calibration": None},
+    {"score": "saps", "outputs": "probs", "output_fn": lambda x: x.softmax(dim=1)},
+]
+
+
+class Watch(TorchDispatchMode):
+    """Records operators that would wait for the device, or that touch a CPU tensor."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.offenders = 0, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        self.calls += 1
+        syncs = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags)
+        tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
+        if func is torch.ops.aten.index.Tensor:  # tagged for the sake of boolean masks alone
+            syncs = any(x.dtype == torch.bool for x in tensors[1:-1])
+        if syncs or any(x.device.type == "cpu" for x in tensors):
+            self.offenders.append(func)
+        return result
+
+
+def calibrated(options):
+    uq = LabelShiftUQ(torch.nn.Identity(), **options).calibrate(populations.uniform(CLASSES, 2000))
+    return uq.adapt(weights=torch.rand(CLASSES) + 0.5)
+
+
+def all_metrics():
+    of_sets = [M.Coverage(), M.SetSize(), M.EmptyRate(), M.SizeStratifiedCoverage()]
+    of_sets += [M.ClassCoverage(CLASSES), M.WorstClassCoverage(CLASSES)]
+    return of_sets, [
+        M.TopLabelCalibrationError(),
+        M.ClasswiseCalibrationError(CLASSES),
+        M.BrierScore(),
+    ]
+
+
+def check_batch_path(uq, metrics, device):
+    logits = torch.empty(8, CLASSES, device=device)
+    labels, u = torch.zeros(8, dtype=torch.long, device=device), torch.zeros(8, device=device)
+    with Watch() as watch:
+        outputs = [*uq(logits), *uq.from_logits(logits.half(), u=u)]
+        for group, values in zip(metrics, outputs[:2], strict=True):
+            for metric in group:
+                metric.update(values, labels)
+    assert watch.calls > 50
+    assert not watch.offenders
+    assert all(x.device == logits.device and x.shape == logits.shape for x in outputs)
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=range(len(OPTIONS)))
+def test_on_the_meta_device(options):
+    metrics = [[metric.to("meta") for metric in group] for group in all_metrics()]
+    check_batch_path(calibrated(options).to("meta"), metrics, "meta")
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=range(len(OPTIONS)))
+def test_on_a_fake_cuda_device(options):
+    uq = calibrated(options)
+    with FakeTensorMode(), torch.device("cuda"):
+        metrics = all_metrics()
+        for part in uq.modules():
+            for name, buffer in part._buffers.items():
+                part._buffers[name] = torch.empty(buffer.shape, dtype=buffer.dtype)
+        torch.set_default_device("cpu")  # so that a tensor made without a device is noticed
+        try:
+            check_batch_path(uq, metrics, "cuda")
+        finally:
+            torch.set_default_device(None)
+
+
+def test_the_watch_notices_syncs_and_cpu_tensors():
+    with Watch() as watch:
+        torch.zeros(1).item()
+    assert len(watch.offenders) == 2
+
+
+@pytest.mark.skipif(not torch.accelerator.is_available(), reason="no accelerator")
+@pytest.mark.parametrize("options", OPTIONS, ids=range(len(OPTIONS)))
+def test_an_accelerator_agrees_with_the_cpu(options):
+    device = torch.accelerator.current_accelerator()
+    source, (logits, labels) = (
+        populations.uniform(CLASSES, 4000),
+        populations.uniform(CLASSES, 2000),
+    )
+    here = LabelShiftUQ(**{"seed": 0, **options})
+    there = (
+        copy.deepcopy(here).calibrate((source[0].to(device), source[1])).adapt(logits.to(device))
+    )
+    expected = dict(here.calibrate(source).adapt(logits).evaluate((logits, labels)))
+    assert dict(there.evaluate((logits.to(device), labels))) == pytest.approx(expected, abs=0.03)

@@ -1,0 +1,33 @@
+"""Published outputs of real models, from the folder that LSUQ_DATA names."""
+
+import pytest
+import torch
+
+from tests import populations
+from torch_lsuq import LabelShiftUQ
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+
+
+@pytest.mark.parametrize("name", ["imdb", "retinopathy", "pathmnist", "cifar10", "cifar100"])
+def test_the_shift_trial(shared, name):
+    population, found = shared(name), {"aps": [], "adapted": []}
+    for _ in range(15):
+        estimation, calibration, target, (logits, labels), _ = populations.shift_trial(*population)
+        for score, coverages in found.items():
+            uq = LabelShiftUQ(score=score, include_top=False, calibration=None)
+            uq.calibrate(calibration, estimation=estimation).adapt(target)
+            coverages.append(populations.coverage(uq(logits).sets, labels))
+    for mean, error in map(populations.mean_and_error, found.values()):
+        assert 0.9 - 3 * error <= mean <= 0.915 + 3 * error
+
+
+@pytest.mark.parametrize("scale", [1, 4])
+def test_a_saturated_softmax_keeps_its_sets_small(shared, scale):
+    logits, labels = shared("pathmnist")
+    first, second = torch.randperm(len(labels)).chunk(2)
+    halves = [(scale * logits[rows], labels[rows]) for rows in (first, second)]
+    uq = LabelShiftUQ(alpha=0.01, include_top=False).calibrate(halves[0], estimation=halves[1])
+    report = uq.evaluate(halves[1])
+    assert report["coverage"] > 0.98
+    assert report["set_size"] < 2.8

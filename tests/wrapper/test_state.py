@@ -1,0 +1,162 @@
+import copy
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests import populations
+from torch_lsuq import MLLS, RAPS, ConformalPredictor, HistogramBinning, LabelShiftUQ
+
+FIXTURES = Path(__file__).parent / "fixtures"
+OPTIONS = [
+    {},
+    {"score": "adapted", "calibration": "scaling", "seed": np.int64(3)},
+    {"score": RAPS(penalty=0.1), "estimator": MLLS(pseudo_count=1), "calibration": "classwise"},
+    {"method": "label-conditional", "alpha": np.array([0.1, 0.2, 0.3]), "calibration": None},
+    {"method": "robust", "estimator": "bbse-hard", "class_names": np.array(["a", "b", "c"])},
+]
+
+
+def identity():
+    model = nn.Linear(3, 3, bias=False)
+    nn.init.eye_(model.weight)
+    return model
+
+
+def calibrated(**options):
+    return (
+        LabelShiftUQ(identity(), **options)
+        .calibrate(populations.source())
+        .adapt(populations.target())
+    )
+
+
+def assert_alike(first, second):
+    logits, u = populations.target(300)[0], torch.rand(300)
+    for _ in range(2):
+        assert all(
+            map(torch.equal, first.from_logits(logits, u=u), second.from_logits(logits, u=u))
+        )
+        assert first.diagnostics == second.diagnostics
+        for uq in (first, second):
+            uq.adapt(prior=[0.5, 0.25, 0.25])
+
+
+def through_file(uq, options, folder):
+    uq.save(folder / "uq.pt")
+    assert torch.load(folder / "uq.pt", weights_only=True)["format_version"] == 1
+    return LabelShiftUQ.load(folder / "uq.pt", identity())
+
+
+def through_state_dict(uq, options, folder):
+    torch.save(uq.state_dict(), folder / "state.pt")
+    fresh = LabelShiftUQ(nn.Linear(3, 3, bias=False), **options)
+    fresh.load_state_dict(torch.load(folder / "state.pt", weights_only=True))
+    return fresh
+
+
+COPIES = {
+    "file": through_file,
+    "state dict": through_state_dict,
+    "deepcopy": lambda uq, *_: copy.deepcopy(uq),
+    "pickle": lambda uq, *_: pickle.loads(pickle.dumps(uq)),
+}
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=range(len(OPTIONS)))
+@pytest.mark.parametrize("route", COPIES)
+def test_a_copy_predicts_and_adapts_alike(route, options, tmp_path):
+    with torch.inference_mode():
+        uq = calibrated(**options)
+    twin, target = COPIES[route](uq, options, tmp_path), populations.source()
+    assert_alike(uq, twin)
+    torch.testing.assert_close(uq.adapt(target).weights, twin.adapt(target).weights)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_casting_converts_the_model_alone(dtype):
+    uq = calibrated()
+    cast = copy.deepcopy(uq).to(dtype)
+    assert cast(torch.zeros(2, 3, dtype=dtype)).logits.dtype == dtype
+    assert_alike(uq, cast)
+
+
+@pytest.mark.parametrize("kind", [ConformalPredictor, HistogramBinning])
+def test_parts_load_into_new_parts(kind):
+    logits, labels = populations.source()
+    part, fresh = kind().fit(logits, labels), kind()
+    fresh.load_state_dict(part.state_dict())
+    torch.testing.assert_close(fresh.state_dict(), part.state_dict())
+
+
+def test_a_state_dict_with_other_options_is_refused():
+    uq = calibrated(alpha=0.2)
+    before = copy.deepcopy(uq)
+    with pytest.raises(ValueError, match="calibrated with alpha=0.1"):
+        uq.load_state_dict(calibrated().state_dict())
+    assert_alike(uq, before)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def fail(payload, file):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    uq = calibrated()
+    uq.save(tmp_path / "uq.pt")
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        calibrated().save(tmp_path / "uq.pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["uq.pt"]
+    assert_alike(uq, LabelShiftUQ.load(tmp_path / "uq.pt"))
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    path = tmp_path / "uq.pt"
+    calibrated().save(path)
+    whole, payload = path.read_bytes(), torch.load(path)
+    middle = whole.index(payload["state"]["conformal._scores"].numpy().tobytes()) + 9
+    for damaged in (b"", whole[:-40], whole[:middle] + b"????" + whole[middle + 4 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated or corrupt"):
+            LabelShiftUQ.load(path)
+    for content, cause in [
+        ({**payload, "format_version": 2}, "Upgrade"),
+        ({"a": 1}, "not a file from"),
+        ({**payload, "state": {}}, "incomplete"),
+        ({**payload, "options": {}}, "incomplete"),
+    ]:
+        torch.save(content, path)
+        with pytest.raises(ValueError, match=cause):
+            LabelShiftUQ.load(path)
+
+
+def test_a_users_function_must_be_given_again(tmp_path):
+    def score(logits, u):
+        return -logits
+
+    uq = calibrated(score=score)
+    uq.save(tmp_path / "uq.pt")
+    with pytest.raises(ValueError, match="Pass it again"):
+        LabelShiftUQ.load(tmp_path / "uq.pt")
+    assert_alike(uq, LabelShiftUQ.load(tmp_path / "uq.pt", score=score))
+
+
+@pytest.mark.parametrize("name", ["default", "adapted"])
+def test_files_of_format_1_still_open(name):
+    expected = json.loads((FIXTURES / "format-1.json").read_text())
+    logits, u, expected = (
+        torch.tensor(expected["logits"]),
+        torch.tensor(expected["u"]),
+        expected[name],
+    )
+    uq = LabelShiftUQ.load(FIXTURES / f"format-1-{name}.pt")
+    sets, probs, _ = uq.from_logits(logits, u=u)
+    assert sets.tolist() == expected["sets"]
+    torch.testing.assert_close(probs, torch.tensor(expected["probs"]), atol=1e-5, rtol=0)
+    thresholds = uq.adapt(prior=[0.2, 0.3, 0.5]).thresholds
+    assert thresholds.tolist() == pytest.approx(expected["thresholds after adapt"], abs=1e-5)
