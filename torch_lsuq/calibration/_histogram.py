@@ -50,8 +50,8 @@ class HistogramBinning(Binning):
     positive weight takes the frequencies of its predicted class, or else the target's class mix.
 
     Args:
-        bins: how many bins (for each predicted class, if K > 2). By default about the cube root
-            of the number of rows, and more where one of two classes is rare.
+        bins: how many bins (for each predicted class, if K > 2). By default it grows as the
+            cube root of the number of rows.
 
     >>> logits = torch.tensor([-1.0] * 4 + [1.0] * 4)
     >>> binning = HistogramBinning(bins=2).fit(logits, torch.tensor([0, 0, 0, 1, 0, 1, 1, 1]))
@@ -96,7 +96,12 @@ class HistogramBinning(Binning):
         if self._bins is not None:
             return torch.full_like(counts, self._bins)
         most = max(1, min(20, _TABLE_CELLS // size**2))
-        return (counts * (rows / seen)).pow(1 / 3).round().long().clamp(1, most)
+        # A shift may make rare classes count most, so their rows must not be spread thin; and a
+        # bin's noise grows with the number of labels that it counts.
+        class_rows = estimation.counts()
+        harmonic_mean = class_rows[class_rows > 0].reciprocal().mean().reciprocal().nan_to_num()
+        useful = counts.minimum(harmonic_mean) * (rows / seen) / (size / 3) ** 0.5
+        return useful.pow(1 / 3).round().long().clamp(1, most)
 
     def _refresh(self) -> None:
         bins, labels, counts = self._pairs
