@@ -95,7 +95,7 @@ class Report(Mapping[str, float]):
         )
         found = self.diagnostics
         lines = [
-            f"{self.rows:,} rows, {self._method} sets, aiming at coverage {promise}",
+            f"{self.rows:,} rows, {self._method} sets, aiming at {promise}",
             "",
             f"{'':22}{'corrected':>10}{'uncorrected':>13}",
             *(
