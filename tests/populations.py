@@ -1,4 +1,4 @@
-"""Synthetic data in which label shift holds exactly, and the shift trial on a file."""
+"""Synthetic data in which label shift holds exactly."""
 
 import statistics
 
@@ -27,20 +27,6 @@ def target(rows=2000, gap=2.0):
 
 def uniform(classes, rows, gap=3.0):
     return draw(torch.ones(classes), rows, gap=gap)
-
-
-def shift_trial(logits, labels, rows=2000):
-    """Estimation, calibration, unlabelled and test data, and the true weights."""
-    mix = labels.bincount(minlength=logits.shape[1]) / len(labels)
-    weights = torch.distributions.Dirichlet(torch.full_like(mix, 0.3)).sample() / mix
-
-    def sample(size, chances):
-        index = torch.multinomial(chances, size, replacement=True)
-        return logits[index], labels[index]
-
-    even, shifted = torch.ones(len(labels)), weights[labels]
-    parts = sample(rows, even), sample(rows, even), sample(2000, shifted), sample(4000, shifted)
-    return *parts, weights
 
 
 def coverage(sets, labels):

@@ -1,19 +1,26 @@
 """Published outputs of real models, from the folder that LSUQ_DATA names."""
 
+import os
+
 import pytest
 import torch
 
+from benchmarks.trial import draw_trial, read, source_rows
 from tests import populations
 from torch_lsuq import LabelShiftUQ
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+pytestmark = [
+    pytest.mark.skipif(not os.environ.get("LSUQ_DATA"), reason="LSUQ_DATA is not set"),
+    pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning"),
+]
 
 
 @pytest.mark.parametrize("name", ["imdb", "retinopathy", "pathmnist", "cifar10", "cifar100"])
-def test_the_shift_trial(shared, name):
-    population, found = shared(name), {"aps": [], "adapted": []}
+def test_the_shift_trial(name):
+    population, found = read(name), {"aps": [], "adapted": []}
     for _ in range(15):
-        estimation, calibration, target, (logits, labels), _ = populations.shift_trial(*population)
+        trial = draw_trial(*population, source_rows(population[1]))
+        estimation, calibration, target, (logits, labels), _ = trial
         for score, coverages in found.items():
             uq = LabelShiftUQ(score=score, include_top=False, calibration=None)
             uq.calibrate(calibration, estimation=estimation).adapt(target)
@@ -23,8 +30,8 @@ def test_the_shift_trial(shared, name):
 
 
 @pytest.mark.parametrize("scale", [1, 4])
-def test_a_saturated_softmax_keeps_its_sets_small(shared, scale):
-    logits, labels = shared("pathmnist")
+def test_a_saturated_softmax_keeps_its_sets_small(scale):
+    logits, labels = read("pathmnist")
     first, second = torch.randperm(len(labels)).chunk(2)
     halves = [(scale * logits[rows], labels[rows]) for rows in (first, second)]
     uq = LabelShiftUQ(alpha=0.01, include_top=False).calibrate(halves[0], estimation=halves[1])
