@@ -1,0 +1,10 @@
+# The same ruff and mypy as CI, from the virtual environment that make keeps.
+repos:
+  - repo: local
+    hooks:
+      - id: lint
+        name: ruff and mypy
+        entry: make lint
+        language: system
+        types: [python]
+        pass_filenames: false
