@@ -1,8 +1,8 @@
 """Keeping the processes of a ``torch.distributed`` group in step."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -34,16 +34,13 @@ class Group:
         """
         if self.size == 1:
             return [work()]
-        result, failure = None, None
+        result, failure, problem = None, None, None
         try:
             result = work()
         except Exception as error:
             failure = error
+            problem = isinstance(error, ValueError), f"{type(error).__name__}: {error}"
         outcomes: list[Any] = [None] * self.size
-        problem = failure and (
-            isinstance(failure, ValueError),
-            f"{type(failure).__name__}: {failure}",
-        )
         with torch.inference_mode(False):  # gloo cannot write into inference tensors
             dist.all_gather_object(outcomes, (result, problem))
         if failure is not None:
@@ -59,53 +56,71 @@ class Group:
         results: list[Any] = self.gather(lambda: work() if self.rank == 0 else None)
         return results[0]
 
-    @contextmanager
-    def first_ranks_buffers(self, module: nn.Module) -> Iterator[None]:
-        """BatchNorm statistics differ between ranks after training; rank 0's are the ones kept."""
-        buffers = list(module.buffers()) if self.size > 1 else []
-        own = [buffer.detach().to("cpu", copy=True) for buffer in buffers]
-        first = self.from_first(lambda: own)
-        changed = [
-            parts for parts in zip(buffers, own, first, strict=True) if not parts[1].equal(parts[2])
-        ]
-        try:
-            for buffer, _, value in changed:
-                buffer.data.copy_(value)
-            yield
-        finally:
-            for buffer, value, _ in changed:
-                buffer.data.copy_(value)
+    def each(self, work: Callable[[], _T]) -> _T:
+        """This rank's own result of ``work``, once it has succeeded on all."""
+        results: list[_T] = []
+        self.gather(lambda: results.append(work()))
+        return results[0]
 
 
 @contextmanager
-def without_collectives(group: Group, module: nn.Module | None) -> Iterator[None]:
-    """Let each rank run its own number of batches, which a DDP wrapper would not survive."""
-    parts = [] if module is None else list(module.modules())
+def as_one_model(group: Group, module: nn.Module | None) -> Iterator[None]:
+    """Every rank runs rank 0's model, on as many batches as it has, without communicating."""
+    parts: set[Any] = set() if module is None else set(module.modules())
     # Fabric hides its DDP wrapper from modules().
-    parts += [part._forward_module for part in parts if hasattr(part, "_forward_module")]
-    if group.size > 1:
-        refuse_sharded(parts)
-    wrappers = [
-        p for p in set(parts) if isinstance(p, DistributedDataParallel) and p.broadcast_buffers
-    ]
-    if not wrappers or module is None:
+    parts |= {part._forward_module for part in parts if hasattr(part, "_forward_module")}
+    with ExitStack() as stack:
+        if group.size > 1:
+            group.each(lambda: refuse_sharded(parts))
+            stack.enter_context(_first_ranks_buffers(group, module))
+        for part in parts:
+            # Its forward broadcasts buffers, and notes whether the next one should.
+            if isinstance(part, DistributedDataParallel):
+                stack.enter_context(lent(part, forward=part.module.__call__))
         yield
-        return
+
+
+@contextmanager
+def _first_ranks_buffers(group: Group, module: nn.Module | None) -> Iterator[None]:
+    """BatchNorm statistics differ between ranks after training; rank 0's are the ones saved."""
+    found = () if module is None else module.named_buffers()
+    buffers = {name: buffer for name, buffer in found if buffer.layout == torch.strided}
+    own = {name: buffer.detach().to("cpu", copy=True) for name, buffer in buffers.items()}
+    first = group.from_first(lambda: own)
+    # A buffer that is missing or of another shape is a cache, which each rank fills for itself.
+    shared = [name for name in own if name in first and own[name].shape == first[name].shape]
+    changed = [name for name in shared if not own[name].equal(first[name])]
     try:
-        for wrapper in wrappers:
-            wrapper.broadcast_buffers = False
-        with group.first_ranks_buffers(module):
-            yield
+        for name in changed:
+            buffers[name].data.copy_(first[name])
+        yield
     finally:
-        for wrapper in wrappers:
-            wrapper.broadcast_buffers = True
+        for name in changed:
+            buffers[name].data.copy_(own[name])
 
 
-def refuse_sharded(parts: list[Any]) -> None:
-    fsdp = sys.modules.get("torch.distributed.fsdp")
-    kinds = () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
-    if any(isinstance(part, kinds) for part in parts):
-        raise sharded_model_error()
+@contextmanager
+def lent(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
+    """Stand in for some methods of one object, and leave no trace."""
+    attributes = vars(owner)
+    earlier = {name: attributes[name] for name in methods if name in attributes}
+    attributes.update(methods)
+    try:
+        yield
+    finally:
+        for name in methods:
+            del attributes[name]
+        attributes.update(earlier)
+
+
+def refuse_sharded(parts: Iterable[nn.Module]) -> None:
+    # Neither package is loaded unless the model uses it.
+    fsdp, tensors = (sys.modules.get(f"torch.distributed.{name}") for name in ("fsdp", "tensor"))
+    wrappers = () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
+    shards = () if tensors is None else tensors.DTensor
+    for part in parts:
+        if isinstance(part, wrappers) or any(isinstance(x, shards) for x in part.parameters(False)):
+            raise sharded_model_error()
 
 
 def sharded_model_error() -> RuntimeError:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ._batches import Reader, look_like_probabilities
 from ._checks import labelled_rows, require_usable
 from ._correction import Correction
-from ._distributed import Group, without_collectives
+from ._distributed import Group, as_one_model
 from ._messages import warn
 from ._models import evaluation_mode, module_of
 from ._random import Stream, uniform_at
@@ -30,7 +30,7 @@ class Passes:
     def run(self, data: Any, work: Callable[[Iterable[Any]], Any]) -> list[Any]:
         """Every rank's result of ``work`` on its own batches."""
         model = self.reader.model
-        with evaluation_mode(model), without_collectives(self.group, module_of(model)):
+        with evaluation_mode(model), as_one_model(self.group, module_of(model)):
             batches = own_batches(self.group, data)
             return self.group.gather(lambda: work(batches))
 

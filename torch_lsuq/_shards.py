@@ -1,6 +1,7 @@
 """Which rows of the data this rank runs, so that every row counts exactly once."""
 
 import hashlib
+import math
 import pickle
 import random
 from collections.abc import Iterable, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from ._batches import as_batches
@@ -24,8 +25,10 @@ def rows_before_padding(loader: Any) -> int | None:
     batch_sampler = getattr(loader, "batch_sampler", None)
     for sampler in (getattr(batch_sampler, "sampler", None), getattr(loader, "sampler", None)):
         if isinstance(sampler, DistributedSampler):
-            dataset: Any = sampler.dataset
-            return len(range(sampler.rank, len(dataset), sampler.num_replicas))
+            rows, ranks = len(sampler.dataset), sampler.num_replicas  # type: ignore[arg-type]
+            if len(sampler) != math.ceil(rows / ranks):  # it drops rows, or has its own scheme
+                return len(sampler)
+            return len(range(sampler.rank, rows, ranks))
     return None
 
 
@@ -33,32 +36,43 @@ def own_batches(group: Group, data: Any) -> Iterable[Any]:
     """Data that is the same on every rank is divided. Any other is this rank's shard already."""
     if group.size == 1:
         return as_batches(data)
-    plan: list[Any] = []
 
-    def describe() -> bytes | None:
+    def describe() -> tuple[str | None, list[Any]]:
         batches = as_batches(data)
         if isinstance(batches, Sequence):
-            return _digest(batches, range(len(batches)))
+            return digest(batches), []
         if not _is_divisible(batches):
-            return None
-        plan.extend(data.sampler if data.batch_sampler is None else data.batch_sampler)
-        return _digest(data.dataset, sorted(tree_leaves(plan)))
+            return None, []
+        plan = data.sampler if data.batch_sampler is None else data.batch_sampler
+        return digest(data.dataset), tree_map_only((Tensor, np.ndarray), _listed, list(plan))
 
-    digests = group.gather(describe)
+    digests, plans = zip(*group.gather(describe), strict=True)
     batches = as_batches(data)
     if digests[0] is None or len(set(digests)) > 1:
         return batches
     if isinstance(batches, Sequence):
         return list(batches)[group.rank :: group.size]
-    return _divided(data, group.from_first(lambda: plan), group)
+    return batches if _are_shards(plans) else _divided(data, plans[0], group)
+
+
+def _listed(indices: Any) -> Any:
+    return indices.tolist()
 
 
 def _is_divisible(loader: Any) -> bool:
     return (
         isinstance(loader, DataLoader)
+        and type(loader).__iter__ is DataLoader.__iter__  # a subclass may change the batches
         and not isinstance(loader.dataset, IterableDataset)
         and rows_before_padding(loader) is None
     )
+
+
+def _are_shards(plans: Sequence[list[Any]]) -> bool:
+    """Shards of one dataset share no more rows than padding would. Random draws from it do."""
+    rows = [set(tree_leaves(plan)) for plan in plans]
+    repeats = sum(map(len, rows)) - len(set().union(*rows))
+    return repeats < len(plans) and any(own != rows[0] for own in rows)
 
 
 def _divided(loader: DataLoader[Any], plan: list[Any], group: Group) -> DataLoader[Any]:
@@ -79,23 +93,22 @@ def _divided(loader: DataLoader[Any], plan: list[Any], group: Group) -> DataLoad
     return DataLoader(loader.dataset, batch_sampler=mine, **settings)
 
 
-def _digest(items: Any, indices: Sequence[Any]) -> bytes | None:
-    """Of the indices and a few items; None if an item cannot be hashed."""
-    digest = hashlib.sha256(repr(list(indices)).encode())
-    with preserved_generators():
-        # With one seed, random augmentations give every rank the same item.
-        torch.default_generator.manual_seed(0)
-        np.random.seed(0)
-        random.seed(0)
-        for index in indices[:: max(1, len(indices) // _PROBES)]:
-            for leaf in tree_leaves(items[index]):
-                try:
-                    digest.update(
-                        tensor_bytes(leaf) if isinstance(leaf, Tensor) else pickle.dumps(leaf)
-                    )
-                except (pickle.PicklingError, TypeError, AttributeError):
-                    return None
-    return digest.digest()
+def digest(items: Any, indices: Sequence[Any] | None = None) -> str | None:
+    """Of the length and a few of the items; None if they cannot be read or hashed."""
+    try:
+        indices = range(len(items)) if indices is None else indices
+        hashed = hashlib.sha256(str(len(indices)).encode())
+        with preserved_generators():
+            # With one seed, random augmentations give the same item each time.
+            torch.default_generator.manual_seed(0)
+            np.random.seed(0)
+            random.seed(0)
+            for index in indices[:: math.ceil(len(indices) / _PROBES) or 1]:
+                for x in tree_leaves(items[index]):
+                    hashed.update(tensor_bytes(x) if isinstance(x, Tensor) else pickle.dumps(x))
+    except Exception:  # data that is truly broken fails when it is read, with its own error
+        return None
+    return hashed.hexdigest()
 
 
 def tensor_bytes(tensor: Tensor) -> memoryview:

@@ -1,24 +1,23 @@
 """The hooks."""
 
 from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import cached_property
 from importlib.util import find_spec
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
-import fsspec
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .._checks import check_choice
-from .._models import evaluation_mode
 from .._options import binding
-from .._random import preserved_generators
 from .._report import Report
-from .._wrapper import LabelShiftUQ, Prediction
-from . import _running
-from ._data import DEFAULT_SOURCE, DEFAULT_TARGET
+from .._wrapper import LabelShiftUQ
+from . import _outputs, _running
+from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff
 from ._keeper import Keeper
-from ._testing import TestRun, publish
+from ._predicting import PredictStep
+from ._testing import TestRun, lend_test_step
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _EitherCallback = Callback
@@ -46,7 +45,9 @@ class LabelShiftCallback(_EitherCallback):
         weight_range: likewise.
         network: the submodule or method that gives the logits, if ``forward`` does not.
         predict: make ``trainer.predict`` return a :class:`Prediction` for each batch.
-        prefix: starts every logged key. A second callback with the same prefix gets ``_2`` added.
+        prefix: starts every logged key; a second callback with the same one gets ``_2`` added.
+            Callbacks that differ only in their data need different prefixes, or Lightning finds
+            their ``state_key`` equal and refuses them.
         **options: those of :class:`LabelShiftUQ`.
     """
 
@@ -66,16 +67,23 @@ class LabelShiftCallback(_EitherCallback):
         **options: Any,
     ) -> None:
         check_choice("predict", predict, (True, False))
+        if not isinstance(network, str | None):
+            raise TypeError("network must be the name of a submodule or method, such as 'model'.")
         known = {"prior": prior, "weights": weights}
         known |= {"prior_range": prior_range, "weight_range": weight_range}
-        self._keeper = Keeper(LabelShiftUQ(None, **options), source, estimation, target, known)
-        self._network, self._predict, self._prefix = network, predict, prefix
+        data = Data("source", source), Data("estimation", estimation), Data("target", target)
+        uq = LabelShiftUQ(model=None, **options)
+        self._keeper = Keeper(uq, network, *data, known)
+        self._predict_step = PredictStep(uq) if predict else None
+        self._prefix = prefix
         self._handoff = Handoff()
         self._reports: list[Report] = []
         self._checkpoint_path: str | None = None
+        # These last for one call of the trainer.
+        self._results: list[dict[str, Any]] = []
+        self._started = False
         self._test: TestRun | None = None
-        self._fit_is_calibrated = False
-        self._replaced_step: dict[str, Any] | None = None
+        self._lent_steps = ExitStack()
 
     @property
     def uq(self) -> LabelShiftUQ:
@@ -97,9 +105,14 @@ class LabelShiftCallback(_EitherCallback):
 
     @property
     def state_key(self) -> str:
+        return self._state_key
+
+    @cached_property
+    def _state_key(self) -> str:  # Lightning asks at every hook
         # Only what differs from the defaults, so that new options will not change old keys.
-        usual = LabelShiftUQ()._correction.options.plain() | {"prefix": "lsuq"}
-        own = binding(self._keeper.uq._correction.options.plain()) | {"prefix": self._prefix}
+        usual = LabelShiftUQ()._correction.options.plain() | {"prefix": "lsuq", "network": None}
+        own = binding(self._keeper.uq._correction.options.plain())
+        own |= {"prefix": self._prefix, "network": self._keeper.network}
         return f"LabelShiftCallback{ {k: own[k] for k in sorted(own) if own[k] != usual[k]} }"
 
     def state_dict(self) -> dict[str, Any]:
@@ -107,40 +120,52 @@ class LabelShiftCallback(_EitherCallback):
         return self._keeper.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._receive()
         self._keeper.offer(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._receive()
+        # SWA copies the module in the midst of a run, and the module may hold this callback.
+        return vars(self) | {"_lent_steps": ExitStack(), "_test": None}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The trainer checks for test_step and predict_step before it calls any hook. Only this
+        # comes sooner: it hands each callback the module's log method.
+        if name == "log" and (module := getattr(value, "__self__", None)) is not None:
+            self._lend_steps(module)
+        super().__setattr__(name, value)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         _running.refuse_sharded_strategy(trainer)
         self._receive()
-
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        spawned = hasattr(trainer.strategy.launcher, "_start_method")
-        if spawned and trainer.local_rank == 0 and (state := self._keeper.state()):
-            result = {"state": state, "reports": self._reports, "path": self._checkpoint_path}
-            self._handoff.send(result, self._keeper.uq.model)
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bind(pl_module)
-        self._keeper.check_data(trainer, pl_module)  # now, rather than after hours of training
-        self._fit_is_calibrated = False
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._keeper.forget()
-        # EMA and SWA swap weights in their own on_train_end, which must come before ours.
+        self._lend_steps(pl_module)
+        self._started = False
+        if stage == "test":
+            self._reports = []
+        # EMA and SWA swap weights in their own hooks, which must come before ours.
         owner: Any = trainer
         owner.callbacks = sorted(owner.callbacks, key=lambda x: isinstance(x, LabelShiftCallback))
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._keeper.check(trainer, pl_module)  # now, rather than after hours of training
+        self._checkpoint_path = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._keeper.forget()
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._finish_fit(trainer, pl_module)
+        self._start(trainer, pl_module)
+        self._save(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._fit_is_calibrated:  # a fit with nothing left to train skips on_train_end
-            self._finish_fit(trainer, pl_module)
+        if not self._started:  # a fit with nothing left to train skips on_train_end
+            self.on_train_end(trainer, pl_module)
+        elif self._keeper.follow(trainer, pl_module):  # the module's on_train_end follows ours
+            self._save(trainer)
 
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bind(pl_module)
-        self._keeper.refresh(trainer, pl_module)
-        self._test = TestRun(self._keeper.uq, trainer, self._keeper.group(trainer))
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "validate":
+            self._start(trainer, pl_module)
 
     def on_test_batch_start(
         self,
@@ -151,79 +176,122 @@ class LabelShiftCallback(_EitherCallback):
         dataloader_idx: int = 0,
     ) -> None:
         # Before the test step, which may pop the labels out of the batch.
-        if self._test is not None:
-            self._test.update(batch, dataloader_idx)
+        self._test_run(trainer, pl_module).update(batch, dataloader_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        test, self._test = self._test, None
-        if test is not None:
-            self._reports = test.reports()
-            number = [x for x in _peers(trainer) if x._prefix == self._prefix].index(self) + 1
-            prefix = self._prefix if number == 1 else f"{self._prefix}_{number}"
-            publish(self._reports, prefix, trainer, pl_module)
+        self._finish_test(trainer, pl_module)
+        _outputs.log(self._reports, self._own_prefix(trainer), pl_module)
+        self._results = trainer.test_loop._logged_outputs
+
+    def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _outputs.keep_own_loader(self._results, self._own_prefix(trainer))
+        self._results = []
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._predict:
+        if self._predict_step is None:
+            self._start(trainer, pl_module)
+
+    def on_predict_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._predict_step is not None:
+            self._start(trainer, pl_module)
+            self._predict_step.prepare(trainer, pl_module, batch)
+
+    def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._start(trainer, pl_module)  # for a rank that got no batch
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._lent_steps.close()
+        if self is not _peers(trainer)[-1]:
             return
-        if sum(peer._predict for peer in _peers(trainer)) > 1:
-            raise ValueError("Only one LabelShiftCallback of a trainer may have predict=True.")
-        self._bind(pl_module)
-        self._keeper.refresh(trainer, pl_module)
-        uq, reader = self._keeper.uq, self._keeper.uq._reader()
-        with preserved_generators():
-            draws = uq._passes(reader, self._keeper.group(trainer)).stream("predict")
-
-        def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction:
-            with evaluation_mode(uq.model):
-                logits, _ = reader.read(batch, None, labelled=False)
-            return uq._predict(logits, draws.draw(logits))
-
-        # No hook can change what the predict loop returns, so the step itself is lent for the run.
-        self._replaced_step = {k: v for k, v in vars(pl_module).items() if k == "predict_step"}
-        vars(pl_module)["predict_step"] = predict_step
-
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._replaced_step is not None:
-            del vars(pl_module)["predict_step"]
-            vars(pl_module).update(self._replaced_step)
-            self._replaced_step = None
+        if stage != "fit" and trainer.world_size > 1:
+            _catch_up(trainer, pl_module, stage)
+        for peer in _peers(trainer):
+            peer._end_run(trainer, pl_module, stage)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         self._test = None
-        self.on_predict_end(trainer, pl_module)
+        self._lent_steps.close()
 
-    def _bind(self, module: LightningModule) -> None:
-        self._set_model(_running.find_network(module, self._network))
+    def _lend_steps(self, module: LightningModule) -> None:
+        self._lent_steps.close()
+        trainer = getattr(module, "_trainer", None)
+        if trainer is not None and trainer.testing:
+            self._lent_steps.enter_context(lend_test_step(module))
+        elif trainer is not None and trainer.predicting and self._predict_step is not None:
+            if sum(peer._predict_step is not None for peer in _peers(trainer)) > 1:
+                raise ValueError("Only one LabelShiftCallback of a trainer may have predict=True.")
+            self._lent_steps.enter_context(self._predict_step.lend(module))
 
-    def _set_model(self, model: Any) -> None:
-        del self._keeper.uq.model  # a submodule's slot would refuse a method
-        self._keeper.uq.model = model
+    def _start(self, trainer: Trainer, module: LightningModule) -> None:
+        """As late as can be: any earlier hook of a test or a prediction may swap the weights."""
+        if self._started:
+            return
+        stage = trainer.state.fn
+        if stage == "validate" or (stage == "predict" and self._predict_step is None):
+            self._keeper.follow(trainer, module)  # the module's own step may use uq
+        else:
+            self._keeper.refresh(trainer, module)
+        self._started = True
 
-    def _finish_fit(self, trainer: Trainer, module: LightningModule) -> None:
-        self._keeper.refresh(trainer, module)
-        self._fit_is_calibrated = True
-        folder = getattr(trainer.checkpoint_callback, "dirpath", None)
-        if folder and not trainer.fast_dev_run and self is _peers(trainer)[-1]:
-            # ModelCheckpoint has already saved, so neither its best nor its last file has this.
-            path = trainer.strategy.broadcast(_unused_path(folder))
-            trainer.save_checkpoint(path)
+    def _save(self, trainer: Trainer) -> None:
+        if self is _peers(trainer)[-1]:  # one file holds every callback's calibration
+            path = _outputs.save_checkpoint(trainer, self._checkpoint_path)
             for peer in _peers(trainer):
                 peer._checkpoint_path = path
 
+    def _test_run(self, trainer: Trainer, module: LightningModule) -> TestRun:
+        if self._test is None:
+            self._start(trainer, module)
+            self._test = TestRun(self._keeper.uq, trainer, module, self._keeper.group(trainer))
+        return self._test
+
+    def _finish_test(self, trainer: Trainer, module: LightningModule) -> None:
+        for peer in _peers(trainer):  # without a batch, in the same order as the other ranks
+            peer._start(trainer, module)
+        self._reports, self._test = self._test_run(trainer, module).reports(), None
+        _outputs.write(self._reports, self._own_prefix(trainer), trainer)
+
+    def _own_prefix(self, trainer: Trainer) -> str:
+        number = [x for x in _peers(trainer) if x._prefix == self._prefix].index(self) + 1
+        return self._prefix if number == 1 else f"{self._prefix}_{number}"
+
+    def _end_run(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        if stage != "fit":  # a hook may have swapped the weights back
+            self._keeper.follow(trainer, module)
+        self._keeper.uq._correction.to(module.device)
+        spawned = hasattr(trainer.strategy.launcher, "_start_method")
+        if spawned and trainer.local_rank == 0 and (state := self._keeper.state()):
+            result = {"state": state, "reports": self._reports, "path": self._checkpoint_path}
+            self._handoff.send(result | {"loaded": self._keeper.loaded}, self._keeper.uq.model)
+
     def _receive(self) -> None:
         if (result := self._handoff.receive()) is not None:
-            self._keeper.adopt(result["state"], from_checkpoint=False)
+            self._keeper.adopt(result["state"], loaded=result["loaded"])
+            self._keeper.wrap(result["model"])
             self._reports, self._checkpoint_path = result["reports"], result["path"]
-            self._set_model(result["model"])
+
+
+def _catch_up(trainer: Trainer, module: LightningModule, stage: str) -> None:
+    """A rank without batches skips the loop's hooks, while the others wait for it in theirs."""
+    loop: Any = trainer._active_loop
+    batches = loop.max_batches
+    if not batches or sum(batches):
+        return
+    # In the order of the hooks: the one callback that predicts starts last.
+    for peer in sorted(_peers(trainer), key=lambda x: stage == "predict" and bool(x._predict_step)):
+        peer._start(trainer, module)
+    for peer in _peers(trainer) if stage == "test" else []:
+        peer._finish_test(trainer, module)
 
 
 def _peers(trainer: Any) -> list[LabelShiftCallback]:
     return [callback for callback in trainer.callbacks if isinstance(callback, LabelShiftCallback)]
-
-
-def _unused_path(folder: str) -> str:
-    filesystem, _ = fsspec.core.url_to_fs(str(folder))
-    paths = (f"{folder}/lsuq-calibrated{f'-v{n}' if n else ''}.ckpt" for n in count())
-    return next(path for path in paths if not filesystem.exists(path))

@@ -1,85 +1,178 @@
-"""Finding the callback's data, and noticing when it is not held out."""
+"""Finding the callback's data, and noticing when it has changed or is not held out."""
 
+import copy
+from collections.abc import Iterator, Sequence, Sized
+from itertools import islice
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from torch.utils._pytree import tree_leaves
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+)
 
+from .._batches import as_batches
 from .._messages import warn
+from .._shards import digest
+from ._running import dev_run_batches
 
 DEFAULT_SOURCE = "calibration_dataloader"
 DEFAULT_TARGET = "target_dataloader"
 
 
-def _method(trainer: Trainer, module: LightningModule, name: str) -> tuple[Any, Any] | None:
-    for owner in (getattr(trainer, "datamodule", None), module):
-        method = getattr(owner, name, None)
-        # Lightning's own val_dataloader and its like exist only to raise.
-        if callable(method) and not getattr(method, "__qualname__", "").startswith("DataHooks."):
-            return owner, method
-    return None
+class Data:
+    """One of the callback's arguments: batches, the name of a method that gives them, or None."""
 
+    def __init__(self, role: str, given: Any) -> None:
+        self.role, self.given = role, given
+        self.name = given if isinstance(given, str) else None
+        self.spent = False
+        if given is not None and self.name is None:
+            self._checked(given)
 
-def is_available(trainer: Trainer, module: LightningModule, data: Any) -> bool:
-    if not isinstance(data, str):
-        return data is not None
-    return _method(trainer, module, data) is not None
-
-
-def require(trainer: Trainer, module: LightningModule, role: str, data: Any) -> None:
-    if not is_available(trainer, module, data):
-        raise ValueError(
-            f"LabelShiftCallback has no {role} data: neither the data module nor the Lightning "
-            f"module has a method {data!r}. Add one, or pass {role}= a loader or a method's name."
-        )
-
-
-def fetch(trainer: Trainer, module: LightningModule, data: Any, stages: tuple[str, ...]) -> Any:
-    """The data itself, or the named method's result.
-
-    Lightning sets up only the running stage. If the method fails for want of its dataset, each of
-    ``stages`` is set up in turn; never sooner, as a second setup might split the data anew.
-    """
-    found = _method(trainer, module, data) if isinstance(data, str) else None
-    if found is None:
+    def _checked(self, data: Any) -> Any:
+        if isinstance(data, list | tuple | dict):
+            parts = list(data.values() if isinstance(data, dict) else data)
+            if parts and isinstance(parts[0], DataLoader):
+                if len(parts) == 1:
+                    return parts[0]
+                raise TypeError(
+                    f"The {self.role} data must be one loader; got {len(parts)}. Join their "
+                    "datasets with ConcatDataset, or use one callback for each."
+                )
+        as_batches(data)
         return data
-    owner, method = found
-    untried = [stage for stage in stages if stage != trainer.state.fn]
-    while True:
-        try:
-            loader = method()
-            if loader is None or getattr(loader, "dataset", ...) is None:
-                raise AttributeError(f"{data}() has no dataset")
-            return loader
-        except (AttributeError, KeyError, TypeError) as error:
-            if not untried:
-                raise ValueError(
-                    f"{data}() failed with {error!r}. Make sure that setup() prepares its dataset."
-                ) from error
-            owner.setup(untried.pop(0))
 
+    def _owner(self, trainer: Trainer, module: LightningModule) -> Any:
+        for owner in (getattr(trainer, "datamodule", None), module):
+            method = getattr(owner, self.name or "", None)
+            # Lightning's own val_dataloader and its like exist only to raise.
+            inherited = getattr(method, "__qualname__", "").startswith("DataHooks.")
+            if callable(method) and not inherited:
+                return owner
+        return None
 
-def as_list(loaders: Any) -> list[Any]:
-    if isinstance(loaders, dict):
-        return list(loaders.values())
-    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
+    def is_available(self, trainer: Trainer, module: LightningModule) -> bool:
+        if self.name is None:
+            return self.given is not None
+        return self._owner(trainer, module) is not None
 
+    def require(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.spent:
+            raise ValueError(
+                f"The {self.role} data is a generator that has been read, and it is needed again "
+                "for other weights. Pass a DataLoader, a list of batches or a method's name."
+            )
+        if not self.is_available(trainer, module):
+            why = f"Neither the data module nor the Lightning module has a method {self.name!r}. "
+            raise ValueError(
+                f"LabelShiftCallback has no {self.role} data. {why if self.name else ''}"
+                f"Pass {self.role}= a loader, or the name of a method that returns one."
+            )
 
-def warn_if_seen(trainer: Trainer, given: Any, source: Any) -> None:
-    def same_rows(loader: Any) -> bool:
-        if loader is source:
-            return True
-        # Samplers may pick disjoint rows of one dataset.
-        rows = [
-            (id(getattr(x, "dataset", x)), id(getattr(getattr(x, "sampler", x), "indices", None)))
-            for x in (loader, source)
-        ]
-        return rows[0] == rows[1]
+    def check(self, trainer: Trainer, module: LightningModule) -> None:
+        self.require(trainer, module)
+        if self._owner(trainer, module) is module:
+            self.fetch(trainer, module)
 
-    name = given if isinstance(given, str) else None
-    if name == "train_dataloader" or any(map(same_rows, as_list(trainer.train_dataloader))):
-        warn("The source is the training data, so no guarantee holds. Hold out separate rows.")
-    elif name == "val_dataloader" or any(map(same_rows, as_list(trainer.val_dataloaders))):
-        warn(
-            "The source is the validation data, which early stopping and checkpoint selection "
-            "have seen, so coverage may fall a little short. Hold out separate rows."
+    def fetch(self, trainer: Trainer, module: LightningModule, *, set_up: bool = True) -> Any:
+        """The data itself, or the named method's result.
+
+        Lightning sets up only the running stage. If the method fails, the data module's other
+        stages are set up in turn; never sooner, as a second setup might split the data anew. A
+        Lightning module's never are, as its setup might build the layers anew.
+        """
+        self.require(trainer, module)
+        if self.name is None:
+            return self._checked(self.given)
+        owner = self._owner(trainer, module)
+        stages = (
+            ("test", "predict", "fit") if self.role == "target" else ("fit", "validate", "test")
         )
+        untried = [x for x in stages if set_up and owner is not module and x != trainer.state.fn]
+        while True:
+            try:
+                loader = getattr(owner, self.name)()
+                if loader is None or getattr(loader, "dataset", ...) is None:
+                    raise ValueError("it gave no dataset")
+            except Exception as error:
+                if not untried:
+                    raise ValueError(
+                        f"{self.name}() failed with {error!r}. Make sure that setup() prepares "
+                        f"its dataset in every stage, or pass {self.role}= a loader."
+                    ) from error
+                owner.setup(untried.pop(0))
+            else:
+                return self._checked(loader)
+
+    def open(self, trainer: Trainer, data: Any) -> Any:
+        """What ``fetch`` gave, ready for one pass that disturbs none of the trainer's."""
+        if isinstance(data, Iterator):
+            running = trainer.test_dataloaders, trainer.predict_dataloaders
+            if any(data is loader for loader in tree_leaves(running)):
+                raise ValueError(
+                    f"The {self.role} data is an iterator that the trainer is reading too. "
+                    "Pass a DataLoader, or an iterator of its own."
+                )
+            self.spent = self.name is None and not isinstance(data, Sized)
+        if isinstance(data, DataLoader) and data.persistent_workers:
+            data = copy.copy(data)  # it has one iterator, which a second pass would reset
+            data._iterator = None
+        limit = dev_run_batches(trainer)
+        return list(islice(as_batches(data), limit)) if limit else data
+
+
+def _rows(loader: Any) -> tuple[Any, Sequence[int]] | None:
+    """The innermost dataset and the indices into it, where they are known without a pass."""
+    if not isinstance(loader, DataLoader) or not isinstance(loader.dataset, Sized):
+        return None
+    dataset: Any = loader.dataset
+    sampler: Any = loader.sampler
+    if loader.batch_sampler is not None:
+        sampler = getattr(loader.batch_sampler, "sampler", None)
+    indices = getattr(sampler, "indices", sampler)
+    if type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler):
+        indices = range(len(dataset))
+    indices = indices.tolist() if hasattr(indices, "tolist") else indices
+    if not isinstance(indices, Sequence) or not all(hasattr(i, "__index__") for i in indices):
+        return None
+    while type(dataset) is Subset:
+        dataset, indices = dataset.dataset, [dataset.indices[i] for i in indices]
+    return dataset, sorted(map(int, indices))
+
+
+def identity(data: Any) -> str | None:
+    """The same text for the same rows; None where that cannot be told without a pass."""
+    batches = as_batches(data)
+    rows = (batches, None) if isinstance(batches, Sequence) else _rows(batches)
+    found = rows and digest(*rows)
+    # A dataset with a generator of its own may never give the same item twice.
+    return found if rows and found == digest(*rows) else None
+
+
+def warn_if_seen(trainer: Trainer, name: str | None, source: Any) -> None:
+    own = _rows(source)
+
+    def shares_rows(loader: Any) -> bool:
+        other = own and _rows(loader)
+        if loader is source or not own or not other:
+            return loader is source
+        return own[0] is other[0] and not set(own[1]).isdisjoint(other[1])
+
+    for kind, loaders, consequence in (
+        ("train", trainer.train_dataloader, "training data, so no guarantee holds"),
+        (
+            "val",
+            trainer.val_dataloaders,
+            "validation data, which early stopping and checkpoint selection have seen, so "
+            "coverage may fall a little short",
+        ),
+        ("test", trainer.test_dataloaders, "test data, so the report flatters the calibration"),
+    ):
+        if name == f"{kind}_dataloader" or any(map(shares_rows, tree_leaves(loaders))):
+            warn(f"The source shares rows with the {consequence}. Hold out separate rows.")
+            return

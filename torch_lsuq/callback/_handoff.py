@@ -11,6 +11,7 @@ import tempfile
 import uuid
 import weakref
 from functools import partial
+from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,9 @@ class Handoff:
         self._last_read = 0
         weakref.finalize(self, _remove, self._file.parent, os.getpid())
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Handoff":
-        return Handoff()
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only a worker's copy shares the file; any other would pick up the original's results.
+        return (object.__new__, (Handoff,), vars(self)) if get_spawning_popen() else (Handoff, ())
 
     def send(self, result: dict[str, Any], model: Any) -> None:
         pickled = io.BytesIO()

@@ -1,33 +1,44 @@
 """Keeps a calibration that belongs to the module's present weights."""
 
-from itertools import islice
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._batches import as_batches
 from .._distributed import Group
 from .._fitted import all_or_nothing
 from .._messages import warn
 from .._storage import check_payload
 from .._wrapper import LabelShiftUQ, only_target
-from . import _data, _running
+from . import _running
+from ._data import DEFAULT_TARGET, Data, identity, warn_if_seen
 
 
 class Keeper:
+    """Every choice here must come out the same on all ranks, or some would wait for ever."""
+
     def __init__(
-        self, uq: LabelShiftUQ, source: Any, estimation: Any, target: Any, known: dict[str, Any]
+        self,
+        uq: LabelShiftUQ,
+        network: str | None,
+        source: Data,
+        estimation: Data,
+        target: Data,
+        known: dict[str, Any],
     ) -> None:
-        self.uq, self.source, self.estimation, self.target = uq, source, estimation, target
-        self.known = {name: value for name, value in known.items() if value is not None}
-        if self.known:
-            default = isinstance(target, str) and target == _data.DEFAULT_TARGET
-            only_target(target=None if default else target, **known)
-            self.target = None
+        self.uq, self.network = uq, network
+        self._source, self._estimation, self._target = source, estimation, target
+        if estimation.given is not None and (estimation.name or id(estimation.given)) == (
+            source.name or id(source.given)
+        ):
+            raise ValueError("estimation must be other rows than source. Leave it out to split.")
+        self._known = {name: value for name, value in known.items() if value is not None}
+        if self._known:
+            only_target(target=None if target.name == DEFAULT_TARGET else target.given, **known)
+            self._target = Data("target", None)
         # What uq was calibrated under; empty when it holds no calibration.
         self._stamp: dict[str, str] = {}
         self._offered: dict[str, Any] = {}
-        self._from_checkpoint = False
+        self.loaded = False  # from a checkpoint, and not yet compared with this callback's data
 
     def group(self, trainer: Trainer) -> Group:
         return Group.current(self.uq._correction.options.distributed and trainer.world_size > 1)
@@ -40,93 +51,178 @@ class Keeper:
         if state:
             self._offered = check_payload(state, "The checkpoint's calibration")
             if not self._stamp:
-                self.adopt(state, from_checkpoint=True)
+                self.adopt(state, loaded=True)
 
-    def adopt(self, state: dict[str, Any], *, from_checkpoint: bool) -> None:
+    def adopt(self, state: dict[str, Any], *, loaded: bool) -> None:
         self.uq._correction.load_state_dict(state["state"])
-        self._stamp, self._from_checkpoint = dict(state["stamp"]), from_checkpoint
+        self._stamp, self.loaded = dict(state["stamp"]), loaded
 
     def forget(self) -> None:
         correction = self.uq._correction
         correction._clear(correction.weights.device)
         self._stamp, self._offered = {}, {}
 
-    def check_data(self, trainer: Trainer, module: LightningModule) -> None:
-        _data.require(trainer, module, "source", self.source)
-        if self.estimation is not None:
-            _data.require(trainer, module, "estimation", self.estimation)
-        self._has_target(trainer, module)
+    def wrap(self, model: Any) -> None:
+        del self.uq.model  # a submodule's slot would refuse a method
+        self.uq.model = model
+
+    def check(self, trainer: Trainer, module: LightningModule) -> None:
+        """Raise for what would stop a calibration."""
+        _running.find_network(module, self.network)
+        with _running.as_if_testing(trainer, module):
+            self.group(trainer).each(lambda: self._check_data(trainer, module))
+
+    def _check_data(self, trainer: Trainer, module: LightningModule) -> None:
+        self._source.check(trainer, module)
+        if self._estimation.given is not None:
+            self._estimation.check(trainer, module)
+        if self._has_target(trainer, module):
+            self._target.check(trainer, module)
 
     def _has_target(self, trainer: Trainer, module: LightningModule) -> bool:
-        if isinstance(self.target, str) and self.target != _data.DEFAULT_TARGET:
-            _data.require(trainer, module, "target", self.target)
-        return _data.is_available(trainer, module, self.target)
+        if self._target.name == DEFAULT_TARGET:
+            return self._target.is_available(trainer, module)
+        return self._target.given is not None
+
+    def follow(self, trainer: Trainer, module: LightningModule) -> bool:
+        """Leave no calibration beside weights that it was not made for. True if they changed."""
+        if not self._stamp or self._bind(trainer, module) == self._stamp["weights"]:
+            return False
+        spent = any(data.spent for data in (self._source, self._estimation, self._target))
+        if self._source.is_available(trainer, module) and not spent:
+            self.refresh(trainer, module)
+        else:
+            self.forget()
+            warn(
+                "The weights have changed, and there is no data to calibrate on again, so "
+                "LabelShiftCallback has dropped its calibration. Give it a source loader."
+            )
+        return True
 
     def refresh(self, trainer: Trainer, module: LightningModule) -> None:
-        """Calibrate again unless the calibration at hand is for these very weights."""
+        """Bring the calibration up to date with these weights and this data."""
+        run = {
+            "weights": self._bind(trainer, module),
+            "precision": str(trainer.precision),
+            "data": "sampled" if _running.dev_run_batches(trainer) else "whole",
+        }
+        correction, stamp = self.uq._correction, dict(self._stamp)
+        correction.to(trainer.strategy.root_device)
+        with (
+            _running.as_if_testing(trainer, module),
+            _running.kept_buffers(module),
+            all_or_nothing(correction),
+        ):
+            if self._must_calibrate(trainer, module, run):
+                stamp = run | {"source": self._calibrate(trainer, module)}
+            if self._must_adapt(trainer, module, stamp):
+                self._adapt(trainer, module)
+                stamp["prior"] = self._prior()
+        self._stamp, self.loaded = stamp, False
+
+    def _bind(self, trainer: Trainer, module: LightningModule) -> str:
+        """Wrap the module, take an offered calibration that fits it, and give its fingerprint."""
+        self.wrap(_running.find_network(module, self.network))
+        weights = self.group(trainer).from_first(lambda: _running.fingerprint(module))
+        offered, self._offered = self._offered, {}
+        if offered and self._stamp.get("weights") != weights == offered["stamp"]["weights"]:
+            self.adopt(offered, loaded=True)
+        return weights
+
+    def _must_calibrate(
+        self, trainer: Trainer, module: LightningModule, run: dict[str, str]
+    ) -> bool:
+        if not self._source.is_available(trainer, module):
+            self._require_usable(run)
+            return False
+        if not run.items() <= self._stamp.items():
+            return True
+        if self._source.name is None:
+            if not self.loaded:
+                return False
+            found = self._identity(trainer, self._source.given)
+            return not found or found != self._stamp["source"]
+        try:
+            source = self.group(trainer).each(
+                lambda: self._source.fetch(trainer, module, set_up=False)
+            )
+        except ValueError:  # not set up in this stage, and not needed
+            return False
+        self._warn_if_changed(
+            self._identity(trainer, source),
+            "The earlier calibration fits these weights and is kept; to replace it, give a new "
+            "callback the loader itself as source=.",
+        )
+        return False
+
+    def _require_usable(self, run: dict[str, str]) -> None:
+        if self._stamp.get("weights") != run["weights"]:
+            found = (
+                "The stored calibration belongs to other weights than those being tested"
+                if self._stamp
+                else "No calibration was found for these weights and options"
+            )
+            raise ValueError(
+                f"{found}, and there is no source data to calibrate on. Pass source= to "
+                "LabelShiftCallback, or load the calibrated checkpoint with the options that "
+                "made it."
+            )
+        if self._stamp["precision"] != run["precision"]:
+            warn(
+                f"The calibration was made in precision {self._stamp['precision']} and is used in "
+                f"{run['precision']}, so coverage may be off. Pass source= to calibrate again."
+            )
+
+    def _identity(self, trainer: Trainer, data: Any) -> str:
+        found = self.group(trainer).gather(lambda: identity(data))
+        return " ".join(sorted(set(map(str, found)))) if all(found) else ""
+
+    def _warn_if_changed(self, source: str, consequence: str) -> None:
+        earlier = self._stamp.get("source")
+        if self._source.name and source and earlier and source != earlier:
+            warn(
+                f"{self._source.name}() gives other rows than at the last calibration. If setup() "
+                f"splits at random, seed the split. {consequence}"
+            )
+
+    def _calibrate(self, trainer: Trainer, module: LightningModule) -> str:
         group = self.group(trainer)
-        with _running.as_if_testing(trainer, module), group.first_ranks_buffers(module):
-            stamp = {
-                "weights": group.from_first(lambda: _running.fingerprint(module)),
-                "precision": str(trainer.precision),
-                "data": "sampled" if trainer.fast_dev_run else "whole",
-            }
-            offered = self._offered.get("stamp", {}).get("weights")
-            if self._stamp.get("weights") != stamp["weights"] == offered:
-                self.adopt(self._offered, from_checkpoint=True)
-            self._offered = {}
-            has_source = _data.is_available(trainer, module, self.source)
-            same_weights = self._stamp.get("weights") == stamp["weights"]
-            if not has_source and not same_weights:
-                raise ValueError(self._nothing_to_use())
-            self.uq._correction.to(trainer.strategy.root_device)
-            recalibrate = has_source and self._stamp != stamp
-            with all_or_nothing(self.uq._correction):
-                if recalibrate:
-                    self._calibrate(trainer, module)
-                # A checkpoint was adapted to the target of its day, which may not be this one.
-                if recalibrate or self._from_checkpoint:
-                    self._adapt(trainer, module)
-            self._stamp, self._from_checkpoint = stamp if recalibrate else self._stamp, False
+        group.each(lambda: self._check_data(trainer, module))
+        source, estimation = group.each(lambda: self._source.fetch(trainer, module)), None
+        found = self._identity(trainer, source)
+        self._warn_if_changed(found, "If the model has seen these rows, no guarantee holds.")
+        warn_if_seen(trainer, self._source.name, source)
+        if self._estimation.given is not None:
+            estimation = self._open(trainer, module, self._estimation)
+        batches = group.each(lambda: self._source.open(trainer, source))
+        self.uq._calibrate(self._passes(trainer, module), batches, estimation)
+        return found
 
-    def _nothing_to_use(self) -> str:
-        found = (
-            "The stored calibration belongs to other weights than those being tested"
-            if self._stamp
-            else "No calibration was found for these weights and options"
-        )
-        return (
-            f"{found}, and there is no source data to calibrate on. Pass source= to "
-            "LabelShiftCallback, or load the calibrated checkpoint with the options that made it."
-        )
+    def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
+        # A checkpoint was adapted to the target of its day, which may not be this one.
+        if "prior" not in stamp or self.loaded:
+            return True
+        # A method may give new data at each call; but what the user adapted to by hand stays.
+        by_hand = self.group(trainer).from_first(self._prior) != stamp["prior"]
+        return self._target.name is not None and self._has_target(trainer, module) and not by_hand
 
-    def _fetch(self, trainer: Trainer, module: LightningModule, data: Any, *stages: str) -> Any:
-        fetched: list[Any] = []
-        self.group(trainer).gather(
-            lambda: fetched.append(_data.fetch(trainer, module, data, stages))
-        )
-        if trainer.fast_dev_run and fetched[0] is not None:
-            return list(islice(as_batches(fetched[0]), int(trainer.fast_dev_run)))
-        return fetched[0]
-
-    def _passes(self, trainer: Trainer, module: LightningModule) -> Any:
-        return self.uq._passes(_running.own_reader(self.uq, trainer, module), self.group(trainer))
-
-    def _calibrate(self, trainer: Trainer, module: LightningModule) -> None:
-        self.check_data(trainer, module)
-        source = self._fetch(trainer, module, self.source, "fit", "validate", "test")
-        estimation = self._fetch(trainer, module, self.estimation, "fit", "validate", "test")
-        _data.warn_if_seen(trainer, self.source, source)
-        self.uq._calibrate(self._passes(trainer, module), source, estimation)
+    def _prior(self) -> str:
+        return _running.fingerprint_of([self.uq.target_prior])
 
     def _adapt(self, trainer: Trainer, module: LightningModule) -> None:
-        if self.known:
-            self.uq.adapt(**self.known)
+        if self._known:
+            self.uq.adapt(**self._known)
         elif self._has_target(trainer, module):
-            target = self._fetch(trainer, module, self.target, "test", "predict", "fit")
+            target = self._open(trainer, module, self._target)
             self.uq._adapt(self._passes(trainer, module), target)
         elif self.uq._correction.origin == "source":
             warn(
                 "LabelShiftCallback has no target data, so it is calibrated for the source's class "
-                f"mix alone. Pass target= or prior=, or define {_data.DEFAULT_TARGET}()."
+                f"mix alone. Pass target= or prior=, or define {DEFAULT_TARGET}()."
             )
+
+    def _open(self, trainer: Trainer, module: LightningModule, data: Data) -> Any:
+        return self.group(trainer).each(lambda: data.open(trainer, data.fetch(trainer, module)))
+
+    def _passes(self, trainer: Trainer, module: LightningModule) -> Any:
+        return self.uq._passes(_running.own_reader(self.uq, trainer, module), self.group(trainer))

@@ -1,17 +1,20 @@
 """Running the user's network as the trainer would, outside the trainer's own loops."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._batches import Reader
-from .._distributed import refuse_sharded, sharded_model_error
+from .._distributed import lent, refuse_sharded, sharded_model_error
+from .._models import evaluation_mode
 from .._random import preserved_generators
 from .._shards import tensor_bytes
 from .._wrapper import LabelShiftUQ
@@ -24,8 +27,13 @@ def refuse_sharded_strategy(trainer: Trainer) -> None:
         raise sharded_model_error()
 
 
+def dev_run_batches(trainer: Any) -> int:
+    """0 unless this is a ``fast_dev_run``."""
+    return int(trainer.fast_dev_run)
+
+
 def find_network(module: LightningModule, name: str | None) -> Any:
-    refuse_sharded(list(module.modules()))
+    refuse_sharded(module.modules())
     if name is None:
         if getattr(module.forward, "__qualname__", "") == "LightningModule.forward":
             parts = ", ".join(repr(part) for part, _ in module.named_children())
@@ -45,26 +53,53 @@ def find_network(module: LightningModule, name: str | None) -> Any:
 
 def fingerprint(module: nn.Module) -> str:
     """Of the values alone: compiling a submodule changes the names."""
+    # A module's own state_dict may leave out what is frozen.
+    return fingerprint_of(tree_leaves(nn.Module.state_dict(module)))
+
+
+def fingerprint_of(values: Iterable[Any]) -> str:
     digest = hashlib.sha256()
-    for value in module.state_dict().values():
+    for value in values:
         if isinstance(value, Tensor):
-            digest.update(tensor_bytes(value))
+            # A checkpoint is loaded into float32 weights before they take the trainer's precision.
+            digest.update(tensor_bytes(value.float() if value.is_floating_point() else value))
     return digest.hexdigest()
+
+
+def _copied(batch: Any) -> Any:
+    """Hooks and networks may change a batch in place, and it may be read again."""
+    return tree_map_only(Tensor, torch.clone, batch)
 
 
 def loop_reader(uq: LabelShiftUQ, trainer: Trainer) -> Reader:
     """For batches that the trainer has already prepared."""
-    return replace(uq._reader(), context=trainer.precision_plugin.test_step_context)
+    context = trainer.precision_plugin.test_step_context
+    return replace(uq._reader(), transfer=_copied, context=context)
 
 
 def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule) -> Reader:
     def transfer(batch: Any) -> Any:
-        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-        return trainer.strategy.batch_to_device(batch)
+        batch = trainer.precision_plugin.convert_input(_copied(batch))
+        return trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
 
     reader = loop_reader(uq, trainer)
     progress = reader.options.progress and trainer.progress_bar_callback is not None
     return replace(reader, transfer=transfer, options=replace(reader.options, progress=progress))
+
+
+def _log_nothing(*args: Any, **kwargs: Any) -> None:
+    pass
+
+
+@contextmanager
+def unnoticed(trainer: Trainer, module: LightningModule) -> Iterator[None]:
+    """Running the network leaves the generators, the training flags and the logs as they were."""
+    with (
+        preserved_generators(trainer.strategy.root_device),
+        evaluation_mode(module),
+        lent(module, log=_log_nothing, log_dict=_log_nothing),
+    ):
+        yield
 
 
 @contextmanager
@@ -75,9 +110,22 @@ def as_if_testing(trainer: Trainer, module: LightningModule) -> Iterator[None]:
         trainer.testing = True
         if device != root:
             module.to(root)
-        with preserved_generators(root):
+        with unnoticed(trainer, module):
             yield
     finally:
         trainer.state.stage = stage
         if device != root:
             module.to(device)
+
+
+@contextmanager
+def kept_buffers(module: nn.Module) -> Iterator[None]:
+    """Some layers, such as quantization's observers, learn in evaluation mode too."""
+    plain = [x for x in module.buffers() if type(x) is Tensor and x.layout == torch.strided]
+    earlier = [buffer.clone() for buffer in plain]
+    try:
+        yield
+    finally:
+        for buffer, value in zip(plain, earlier, strict=True):
+            if buffer.shape == value.shape and not buffer.equal(value):
+                buffer.data.copy_(value)

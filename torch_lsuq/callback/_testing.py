@@ -1,45 +1,51 @@
-"""Scoring the trainer's test batches, and publishing the reports."""
+"""Scoring the trainer's test batches."""
 
-import io
-from importlib.util import find_spec
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import fsspec
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
 from .._checks import labelled_rows
-from .._distributed import Group
+from .._distributed import Group, lent
 from .._evaluation import Evaluation
-from .._models import evaluation_mode
 from .._random import preserved_generators
 from .._report import Report
 from .._shards import rows_before_padding
 from .._wrapper import LabelShiftUQ
-from ._data import as_list
-from ._running import loop_reader
+from ._running import loop_reader, unnoticed
+
+
+def _idle_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+    pass
+
+
+def lend_test_step(module: LightningModule) -> AbstractContextManager[None]:
+    """The trainer runs no test without a step, though the callback has no need of one."""
+    missing = getattr(module.test_step, "__qualname__", "") == "LightningModule.test_step"
+    return lent(module, test_step=_idle_step) if missing else nullcontext()
 
 
 class TestRun:
     """Runs the network itself on each batch: what a test step computes cannot be known."""
 
-    def __init__(self, uq: LabelShiftUQ, trainer: Trainer, group: Group) -> None:
-        self._uq, self._group, self._device = uq, group, trainer.strategy.root_device
+    def __init__(
+        self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, group: Group
+    ) -> None:
+        self._uq, self._trainer, self._module, self._group = uq, trainer, module, group
         self._reader = loop_reader(uq, trainer)
-        self._remaining = [rows_before_padding(x) for x in as_list(trainer.test_dataloaders)]
+        loaders = _test_loaders(trainer, module)
+        self._remaining = [rows_before_padding(loader) for loader in loaders]
         with preserved_generators():
             passes = uq._passes(self._reader, group)
-        self._evaluations = [
-            Evaluation(uq._correction, passes.stream("predict")) for _ in trainer.num_test_batches
-        ]
-        self._remaining += [None] * (len(self._evaluations) - len(self._remaining))
+        self._evaluations = [Evaluation(uq._correction, passes.stream("predict")) for _ in loaders]
         self._failure: Exception | None = None
 
     def update(self, batch: Any, loader: int) -> None:
         if self._failure is not None:
             return
         try:
-            with preserved_generators(self._device), evaluation_mode(self._uq.model):
+            with unnoticed(self._trainer, self._module):
                 num_classes = self._uq._correction.num_classes
                 logits, labels = self._reader.read(batch, num_classes, labelled=True)
             remaining = self._remaining[loader]
@@ -63,38 +69,16 @@ class TestRun:
         ]
 
 
-def publish(reports: list[Report], prefix: str, trainer: Trainer, module: LightningModule) -> None:
-    suffixes = [f"/dataloader_idx_{i}" if len(reports) > 1 else "" for i in range(len(reports))]
-    for report, suffix in zip(reports, suffixes, strict=True):
-        # All ranks hold the same values; a mean of them could round.
-        values = {f"{prefix}/{key}{suffix}": value for key, value in report.items()}
-        module.log_dict(values, add_dataloader_idx=False, sync_dist=True, reduce_fx="max")
-    if not trainer.loggers or trainer.fast_dev_run:
-        return
-    folder = trainer.log_dir or trainer.default_root_dir  # every rank must ask
-    if trainer.is_global_zero:
-        for report, suffix in zip(reports, suffixes, strict=True):
-            _write(report, f"{prefix}/report{suffix}", folder, trainer)
-
-
-def _write(report: Report, tag: str, folder: str, trainer: Trainer) -> None:
-    stem = f"{folder}/{tag.replace('/', '_')}"
-    filesystem, stem = fsspec.core.url_to_fs(stem)
-    filesystem.makedirs(stem.rpartition("/")[0], exist_ok=True)
-    filesystem.pipe_file(f"{stem}.json", report.to_json().encode())
-    if find_spec("matplotlib") is None:
-        rank_zero_info("Install torch_lsuq's 'plots' extra to get the report as a picture too.")
-        return
-    from matplotlib.figure import Figure
-    from matplotlib.image import imread
-
-    from ..plots import sheet
-
-    picture = io.BytesIO()
-    sheet(report, Figure()).savefig(picture, format="png")
-    filesystem.pipe_file(f"{stem}.png", picture.getvalue())
-    for logger in trainer.loggers:
-        if "TensorBoardLogger" in {kind.__name__ for kind in type(logger).__mro__}:
-            pixels = imread(io.BytesIO(picture.getvalue()))[:, :, :3]
-            writer = logger.experiment  # type: ignore[attr-defined]
-            writer.add_image(tag, pixels, trainer.global_step, dataformats="HWC")
+def _test_loaders(trainer: Trainer, module: LightningModule) -> list[Any]:
+    combined: Any = trainer.test_loop._combined_loader
+    if combined._mode != "sequential":
+        raise ValueError(
+            f"LabelShiftCallback scores each test loader on its own, but mode={combined._mode!r} "
+            "mixes their batches. Use CombinedLoader(mode='sequential'), or a list of loaders."
+        )
+    if is_param_in_hook_signature(module.test_step, "dataloader_iter", explicit=True):
+        raise ValueError(
+            "LabelShiftCallback cannot see the batches of a test_step that takes dataloader_iter. "
+            "Let it take the batch, or call callback.uq.evaluate(loader)."
+        )
+    return list(combined.flattened)
