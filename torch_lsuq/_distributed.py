@@ -71,7 +71,7 @@ def as_one_model(group: Group, module: nn.Module | None) -> Iterator[None]:
     parts |= {part._forward_module for part in parts if hasattr(part, "_forward_module")}
     with ExitStack() as stack:
         if group.size > 1:
-            group.each(lambda: refuse_sharded(parts))
+            refuse_sharded(parts)
             stack.enter_context(_first_ranks_buffers(group, module))
         for part in parts:
             # Its forward broadcasts buffers, and notes whether the next one should.

@@ -1,0 +1,276 @@
+"""Run by every rank of a plain process group. Slow imports stay inside their cases."""
+
+import copy
+import warnings
+from inspect import signature
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
+
+from tests.callback.rows import rows
+from tests.distributed.common import (
+    ESTIMATION,
+    EXACT,
+    SOURCE,
+    TARGET,
+    TEST,
+    assert_close,
+    assert_same_on_all_ranks,
+    assert_same_report,
+    everyones,
+    in_one_process,
+    part,
+    whole,
+)
+from torch_lsuq import LabelShiftUQ
+
+CASES = []
+
+
+def case(function):
+    CASES.append(function)
+    return function
+
+
+class Network(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.norm, self.head, self.seen = nn.BatchNorm1d(4), nn.Linear(4, 3), []
+        self.head.weight.data, self.head.bias.data = 2 * torch.eye(3, 4), torch.zeros(3)
+
+    def forward(self, x):
+        self.seen += x[:, 0].tolist()
+        return self.head(self.norm(x))
+
+
+def check(arrange, model=None, reference=None, **options):
+    """Every row is run once, by one rank, and the result is that of one process."""
+    model = model or Network()
+    (network,) = [x for x in getattr(model, "module", model).modules() if isinstance(x, Network)]
+    expected = in_one_process(reference or Network(), **options)
+    network.seen.clear()
+    uq = LabelShiftUQ(model, **EXACT | options)
+    uq.calibrate(arrange(SOURCE), estimation=arrange(ESTIMATION)).adapt(arrange(TARGET))
+    assert_same_report(uq.evaluate(arrange(TEST)), expected)
+    assert_close(uq, expected)
+    assert_same_on_all_ranks(uq)
+    return [len(seen) for seen in everyones(network.seen)]
+
+
+ROWS = 21 + 61 + 23 + 19
+
+
+@case
+def one_loader_is_divided(rank, size):
+    def batched(data):
+        sampler = BatchSampler(range(len(data[0])), 4, False)
+        return whole(data, batch_size=1, batch_sampler=sampler)
+
+    def indexed(data):
+        return whole(data, batch_size=None, sampler=torch.arange(len(data[0])).split(4))
+
+    def shuffled(data):
+        return whole(data, shuffle=True, generator=torch.Generator().manual_seed(rank))
+
+    for arrange in (batched, indexed, shuffled, lambda data: list(whole(data))):
+        counts = check(arrange)
+        assert sum(counts) == ROWS
+        assert max(counts) <= ROWS / size + 16
+
+
+@case
+def every_kind_of_state_is_pooled(rank, size):
+    for options in (
+        {"calibration": "binning", "estimator": "bbse-hard", "score": "lac"},
+        {"calibration": "classwise", "estimator": "mlls", "method": "label-conditional"},
+        {"score": "adapted", "estimator": "rlls"},
+    ):
+        check(lambda data: whole(part(data, rank, size, empty=1)), **options)
+
+
+@case
+def padding_is_not_counted(rank, size):
+    counts = check(lambda data: whole(data, sampler=DistributedSampler(data[0])))
+    assert max(counts) <= ROWS / size + 4
+
+
+@case
+def uneven_and_empty_shards(rank, size):
+    for empty, form in ((None, whole), (0, tuple), (size - 1, lambda x: iter(whole(x)))):
+        counts = check(lambda data, e=empty, f=form: f(part(data, rank, size, e)))
+        assert sum(counts) == ROWS
+        assert empty is None or counts[empty] == 0
+    assert sum(check(lambda data: whole(data, sampler=range(rank, len(data[0]), size)))) == ROWS
+
+
+@case
+def a_sampler_with_its_own_scheme_loses_no_row(rank, size):
+    class Lopsided(DistributedSampler):
+        def own(self):
+            return part([torch.arange(len(self.dataset))], rank, size)[0].tolist()
+
+        def __iter__(self):
+            return iter(self.own())
+
+        def __len__(self):
+            return len(self.own())
+
+    check(lambda data: whole(data, sampler=Lopsided(data[0])))
+
+
+@case
+def a_stream_that_all_ranks_read_counts_once(rank, size):
+    class Halving(DataLoader):
+        def __iter__(self):
+            return ((x / 2, y) for x, y in super().__iter__())
+
+    for arrange in (
+        lambda data: iter(whole(data)),
+        lambda data: Halving(TensorDataset(2 * data[0], data[1]), 4),
+    ):
+        uq = LabelShiftUQ(Network(), **EXACT)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            uq.calibrate(arrange(SOURCE), estimation=arrange(ESTIMATION)).adapt(arrange(TARGET))
+        assert_close(uq, in_one_process(Network()))
+        assert any("Every rank read the same source rows" in str(x.message) for x in caught)
+
+
+@case
+def random_draws_from_one_dataset_are_not_pooled(rank, size):
+    data, generator = rows(45, 0), torch.Generator().manual_seed(rank)
+    for settings in (
+        {"shuffle": True, "drop_last": True, "batch_size": 10, "generator": generator},
+        {"sampler": WeightedRandomSampler(torch.ones(45), 40, generator=generator)},
+    ):
+        uq = LabelShiftUQ(Network()).calibrate(whole(data, **settings), estimation=ESTIMATION)
+        assert uq.diagnostics.calibration_rows == 40
+
+
+@case
+def a_random_split_is_the_same_on_all_ranks(rank, size):
+    torch.manual_seed(rank)
+    uq = LabelShiftUQ(Network()).calibrate(whole(rows(601, 0), batch_size=64)).adapt(TARGET)
+    assert_same_on_all_ranks(uq)
+    assert abs(uq.diagnostics.calibration_rows - 300.5) <= size
+
+
+@case
+def a_rank_may_work_alone(rank, size):
+    if rank == 0:
+        assert in_one_process(Network()).diagnostics.calibration_rows == 21
+
+
+def train_step(model, rank):
+    model(rows(16, rank)[0]).sum().backward()
+
+
+@case
+def ddp_wrapper_with_an_empty_rank_trains_on(rank, size):
+    model = DistributedDataParallel(Network())
+    train_step(model, rank)
+    own = copy.deepcopy(model.module)
+    first = everyones(own)[0]
+    assert rank == 0 or not own.norm.running_mean.equal(first.norm.running_mean)
+    for given in (model, model.module):
+        check(lambda data: whole(part(data, rank, size, empty=0)), given, first)
+    torch.testing.assert_close(model.module.state_dict(), own.state_dict(), rtol=0, atol=0)
+    assert model.training
+    train_step(model, rank)
+    assert len({str(x) for x in everyones(model.module.head.weight.grad)}) == 1
+
+
+@case
+def buffers_that_are_caches_may_differ(rank, size):
+    model = Network()
+    model.register_buffer("cache", torch.zeros(rank + 2), persistent=False)
+    model.register_buffer("late", torch.zeros(1) if rank else None)
+    check(whole, model)
+
+
+@case
+def fabric(rank, size):
+    from lightning.fabric import Fabric
+
+    fabric = Fabric(accelerator="cpu", devices=size, strategy="ddp")
+    fabric.launch()
+    model = fabric.setup(Network())
+    counts = check(lambda data: fabric.setup_dataloaders(whole(data)), model)
+    assert max(counts) <= ROWS / size + 4
+    check(lambda data: whole(part(data, rank, size, empty=1)), model)
+    assert model.training
+    assert model.module.norm.training
+    fabric.backward(model(rows(16, rank)[0]).sum())
+
+
+@case
+def an_error_on_one_rank_reaches_all(rank, size):
+    def shard(data):
+        return part(data, rank, size)
+
+    def failing():
+        yield shard(SOURCE)
+        if guilty:
+            raise OSError("the disk is gone")
+
+    uq = LabelShiftUQ(Network(), **EXACT).calibrate(SOURCE, estimation=ESTIMATION).adapt(TARGET)
+    for guilty in (rank == 0, rank == size - 1):
+        x, y = shard(SOURCE)
+        for call, data, message in (
+            (uq.calibrate, (x * (torch.nan if guilty else 1), y), "NaN"),
+            (uq.calibrate, (x, y + 3 * guilty), "range 0 to 2"),
+            (uq.calibrate, failing(), "disk is gone"),
+            (uq.adapt, x[:, :3] if guilty else x, "should contain"),
+            (uq.adapt, 5 if guilty else x, "Expected a DataLoader"),
+            (uq.evaluate, x if guilty else (x, y), "needs labels"),
+        ):
+            with pytest.raises(Exception, match=message) as caught:
+                call(data)
+            assert str(caught.value).startswith("Rank ") != guilty
+    with pytest.raises(ValueError, match="source data is empty"):
+        uq.calibrate([])
+    with pytest.raises(ValueError, match="differ in their number of classes"):
+        LabelShiftUQ().calibrate((torch.randn(9, 3 + rank), torch.arange(9) % 3))
+    assert_close(uq, in_one_process(Network()))
+
+
+@case
+def metrics_sync_with_an_empty_rank(rank, size):
+    from torch_lsuq import metrics
+
+    probs, labels = TEST[0][:, :3].softmax(dim=1), TEST[1]
+    for name in metrics.__all__:
+        kind = getattr(metrics, name)
+        takes_sets = kind.__module__.endswith("_sets")
+        arguments = {"num_classes": 3} if "num_classes" in signature(kind).parameters else {}
+        data = (probs > 0.3 if takes_sets else probs, labels)
+        pooled, alone = kind(**arguments), kind(**arguments, sync_on_compute=False)
+        alone.update(*data)
+        if rank != 0:
+            pooled.update(*part(data, rank, size, empty=0))
+        torch.testing.assert_close(pooled.compute(), alone.compute(), equal_nan=True)
+
+
+@case
+def sharded_models_are_refused(rank, size):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+    from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
+
+    mesh = init_device_mesh("cpu", (size,))
+    for model in (
+        FullyShardedDataParallel(Network(), device_id=torch.device("cpu")),
+        fully_shard(Network(), mesh=mesh),
+        parallelize_module(Network(), mesh, {"head": ColwiseParallel()}),
+    ):
+        with pytest.raises(RuntimeError, match="FSDP.*not supported.*model=None"):
+            LabelShiftUQ(model).calibrate(whole(SOURCE))
