@@ -44,11 +44,17 @@ def milliseconds(device, *jobs, budget=3.0):
             torch.accelerator.synchronize()
         return 1000 * (time.perf_counter() - start)
 
+    def turn(job):
+        times = [timed(job)]
+        while sum(times) < 30:
+            times.append(timed(job))
+        return statistics.median(times)
+
     for job in jobs:
         timed(job)
     rounds, end = [], time.perf_counter() + budget
     while len(rounds) < 5 or time.perf_counter() < end:
-        rounds.append([timed(job) for job in jobs])
+        rounds.append([turn(job) for job in jobs])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
@@ -87,7 +93,7 @@ def whole_wrapper(device, compiled):
     weights, images = torch.rand(1000) * 1.8 + 0.2, torch.randn(64, 3, 224, 224, device=device)
     uq.adapt(weights=weights)
     # A difference of two timings of the network would drown in their noise, so the wrapper is
-    # timed around a copy that returns ready logits, with the caches that the network left.
+    # timed around a copy that returns ready logits.
     shell = torchvision.models.resnet18().eval()
     shell.forward = lambda _: batch[:64]
     uq.model = shell

@@ -12,7 +12,7 @@ from tests import populations
 from torch_lsuq import LabelShiftUQ
 from torch_lsuq import metrics as M
 
-CLASSES = 30  # enough for the CPU's data-dependent path, which no other device may take
+CLASSES = 50
 OPTIONS = [
     {"calibration": "binning"},
     {"seed": 1, "randomized": "except-top", "tie_break": "random", "calibration": "classwise"},
@@ -77,17 +77,13 @@ def test_on_the_meta_device(options):
 
 @pytest.mark.parametrize("options", OPTIONS, ids=range(len(OPTIONS)))
 def test_on_a_fake_cuda_device(options):
-    uq = calibrated(options)
-    with FakeTensorMode(), torch.device("cuda"):
-        metrics = all_metrics()
-        for part in uq.modules():
-            for name, buffer in part._buffers.items():
-                part._buffers[name] = torch.empty(buffer.shape, dtype=buffer.dtype)
-        torch.set_default_device("cpu")  # so that a tensor made without a device is noticed
-        try:
-            check_batch_path(uq, metrics, "cuda")
-        finally:
-            torch.set_default_device(None)
+    # Built for real and then converted: torchmetrics deep-copies its state, and a deep copy of a
+    # fake tensor makes torch free memory twice.
+    uq, metrics = calibrated(options), all_metrics()
+    with FakeTensorMode():
+        for module in (uq, *metrics[0], *metrics[1]):
+            module._apply(lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda"))
+        check_batch_path(uq, metrics, "cuda")
 
 
 def test_the_watch_notices_syncs_and_cpu_tensors():

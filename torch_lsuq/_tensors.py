@@ -39,10 +39,10 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
-def row_chunks(matrix: Tensor) -> list[slice]:
-    """Row ranges that fit a CPU's cache, or that bound an accelerator's temporary memory."""
+def row_chunks(matrix: Tensor, copies: int = 1) -> list[slice]:
+    """Row ranges whose ``copies`` fit a CPU's cache, or bound an accelerator's temporaries."""
     cells = 2**19 if matrix.device.type == "cpu" else 2**25
-    step = max(1, cells // matrix.shape[1])
+    step = max(1, cells // (copies * matrix.shape[1]))
     return [slice(start, start + step) for start in range(0, max(1, len(matrix)), step)]
 
 
@@ -54,6 +54,21 @@ def may_branch_on_values(tensor: Tensor) -> bool:
         and type(tensor) is Tensor
         and tensor.device.type == "cpu"
     )
+
+
+def compiling_for_cpu(tensor: Tensor) -> bool:
+    """Such a graph may call back into Python, which an exported one cannot."""
+    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return compiling and tensor.device.type == "cpu"
+
+
+def sorted_with_order(values: Tensor) -> tuple[Tensor, Tensor]:
+    """As ``values.sort()`` for a vector without NaN. A CPU sorts integers several times faster."""
+    if values.dtype != torch.float32 or not may_branch_on_values(values):
+        return values.sort()
+    bits = values.view(torch.int32)
+    order = (bits ^ ((bits >> 31) & (2**31 - 1))).argsort()  # a negative float's bits run backwards
+    return values.index_select(0, order), order
 
 
 def at_most(left: Tensor, right: Tensor) -> Tensor:

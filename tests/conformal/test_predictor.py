@@ -48,7 +48,7 @@ def check_against_reference(kind, classes, score, scheme):
 
 
 @pytest.mark.parametrize("scheme", [True, False, "except-top"])
-@pytest.mark.parametrize("classes", [4, 26])
+@pytest.mark.parametrize("classes", [4, 50])
 @pytest.mark.parametrize("kind", LOGITS)
 def test_the_papers_sets_match_the_reference(kind, classes, scheme):
     check_against_reference(kind, classes, "aps", scheme)
@@ -66,15 +66,16 @@ def test_lac_survives_saturation():
 
 @pytest.mark.parametrize("kind", LOGITS)
 @pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
-def test_buckets_give_the_sets_of_a_full_sort(kind, monkeypatch):
-    for classes in (24, 100, 1000):
+def test_the_fast_paths_give_the_sets_of_a_full_sort(kind, monkeypatch):
+    for classes in (3, 20, 40, 41, 100, 1000):
         for alpha in (0.02, 0.1, 0.5):
-            predictor = ConformalPredictor(alpha, include_top=False)
+            predictor = ConformalPredictor(alpha, include_top=alpha == 0.1)
             predictor.fit(*labelled(kind, 300, classes)).reweight(torch.rand(classes) ** 4)
             logits, u = LOGITS[kind](60, classes), torch.rand(60)
+            logits[0, 0], logits[1, 0], logits[2] = torch.nan, torch.inf, -torch.inf
             fast = predictor(logits, u=u)
             with monkeypatch.context() as patch:
-                patch.setattr("torch_lsuq.functional._mass.may_branch_on_values", lambda _: False)
+                patch.setattr("torch_lsuq.conformal._scorer.may_branch_on_values", lambda _: False)
                 assert fast.equal(predictor(logits, u=u))
 
 

@@ -25,7 +25,7 @@ from .._checks import (
 from .._fitted import Fitted, all_or_nothing
 from .._messages import name_classes, warn
 from .._random import Stream, make_key, uniform_at
-from .._tensors import in_float64, may_branch_on_values, moved
+from .._tensors import in_float64, moved, sorted_with_order
 from ..functional import _thresholds as quantiles
 from ._scorer import Scorer
 from ._scores import ScoreOption, describe_score
@@ -130,8 +130,8 @@ class ConformalPredictor(Fitted):
         self._warn_of_full_sets(self._set_weights(ones, ones))
 
     def _keep_sorted(self, scores: Tensor, labels: Tensor, logits: Tensor | None) -> None:
-        ascending, order = scores.sort()
-        self._store(scores.device, _scores=ascending, _labels=labels[order])
+        ascending, order = sorted_with_order(scores)
+        self._store(scores.device, _scores=ascending, _labels=labels.index_select(0, order))
         if self._adapted and logits is not None:
             self._store(scores.device, _logits=logits[order])
 
@@ -238,11 +238,7 @@ class ConformalPredictor(Fitted):
         """
         logits, draws = self._inputs(logits, u)
         limits = self._scorer.score._relaxed(self._cutoffs.to(logits))
-        sets = self._scorer.accepts(logits, draws, limits)
-        if self._include_top:
-            sets = sets | self._scorer.top(logits, draws)
-        usable = usable_rows(logits)
-        return sets if may_branch_on_values(logits) and usable.all() else sets | ~usable
+        return self._scorer.sets(logits, draws, limits, self._include_top)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values, with the same guarantee as the sets.

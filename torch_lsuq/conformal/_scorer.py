@@ -6,10 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
+from .._checks import check_choice, usable_rows
 from .._random import permutations_from
-from .._tensors import at_most, row_chunks
-from ._scores import ScoreOption, make_score
+from .._tensors import at_most, compiling_for_cpu, may_branch_on_values, row_chunks
+from ..functional._cpu_sets import opaque_sets_on_cpu, sets_on_cpu
+from ._scores import APS, ScoreOption, make_score
 
 
 class Scorer:
@@ -24,8 +25,14 @@ class Scorer:
     def uses_draws(self) -> bool:
         return (self.score._uses_draws and bool(self.randomized)) or self.tie_break == "random"
 
+    @property
+    def _is_plain_aps(self) -> bool:
+        return isinstance(self.score, APS) and self.tie_break == "shared"
+
     def true_label(self, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
         """``(N,)`` scores of ``labels``."""
+        if self._is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks
+            return self.score._one_label(logits, labels[:, None], self._drawn(u), None)[:, 0]
         parts = []
         for chunk in row_chunks(logits):
             rows, own, draws = logits[chunk], labels[chunk, None], u[chunk]
@@ -40,8 +47,21 @@ class Scorer:
     def all_labels(self, logits: Tensor, u: Tensor) -> Tensor:
         return self._by_scheme(self.score._all_labels, logits, u)
 
-    def accepts(self, logits: Tensor, u: Tensor, limits: Tensor) -> Tensor:
-        return self._by_scheme(partial(self.score._accepts, limits=limits), logits, u)
+    def sets(self, logits: Tensor, u: Tensor, limits: Tensor, include_top: bool) -> Tensor:
+        if self._is_plain_aps:
+            # Under scheme 2 the top label scores 0, so it is in every set.
+            with_top = include_top or self.randomized == "except-top"
+            if may_branch_on_values(logits):
+                return sets_on_cpu(logits, self._drawn(u), -limits, with_top)
+            if compiling_for_cpu(logits):
+                return opaque_sets_on_cpu(logits, self._drawn(u), -limits, with_top)
+        sets = self._by_scheme(partial(self.score._accepts, limits=limits), logits, u)
+        if include_top:
+            sets = sets | self.top(logits, u)
+        return sets | ~usable_rows(logits)
+
+    def _drawn(self, u: Tensor) -> Tensor:
+        return u if self.randomized else torch.zeros_like(u)
 
     def top(self, logits: Tensor, u: Tensor) -> Tensor:
         """The labels than which none is likelier."""
@@ -56,7 +76,7 @@ class Scorer:
 
     def _by_scheme(self, compute: Callable[..., Tensor], logits: Tensor, u: Tensor) -> Tensor:
         ties = self._ties(logits, u)
-        result = compute(logits, u if self.randomized else torch.zeros_like(u), ties)
+        result = compute(logits, self._drawn(u), ties)
         if self.randomized != "except-top":
             return result
         top, plain = self.top(logits, u), compute(logits, torch.zeros_like(u), ties)

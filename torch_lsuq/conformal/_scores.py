@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count, check_strength
 from .._tensors import widest_float
-from ..functional._mass import lower_mass, lower_mass_at, mass_reaches, ranks
+from ..functional._mass import lower_mass, lower_mass_at, probabilities, ranks
 from ..functional._scores import log_odds_against
 
 ScoreFunction = Callable[[Tensor, Tensor], Tensor]
@@ -46,13 +46,13 @@ class APS(Score):
     _highest = 0.0
 
     def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
-        return -lower_mass(logits.softmax(dim=1), u, ties)
+        return -lower_mass(probabilities(logits), u, ties)
 
     def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         if ties is not None:
             scores = super()._one_label(logits, labels, u, ties)
         else:
-            scores = -lower_mass_at(logits.softmax(dim=1), labels, u)
+            scores = -lower_mass_at(logits, labels, u)
         if logits.dtype == widest_float(logits.device) or not (scores > -1e-30).any():
             return scores
         # float32 is running out. If float64 sees more, the scores, and so the sets, move to it.
@@ -61,11 +61,6 @@ class APS(Score):
             logits[lost].double(), labels[lost], u[lost], None if ties is None else ties[lost]
         )
         return scores.double().index_put_((lost,), found) if found.any() else scores
-
-    def _accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
-        if ties is not None:
-            return super()._accepts(logits, u, ties, limits)
-        return mass_reaches(logits.softmax(dim=1), u, -limits)
 
     def _relaxed(self, thresholds: Tensor) -> Tensor:
         return thresholds * (1 - _ROUNDING)

@@ -22,7 +22,7 @@ def describe_shortage(
         else f"Every set will hold {name_classes(short)}"
     )
     level, rows = float(alpha[short].min()), len(labels)
-    halves = "Without separate estimation data, only half of the source rows calibrate."
+    halves = "(LabelShiftUQ calibrates on half of its source, unless given estimation data.)"
     if method == "label-conditional":
         fewest = int(torch.bincount(labels, minlength=len(short))[short].min())
         return (

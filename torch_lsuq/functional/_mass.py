@@ -4,18 +4,24 @@
 rounds to 1 for every confident mistake; its complement keeps its digits.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from .._tensors import at_most, may_branch_on_values, widest_float
+from .._tensors import may_branch_on_values, row_chunks, widest_float
 
-# Below this many classes a sort is as fast as the buckets.
-_FEWEST_CLASSES_FOR_BUCKETS = 24
-_MOST_BUCKETS = 128
-# A label is settled without exact scoring only if it is this far from every threshold.
-_MARGIN = 1e-5
+
+def _is_narrow(logits: Tensor) -> bool:
+    """A CPU vectorises along the last dimension, which a few classes would not fill."""
+    return may_branch_on_values(logits) and logits.shape[1] < 32
+
+
+def transposed(matrix: Tensor) -> Tensor:
+    # The third dimension avoids torch's special copy for matrices, which is slow for narrow ones.
+    return matrix.T[None].contiguous()[0]
+
+
+def probabilities(logits: Tensor) -> Tensor:
+    return transposed(logits).softmax(dim=0).T if _is_narrow(logits) else logits.softmax(dim=1)
 
 
 def _sum_before(ascending: Tensor) -> Tensor:
@@ -66,64 +72,19 @@ def lower_mass(probs: Tensor, u: Tensor, tie_order: Tensor | None = None) -> Ten
     return mass_of_others(probs, tie_order).to(probs.dtype) + (1 - u) * probs
 
 
-def lower_mass_at(probs: Tensor, labels: Tensor, u: Tensor) -> Tensor:
-    """One minus the score of one label a row, ``(N, 1)``, without a sort."""
-    own = probs.gather(1, labels)
-    others = at_most(probs, own).scatter_(1, labels, 0).mul_(probs)
-    return others.sum(dim=1, keepdim=True) + (1 - u) * own
-
-
-def mass_reaches(probs: Tensor, u: Tensor, needed: Tensor) -> Tensor:
-    """``lower_mass(probs, u) >= needed`` for ``(K,)`` levels, by the fastest path at hand."""
-    if not may_branch_on_values(probs) or probs.shape[1] < _FEWEST_CLASSES_FOR_BUCKETS:
-        return lower_mass(probs, u) >= needed
-    always = needed <= 0
-    if always.all():
-        return torch.ones_like(probs, dtype=torch.bool)
-    least, most = float(needed[~always].min()), float(needed.max())
-
-    # In most rows of a good model, only the likeliest label can reach any level.
-    peak = probs.amax(dim=1, keepdim=True)
-    peak_mass = 1 - u * peak
-    sets = at_most(peak, probs).mul_(at_most(needed, peak_mass)).bool()
-    open_rows = (1 - peak >= least - _MARGIN).flatten().nonzero().flatten()
-    if len(open_rows):
-        chosen = probs.index_select(0, open_rows)
-        sets[open_rows] = _reaches_by_buckets(chosen, u[open_rows], needed, least, most)
-    return sets.logical_or_(always) if always.any() else sets
-
-
-def _reaches_by_buckets(
-    probs: Tensor, u: Tensor, needed: Tensor, least: float, most: float
-) -> Tensor:
-    """Settle labels by the mass of whole buckets; sort only those near the levels."""
-    buckets, count = _bucket_by_bits(probs, smallest=least / (2 * probs.shape[1]))
-    # Column b is the mass of the buckets before b.
-    before = probs.new_zeros(len(probs), count + 1, dtype=torch.float64)
-    before[:, 1:].scatter_add_(1, buckets.long(), probs.double())
-    before = before.cumsum_(dim=1)
-    levels = before.new_tensor([least * (1 - _MARGIN), most * (1 + _MARGIN)])
-    crossings = torch.searchsorted(before, levels.repeat(len(probs), 1), out_int32=True)
-    first_near, first_in = crossings[:, :1] - 1, crossings[:, 1:]
-
-    inside = at_most(first_in, buckets)
-    rows, columns = at_most(first_near, buckets).sub_(inside).bool().nonzero(as_tuple=True)
-    sets = inside.bool()
-    if len(rows):
-        slots = torch.arange(len(rows)) - torch.searchsorted(rows, rows)
-        own = probs[rows, columns]
-        near = probs.new_zeros(len(probs), int(slots.max()) + 1).index_put_((rows, slots), own)
-        others = mass_of_others(near) + before.gather(1, first_near.long())
-        mass = others[rows, slots].to(probs.dtype) + (1 - u[rows, 0]) * own
-        sets[rows, columns] = mass >= needed[columns]
-    return sets
-
-
-def _bucket_by_bits(probs: Tensor, smallest: float) -> tuple[Tensor, int]:
-    """Log-spaced buckets from ``smallest`` to 1: a positive float's bits sort as it does."""
-    bits = torch.int32 if probs.dtype == torch.float32 else torch.int64
-    low, high = probs.new_tensor([min(smallest, 0.5), 1.0]).view(bits).tolist()
-    shift = math.ceil(math.log2((high - low) / min(_MOST_BUCKETS, probs.shape[1])))
-    count = ((high - low) >> shift) + 1
-    buckets = (probs.view(bits) - low).bitwise_right_shift_(shift).clamp_(0, count - 1)
-    return buckets.int(), count
+def lower_mass_at(logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
+    """One minus the score of one label a row, ``(N, 1)``, by a masked sum rather than a sort."""
+    chunks = row_chunks(logits)
+    # The chunks share two buffers, as fresh memory costs a CPU more than the arithmetic does.
+    buffers = logits.new_empty(2, *logits[chunks[0]].shape)
+    parts = []
+    for chunk in chunks:
+        probs, others = buffers[:, : len(labels[chunk])]
+        if _is_narrow(logits):
+            probs, others = probabilities(logits[chunk]), others.view(others.T.shape).T
+        else:
+            torch.softmax(logits[chunk], dim=1, out=probs)
+        own = probs.gather(1, labels[chunk])
+        torch.le(probs, own, out=others).scatter_(1, labels[chunk], 0).mul_(probs)
+        parts.append(others.sum(dim=1, keepdim=True).addcmul_(1 - u[chunk], own))
+    return torch.cat(parts)

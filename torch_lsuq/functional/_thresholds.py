@@ -113,7 +113,7 @@ def _mass_from_top(by_score: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = in_float64(weights.to(by_score.device) if not by_score.is_mps else weights)
     # Equal weights become exactly 1, so their sums are exact at any n.
     weights = weights / weights.nan_to_num(posinf=0).max().clamp_min(1e-300)
-    row_weights = weights[by_score.to(weights.device).flip(0)]
+    row_weights = weights.index_select(0, by_score.to(weights.device).flip(0))
     return torch.nn.functional.pad(row_weights.cumsum(0), (1, 0)), weights
 
 
