@@ -101,8 +101,16 @@ class Reader:
             )
         if self.model is not None:
             args, kwargs = self._beside_model((args, kwargs))
-        with torch.no_grad(), self.context():
-            outputs = self.outputs(args, kwargs)
+        try:
+            with torch.no_grad(), self.context():
+                outputs = self.outputs(args, kwargs)
+        except TypeError as error:
+            if not kwargs or "argument" not in str(error):
+                raise
+            raise TypeError(
+                f"{error}. A dict batch goes to the model as keywords, here {', '.join(kwargs)}. "
+                "To choose the inputs, pass batch_fn=lambda batch: (inputs, labels)."
+            ) from error
         logits = check_logits(self.logits(outputs), num_classes)
         if self.options.outputs == "probs":
             _require_probabilities(outputs, logits)

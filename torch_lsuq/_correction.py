@@ -158,7 +158,7 @@ class Correction(Fitted):
         self._record("target", weights, findings=(self._condition(), shift, label_shift))
         if label_shift < _MISFIT_LEVEL:
             warn(
-                f"Label shift does not explain the target (p = {label_shift:.1g}): no mix of the "
+                f"Label shift does not explain the target (p = {label_shift:.2g}): no mix of the "
                 "source's classes gives these outputs, so no guarantee holds. Look for changed "
                 "inputs or a new class, or calibrate on labelled target data."
             )

@@ -76,6 +76,12 @@ def test_use_before_calibrate(tmp_path):
             call(argument)
 
 
+def test_a_dict_batch_whose_keys_the_model_does_not_take():
+    logits, labels = populations.source()
+    with pytest.raises(TypeError, match="here image.*batch_fn"):
+        LabelShiftUQ(torch.nn.Identity()).calibrate([{"image": logits, "label": labels}])
+
+
 def test_logits_passed_as_probabilities():
     with pytest.raises(ValueError, match="outputs='logits'"):
         LabelShiftUQ(outputs="probs").calibrate(populations.source())
@@ -90,7 +96,7 @@ def test_too_many_classes_for_a_matrix_are_refused_before_reading():
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
-@pytest.mark.parametrize("classes", [3, 40])
+@pytest.mark.parametrize("classes", [3, 60])
 @pytest.mark.parametrize("score", ["aps", "lac", "raps", "saps", "adapted"])
 def test_at_prediction_a_broken_row_gets_all_labels(score, classes, value):
     uq = LabelShiftUQ(score=score).calibrate(populations.uniform(classes, 2000))
