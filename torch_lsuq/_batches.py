@@ -164,7 +164,7 @@ def _tensor_in(outputs: Any) -> Tensor:
         outputs = outputs["logits"]
     elif not isinstance(outputs, Tensor):
         outputs = getattr(outputs, "logits", outputs)
-    if not isinstance(outputs, Tensor | np.ndarray):
+    if not isinstance(outputs, (Tensor, np.ndarray)):  # older compilers cannot trace a union
         raise TypeError(
             f"Expected the outputs as a tensor, or as an object or dict with 'logits'; got "
             f"{type(outputs).__name__}. Pass output_fn to pick the logits out."
