@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import as_tensor, at_least_float32, in_float64
+from ._tensors import as_tensor, at_least_float32, in_float64, may_branch_on_values
 
 IGNORE_INDEX = -100
+# Wide enough for probabilities in half precision or printed to two decimals.
+SUM_TOLERANCE = 0.05
 
 PerClass = Tensor | Sequence[float] | Any  # Any stands for NumPy arrays
 
@@ -58,9 +60,13 @@ def check_level(name: str, value: Any) -> float:
 
 
 def check_per_class(
-    name: str, value: PerClass, num_classes: int | None = None, *, allow_inf: bool = False
+    name: str, value: Any, num_classes: int | None = None, *, allow_inf: bool = False
 ) -> Tensor:
     """A ``(K,)`` float64 copy with no negative entry."""
+    if hasattr(value, "sort_index"):  # pandas' value_counts() comes in order of frequency
+        if set(value.index) != set(range(len(value))):
+            raise ValueError(f"The index of {name} must be the labels 0 to K - 1. Or pass a list.")
+        value = value.sort_index()
     vector = in_float64(as_tensor(value).detach()).clone()
     if vector.ndim != 1 or len(vector) != (num_classes or len(vector)):
         raise ValueError(
@@ -105,7 +111,7 @@ def check_logits(logits: Any, num_classes: int | None = None) -> Tensor:
 
 def as_class_columns(outputs: Any, num_classes: int | None = None) -> Tensor:
     matrix = as_tensor(outputs)
-    if matrix.ndim not in (1, 2) or (matrix.ndim == 2 and matrix.shape[1] == 0):
+    if matrix.ndim > 2 or (matrix.ndim == 2 and matrix.shape[1] == 0):
         raise ValueError(
             f"Expected outputs of shape (N, K), or (N,) for two classes; got "
             f"{tuple(matrix.shape)}. Per-pixel and per-token outputs are not supported: positions "
@@ -117,7 +123,12 @@ def as_class_columns(outputs: Any, num_classes: int | None = None) -> Tensor:
             f"Expected floating-point outputs, got {matrix.dtype}. Pass the model's logits or "
             "probabilities, not its predicted classes."
         )
-    if matrix.ndim == 1 or matrix.shape[1] == 1:
+    if matrix.ndim == 1 and num_classes not in (None, 2):
+        raise ValueError(
+            f"Expected outputs of shape (N, {num_classes}); got {tuple(matrix.shape)}. "
+            "For a single row, add a batch dimension with unsqueeze(0)."
+        )
+    if matrix.ndim < 2 or matrix.shape[1] == 1:
         column = matrix.reshape(-1, 1)
         matrix = torch.cat([torch.zeros_like(column), column], dim=1)
     if num_classes is not None and matrix.shape[1] != num_classes:
@@ -126,6 +137,17 @@ def as_class_columns(outputs: Any, num_classes: int | None = None) -> Tensor:
             "If the model has changed, calibrate again."
         )
     return matrix
+
+
+def check_probs(probs: Any) -> Tensor:
+    """Distributions along the last dimension. The values are checked where that needs no sync."""
+    given = as_tensor(probs)
+    given = given if given.is_floating_point() else given.float()
+    if may_branch_on_values(given) and (
+        (given < 0).any() or ((given.sum(dim=-1) - 1).abs() > SUM_TOLERANCE).any()
+    ):
+        raise ValueError("Each row of probs must be non-negative and sum to 1. Apply a softmax.")
+    return given
 
 
 def usable_rows(logits: Tensor) -> Tensor:
@@ -208,4 +230,6 @@ def check_draws(u: Any, logits: Tensor) -> Tensor:
     draws, rows = as_tensor(u), logits.shape[0]
     if draws.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"u must hold one draw for each of {rows} rows; got {tuple(draws.shape)}.")
+    if may_branch_on_values(draws) and not ((draws >= 0) & (draws <= 1)).all():
+        raise ValueError("u must hold uniform draws from 0 to 1, as torch.rand gives.")
     return draws.reshape(-1, 1).to(logits)

@@ -73,3 +73,10 @@ def test_reweighting_gives_the_target_posterior():
     expected = (logits + populations.WEIGHTS.log()).softmax(dim=1)
     found = F.reweight_probs(logits.softmax(dim=1), populations.WEIGHTS)
     torch.testing.assert_close(found, expected)
+
+
+def test_mlls_pseudo_rows_pull_toward_no_shift_and_never_outweigh_the_data():
+    prior, rows = torch.full((1000,), 1e-3), torch.eye(1000)[:10].requires_grad_()
+    assert (F.mlls_weights(rows, prior) * prior)[:10].sum() > 0.95
+    tail = torch.tensor([0.99, 0.009, 0.001])
+    assert F.mlls_weights(tail.expand(20, 3), tail).tolist() == pytest.approx([1] * 3, abs=1e-3)

@@ -5,7 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import PerClass, check_count, check_per_class, check_weights
+from .._checks import (
+    PerClass,
+    check_count,
+    check_per_class,
+    check_probs,
+    check_strength,
+    check_weights,
+)
 from .._tensors import as_tensor, in_float64
 from ._solvers import matrix_condition, minimize, nonnegative_solve
 
@@ -86,20 +93,23 @@ def mlls_weights(
     Args:
         target_probs: ``(m, K)`` predictions on the target.
         source_prior: ``(K,)`` the same model's mean prediction on the source.
-        pseudo_count: rows added to every class, so that none is estimated at exactly 0.
+        pseudo_count: rows a class added at the source's mix, so that none is estimated at exactly
+            0. They never exceed 5% of the real rows.
     """
-    probs = in_float64(as_tensor(target_probs))
+    probs = in_float64(as_tensor(target_probs).detach())
     if probs.ndim != 2 or not len(probs) or not ((probs >= 0) & (probs <= 1 + 1e-6)).all():
         raise ValueError("target_probs must be an (m, K) matrix of probabilities, with m >= 1.")
     prior = check_weights(source_prior, probs.shape[1]).to(probs.device)
     prior = (prior / prior.sum()).clamp_min(1e-300)
-    extra = pseudo_count / len(probs)
+    extra = prior * min(
+        check_strength("pseudo_count", pseudo_count) * len(prior) / len(probs), 0.05
+    )
 
     # With q = root ** 2 the simplex needs no constraint, and the curvature is nearly even.
     def objective(root: Tensor) -> tuple[Tensor, Tensor]:
         mix = root.square().clamp_min(1e-300)
         likelihood = (probs @ (mix / prior)).clamp_min(1e-300)
-        value = mix.sum() - likelihood.log().mean() - extra * mix.log().sum()
+        value = mix.sum() - likelihood.log().mean() - extra @ mix.log()
         pull = likelihood.reciprocal() @ probs / (len(probs) * prior) + extra / mix
         return value, 2 * root * (1 - pull)
 
@@ -115,6 +125,7 @@ def reweight_probs(probs: Tensor, weights: PerClass) -> Tensor:
     >>> reweight_probs(torch.tensor([[0.5, 0.5]]), [1.0, 3.0])
     tensor([[0.2500, 0.7500]])
     """
+    probs = check_probs(probs)
     vector = check_weights(weights, probs.shape[-1])
     weighted = probs * (vector / vector.max()).to(probs)
     total = weighted.sum(dim=-1, keepdim=True)
@@ -138,7 +149,7 @@ def _ridge_weights(gram: Tensor, rhs: Tensor, ridge: Tensor, prior: Tensor) -> T
 
 
 def _checked_system(confusion: Tensor, target_rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    matrix = in_float64(as_tensor(confusion))
+    matrix = in_float64(as_tensor(confusion).detach())
     square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
     if not square or not (matrix >= 0).all() or not 0 < matrix.sum() < torch.inf:
         raise ValueError("confusion must be a (K, K) matrix of non-negative shares, not all 0.")

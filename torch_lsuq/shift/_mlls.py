@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import check_strength
+from .._messages import warn
 from .._summary import Needs, Summary
 from .._tensors import in_float64
 from ..calibration import TemperatureScaling
@@ -19,7 +20,7 @@ class MLLS(Estimator):
     if the scaled model is calibrated. Large inputs are subsampled to 2**24 logits.
 
     Args:
-        pseudo_count: target rows added to every class, so that none is estimated at exactly 0.
+        pseudo_count: rows a class added at the source's mix, so that none is estimated at 0.
     """
 
     _mean_prediction: Tensor  # the prior that the scaled model implies
@@ -44,4 +45,11 @@ class MLLS(Estimator):
 
     def _estimate(self, target: Summary) -> Tensor:
         probs = self._probs(target)
-        return mlls_weights(probs, self._mean_prediction, pseudo_count=self._pseudo_count)
+        if len(probs) < min(len(target), target.num_classes):
+            warn(
+                f"With {target.num_classes:,} classes MLLS can use only {len(probs):,} of the "
+                "target's rows, so each weight is rough. Prefer a known prior, or "
+                "method='label-conditional'."
+            )
+        pseudo_count = self._pseudo_count * len(probs) / len(target)  # sampled like the real rows
+        return mlls_weights(probs, self._mean_prediction, pseudo_count=pseudo_count)
