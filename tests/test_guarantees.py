@@ -92,3 +92,9 @@ def test_the_shift_tests_keep_their_level(classes, rows):
         alarms += torch.tensor([same.shift_p_value, shifted.label_shift_p_value]) < 0.1
         assert classes == 2 or shifted.shift_p_value < 0.01
     assert (alarms / trials <= 0.1 + 3 * (0.1 * 0.9 / trials) ** 0.5).all()
+
+
+def test_a_drift_in_confidence_is_noticed_among_many_classes():
+    uq = LabelShiftUQ(calibration=None).calibrate(populations.uniform(100, 4000))
+    sharper = 1.3 * populations.uniform(100, 2000)[0]
+    assert uq.adapt(sharper).diagnostics.label_shift_p_value < 0.01

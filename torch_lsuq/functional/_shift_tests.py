@@ -5,6 +5,9 @@ from torch import Tensor
 
 from .._tensors import in_float64
 
+_MOST_CLASSES_FOR_DRIFT = 2000  # it solves a K x K system
+_SPREAD_FLOOR = 0.01  # for targets whose few rows all share a cell
+
 
 def _chi_square_tail(statistic: float, freedom: int) -> float:
     if freedom < 1:
@@ -26,19 +29,59 @@ def shift_p_value(source_counts: Tensor, target_counts: Tensor) -> float:
     return _chi_square_tail(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1)
 
 
-def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, num_classes: int) -> float:
-    """Likelihood-ratio test that the target's cells are some mixture of the source classes' cells.
+def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, cells: Tensor) -> float:
+    """Whether the target's cells are some mixture of the source classes' cells.
 
-    The null model is fitted to both samples by EM, so noise in the source counts is allowed for.
-    No degrees of freedom are taken off for the fitted mix, as it often lies on the simplex's
-    boundary; that makes the test conservative.
+    It joins, by Bonferroni's rule, a test of any misfit and one of a drift in confidence, which
+    keeps its power when the classes are many.
 
     Args:
         source_pairs: ``(3, P)`` cell, label and count, as from ``count_pairs``.
         target_counts: ``(M,)`` target rows in each cell.
+        cells: ``(K,)`` cells of each predicted class; they come in order of rising confidence.
     """
     target = in_float64(target_counts)
-    cell, label, count = source_pairs.to(target.device)
+    pairs, cells = source_pairs.to(target.device), cells.to(target.device)
+    misfit, mix = _mixture_test(pairs, target, len(cells))
+    if len(cells) > _MOST_CLASSES_FOR_DRIFT:
+        return misfit
+    return min(1.0, 2 * misfit, 2 * _drift_test(pairs, target, cells, mix))
+
+
+def _drift_test(pairs: Tensor, target: Tensor, cells: Tensor, mix: Tensor) -> float:
+    """A z-test of the target's mean rank of confidence, against the mean that ``mix`` implies."""
+    (cell, label, count), size = pairs, len(cells)
+    predicted = torch.arange(size, device=cells.device).repeat_interleave(cells)
+    place = torch.arange(len(target), device=cells.device) - (cells.cumsum(0) - cells)[predicted]
+    rank = (place.double() + 0.5) / cells[predicted]
+    rows = target.new_zeros(size).index_add_(0, label, count.double())
+    rates = count / rows[label]
+
+    def class_means(values: Tensor) -> Tensor:
+        return target.new_zeros(size).index_add_(0, label, rates * values)
+
+    # An offset for each predicted class brings every class's mean near 0, so errors in mix cancel.
+    confusion = target.new_zeros(size, size).index_put_((label, predicted[cell]), rates, True)
+    gram = confusion.T @ confusion + 1e-6 * torch.eye(size, device=rows.device)
+    rank = rank - 0.5
+    rank = rank - torch.linalg.solve(gram, confusion.T @ class_means(rank[cell]))[predicted]
+
+    means, shares = class_means(rank[cell]), target / target.sum()
+    spread = shares @ (rank - shares @ rank) ** 2
+    # One more row at the target's spread keeps a class of very few rows from seeming exact.
+    spreads = (rows * class_means((rank[cell] - means[label]) ** 2) + spread) / rows.clamp_min(1)
+    variance = (spread + _SPREAD_FLOOR) / target.sum() + mix**2 @ (spreads / rows.clamp_min(1))
+    return _chi_square_tail(float((shares @ rank - mix @ means) ** 2 / variance), 1)
+
+
+def _mixture_test(pairs: Tensor, target: Tensor, num_classes: int) -> tuple[float, Tensor]:
+    """The likelihood-ratio test's p-value, and the fitted class mix.
+
+    The null model is fitted to both samples by EM, so noise in the source counts is allowed for.
+    No degrees of freedom are taken off for the fitted mix, as it often lies on the simplex's
+    boundary; that makes the test conservative.
+    """
+    cell, label, count = pairs
     source = count.double()
 
     def by_cell(values: Tensor) -> Tensor:
@@ -71,4 +114,4 @@ def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, num_classes
         totals = (class_rows + claimed).clamp_min(1)
         sparse, label_part = (source + sparse) / totals[label], label_part / totals
         mix = claimed / target_rows
-    return _chi_square_tail(statistic, int((by_cell(source) + target > 0).sum()) - 1)
+    return _chi_square_tail(statistic, int((by_cell(source) + target > 0).sum()) - 1), mix

@@ -29,7 +29,8 @@ class ConfusionEstimator(Estimator):
             raise ValueError(
                 f"{type(self).__name__} needs a K x K matrix, so it takes at most "
                 f"{MOST_CLASSES_FOR_MATRICES:,} classes; got {num_classes:,}. Use "
-                "estimator='mlls', a known prior or weights, or method='label-conditional'."
+                "estimator='mlls', or a known prior or weights. Label-conditional sets need no "
+                "adapt() at all."
             )
 
     def _fit(self, source: Summary) -> None:

@@ -64,12 +64,11 @@ class Evidence(Fitted):
         """Count the target. Returns the p-values of no shift, and of nothing but label shift."""
         self._store(self._edges.device, target_predictions=target.counts("top"))
         source = torch.zeros_like(self.class_rows).index_add_(0, self._predicted(), self._pairs[2])
-        cells = torch.bincount(
-            self._cells(target), minlength=int(bins_per_group(self._edges).sum())
-        )
+        sizes = bins_per_group(self._edges)
+        cells = torch.bincount(self._cells(target), minlength=int(sizes.sum()))
         return (
             shift_p_value(source, self.target_predictions),
-            label_shift_p_value(self._pairs, cells, len(source)),
+            label_shift_p_value(self._pairs, cells, sizes),
         )
 
     def forget_target(self) -> None:
