@@ -1,16 +1,26 @@
 """Running a user's model without leaving a mark on it."""
 
-from collections.abc import Iterator
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+# Threads may share a model: the first to arrive switches it, and the last to leave switches back.
+_lock = threading.RLock()
+_users: Counter[int] = Counter()
+_switch_back: dict[int, Callable[[], None]] = {}
+
 
 def module_of(model: Any) -> nn.Module | None:
     """The module behind a model, which may be a module's method or a plain function."""
+    if isinstance(model, partial):
+        return module_of(model.func)
     owner = model if isinstance(model, nn.Module) else getattr(model, "__self__", None)
     return owner if isinstance(owner, nn.Module) else None
 
@@ -22,15 +32,47 @@ def first_float_tensor(model: Any) -> Tensor | None:
     return next((tensor for tensor in tensors if torch.is_floating_point(tensor)), None)
 
 
+def _switch_to_evaluation(module: nn.Module | None) -> Callable[[], None]:
+    flags = [] if module is None else [(part, part.training) for part in module.modules()]
+    if not any(training for _, training in flags):
+        flags = []
+    # A class with a train() of its own does more than set the flag.
+    own = [part for part, training in flags if training and type(part).train is not nn.Module.train]
+    for part in own:
+        part.train(False)
+    for part, _ in flags:
+        part.training = False
+
+    def switch_back() -> None:
+        for part in own:
+            part.train(True)
+        for part, training in flags:
+            part.training = training
+
+    return switch_back
+
+
 @contextmanager
 def evaluation_mode(model: Any) -> Iterator[None]:
     """Unlike ``eval()`` and ``train()``, this gives each submodule its own flag back."""
     module = module_of(model)
-    training = [] if module is None else [part for part in module.modules() if part.training]
+    if torch.compiler.is_compiling():
+        leave = _switch_to_evaluation(module)
+    else:
+        with _lock:
+            if not _users[id(module)]:
+                _switch_back[id(module)] = _switch_to_evaluation(module)
+            _users[id(module)] += 1
+        leave = partial(_leave, id(module))
     try:
-        for part in training:
-            part.training = False
         yield
     finally:
-        for part in training:
-            part.training = True
+        leave()
+
+
+def _leave(key: int) -> None:
+    with _lock:
+        _users[key] -= 1
+        if not _users[key]:
+            del _users[key]
+            _switch_back.pop(key)()
