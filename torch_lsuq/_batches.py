@@ -11,23 +11,21 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.data import Dataset, IterableDataset
 
-from ._checks import as_class_columns, check_logits
+from ._checks import SUM_TOLERANCE, as_class_columns, check_logits
 from ._models import first_float_tensor
 from ._options import Options
 from ._tensors import as_tensor, at_least_float32
 
 _LABEL_KEYS = ("labels", "label", "target", "y")
-# Wide enough for probabilities in half precision or printed to two decimals.
-_SUM_TOLERANCE = 0.05
 
 
 def as_batches(data: Any) -> Iterable[Any]:
     if isinstance(data, tuple) and _holds_batches(data):
         raise TypeError(
             "A tuple is read as one batch, (inputs, labels), but this one seems to hold several "
-            "batches. Pass list(batches)."
+            "batches. Pass list(batches). (Soft labels are not supported.)"
         )
-    if isinstance(data, tuple | Tensor | np.ndarray | Mapping):
+    if isinstance(data, tuple | Tensor | np.ndarray | Mapping) or _is_pandas(data):
         return [data]
     if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
         raise TypeError("Expected batches, got a Dataset of single rows. Wrap it in a DataLoader.")
@@ -39,6 +37,10 @@ def as_batches(data: Any) -> Iterable[Any]:
     return data
 
 
+def _is_pandas(value: Any) -> bool:
+    return not isinstance(value, Tensor) and hasattr(value, "iloc")
+
+
 def _holds_batches(parts: tuple[Any, ...]) -> bool:
     """As ``tensor.split()`` gives: taking the second for labels would drop data in silence."""
     if len(parts) < 2 or type(parts[0]) is not type(parts[1]):
@@ -48,10 +50,13 @@ def _holds_batches(parts: tuple[Any, ...]) -> bool:
         return isinstance(first, tuple) and all(hasattr(item, "shape") for item in second)
     if first.dtype != second.dtype or first.shape[1:] != second.shape[1:]:
         return False
-    # Of two equal matrices the second may be soft labels, which have their own error.
-    return len(first) != len(second) or (
-        len(parts) > 2 and not bool(((second == 0) | (second == 1)).all())
-    )
+    if len(first) != len(second):
+        return True
+    if len(parts) > 2 and first.ndim > 1:
+        return not ((second == 0) | (second == 1)).all()
+    # Soft labels beside logits are one batch, and have their own error.
+    first_within, second_within = (bool(((x >= 0) & (x <= 1)).all()) for x in (first, second))
+    return not (second % 1 == 0).all() and (first_within or not second_within)
 
 
 def _split(batch: Any) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
@@ -111,7 +116,7 @@ class Reader:
                 f"{error}. A dict batch goes to the model as keywords, here {', '.join(kwargs)}. "
                 "To choose the inputs, pass batch_fn=lambda batch: (inputs, labels)."
             ) from error
-        logits = check_logits(self.logits(outputs), num_classes)
+        logits = check_logits(self.logits(outputs, num_classes))
         if self.options.outputs == "probs":
             _require_probabilities(outputs, logits)
         return logits, labels
@@ -120,6 +125,8 @@ class Reader:
         model_tensor = first_float_tensor(self.model)
 
         def convert(value: Any) -> Any:
+            if _is_pandas(value) and model_tensor is not None:
+                value = np.asarray(value)
             if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
                 value = as_tensor(value)
                 if value.is_floating_point() and model_tensor is not None:
@@ -132,6 +139,8 @@ class Reader:
 
     def outputs(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
         if self.model is not None:
+            if any(isinstance(value, np.ndarray) for value in (*args, *kwargs.values())):
+                args, kwargs = self._beside_model((args, kwargs))
             result = self.model(*args, **kwargs)
         elif len(args) + len(kwargs) == 1 and "logits" not in kwargs:
             (result,) = (*args, *kwargs.values())
@@ -143,16 +152,16 @@ class Reader:
             result if self.options.output_fn is None else self.options.output_fn(result)
         )
 
-    def logits(self, outputs: Any) -> Tensor:
+    def logits(self, outputs: Any, num_classes: int | None) -> Tensor:
         """``(N, K)`` logits, without a host sync. Probabilities that are none become NaN."""
         given = _tensor_in(outputs)
-        columns = as_class_columns(given)
+        columns = as_class_columns(given, num_classes)
         if self.options.outputs == "logits":
             return columns
         probs = at_least_float32(columns)
-        if given.ndim == 1 or given.shape[1] == 1:
+        if given.ndim < 2 or given.shape[1] == 1:
             probs = torch.stack([1 - probs[:, 1], probs[:, 1]], dim=1)
-        off = (probs.sum(dim=1, keepdim=True) - 1).abs() > _SUM_TOLERANCE
+        off = (probs.sum(dim=1, keepdim=True) - 1).abs() > SUM_TOLERANCE
         # 1 - sum(others) can come out a hair below 0.
         return (
             torch.where(probs > -1e-6, probs.clamp_min(0), probs).log().masked_fill(off, torch.nan)
@@ -162,6 +171,8 @@ class Reader:
 def _tensor_in(outputs: Any) -> Tensor:
     if isinstance(outputs, Mapping) and "logits" in outputs:
         outputs = outputs["logits"]
+    elif _is_pandas(outputs):
+        outputs = np.asarray(outputs)
     elif not isinstance(outputs, Tensor):
         outputs = getattr(outputs, "logits", outputs)
     if not isinstance(outputs, (Tensor, np.ndarray)):  # older compilers cannot trace a union
@@ -187,4 +198,4 @@ def look_like_probabilities(logits: Tensor) -> bool:
     if not ((logits >= 0) & (logits <= 1)).all():
         return False
     one_column = logits.shape[1] == 2 and not logits[:, 0].any()
-    return one_column or bool(((logits.sum(dim=1) - 1).abs() <= _SUM_TOLERANCE).all())
+    return one_column or bool(((logits.sum(dim=1) - 1).abs() <= SUM_TOLERANCE).all())

@@ -112,9 +112,12 @@ class Correction(Fitted):
     def require_estimable(self, num_classes: int) -> None:
         if self.options.method == "robust":
             require_boundable(num_classes)
+        if self.adapted and num_classes > MOST_CLASSES_FOR_MATRICES:
+            raise ValueError(
+                f"score='adapted' estimates weights for at most {MOST_CLASSES_FOR_MATRICES:,} "
+                f"classes; got {num_classes:,}. Use a known prior or weights, or another score."
+            )
         self.estimator._require_room(num_classes)
-        if self.adapted:
-            self.quantile_estimator._require_room(num_classes)
 
     def fit(self, estimation: Summary, calibration: Summary) -> None:
         device, size, rows = calibration.device, calibration.num_classes, calibration.rows
@@ -241,13 +244,15 @@ class Correction(Fitted):
     def _apply_weights(self, for_probs: Tensor, for_sets: Tensor, for_score: Tensor | None) -> None:
         if self.calibrator is not None:
             self.calibrator.reweight(for_probs)
+        if self.calibrator is self.binning:
+            self.binning._warn_of_thin_classes(self.target_prior)
         if self.options.method != "robust":
-            self.conformal.reweight(for_sets, score_weights=for_score)
+            self.conformal._reweight(for_sets, for_sets, 0.0, for_score)
             return
         exact = self.origin in ("weights", "weight_range")
         delta = 0.0 if exact else self.options.delta or self.options.alpha / 10
         lower, upper = self.weight_bounds(delta)
-        self.conformal.reweight_within(lower, upper, delta=delta, score_weights=for_score)
+        self.conformal._reweight(lower, upper, delta, for_score)
 
     def weight_bounds(self, delta: float) -> tuple[Tensor, Tensor]:
         if self.origin == "source":
@@ -316,7 +321,9 @@ class Correction(Fitted):
         options, origin = self.options, self.origin
         condition, shift, label_shift = (None if x != x else x for x in self._findings.tolist())
         misfit = label_shift is not None and label_shift < _MISFIT_LEVEL
-        row_weights = in_float64(self.weights[self.conformal._labels])
+        weights = self.conformal._lower if options.method == "weighted" else self.weights
+        row_weights = in_float64(weights[self.conformal._labels])
+        row_weights = row_weights / row_weights.max()
         trusted = self.adapted or isinstance(self.estimator, ConfusionEstimator)
         return Diagnostics(
             class_names=tuple(options.class_names or map(str, range(self.num_classes))),

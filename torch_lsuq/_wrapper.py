@@ -42,8 +42,8 @@ class LabelShiftUQ(nn.Module):
     """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
 
     Coverage is finite-sample with known weights, ``method="label-conditional"`` or
-    ``method="robust"``, and asymptotic with estimated weights. The model always runs in evaluation
-    mode, and gets its own flags back.
+    ``method="robust"``, and asymptotic with estimated weights. A module runs in evaluation mode
+    and gets its own flags back; a plain function is called as it is.
 
     Args:
         model: a trained classifier. With ``None``, the inputs are its outputs, already computed.
@@ -53,7 +53,7 @@ class LabelShiftUQ(nn.Module):
         score: "aps" (the paper's), "lac", "raps", "saps", "adapted" (smallest sets; keeps the
             calibration logits), a :class:`RAPS` or :class:`SAPS`, or ``score(logits, u)``.
         randomized: ``True`` (scheme 1), ``False`` (u = 0) or "except-top" (scheme 2).
-        include_top: add the likeliest label at prediction, so that no set is empty.
+        include_top: add the label that the score ranks first, so that no set is empty.
         tie_break: "shared" (tied labels get one score) or "random" (Appendix B.1).
         estimator: "bbse-soft", "bbse-hard", "rlls", "mlls", a :class:`BBSE`, :class:`RLLS` or
             :class:`MLLS`, or ``estimator(source_logits, source_labels, target_logits)``.
@@ -184,7 +184,7 @@ class LabelShiftUQ(nn.Module):
 
         A row with NaN or +inf gets all labels, and NaN probabilities.
         """
-        return self._predict(self._reader().logits(logits), u)
+        return self._predict(self._reader().logits(logits, self._calibrated().num_classes), u)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values from the model's outputs, with the sets' guarantee.
@@ -192,7 +192,7 @@ class LabelShiftUQ(nn.Module):
         For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
         """
         correction = self._calibrated()
-        checked = check_logits(self._reader().logits(logits), correction.num_classes)
+        checked = check_logits(self._reader().logits(logits, correction.num_classes))
         return correction.conformal.p_values(correction.scored(checked), u=u)
 
     def evaluate(self, data: Any) -> Report:
@@ -206,6 +206,11 @@ class LabelShiftUQ(nn.Module):
             return evaluation.totals()
 
         return evaluation.report(passes.run(data, work))
+
+    @property
+    def alpha(self) -> float | tuple[float, ...]:
+        """Fixed, like every option, when the wrapper is built."""
+        return self._correction.options.alpha
 
     @property
     def weights(self) -> Tensor:
@@ -229,8 +234,9 @@ class LabelShiftUQ(nn.Module):
 
     @property
     def calibrator(self) -> Calibrator | None:
-        """The module that gives the probabilities, to look into; change it through ``adapt``."""
-        return self._calibrated().calibrator
+        """A copy of the module that gives the probabilities."""
+        calibrator = self._calibrated().calibrator
+        return calibrator and calibrator._twin()
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -278,9 +284,22 @@ class LabelShiftUQ(nn.Module):
         uq._correction.check_names(uq._correction.num_classes)
         return uq
 
-    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        # torch finds wrong keys after loading the rest, which would part model and calibration.
+        own = self.state_dict(keep_vars=True)
+        wrong = own.keys() ^ state_dict.keys() if strict else set()
+        wrong |= {
+            key
+            for key, value in own.items()
+            if key in state_dict and _differ(value, state_dict[key])
+        }
+        if wrong:
+            raise RuntimeError(
+                f"The state dict does not fit: {', '.join(sorted(wrong)[:5])} are missing, "
+                "unexpected or of another shape. Build the wrapper with the same model and options."
+            )
         with all_or_nothing(self._correction):
-            return super().load_state_dict(*args, **kwargs)
+            return super().load_state_dict(state_dict, strict, assign)
 
     def __repr__(self) -> str:
         correction, plain = self._correction, self._correction.options.plain()
@@ -339,6 +358,11 @@ def only_target(**given: Any) -> tuple[str, Any]:
             f"{' and '.join(name for name, _ in named) or 'none'}."
         )
     return named[0]
+
+
+def _differ(own: Any, given: Any) -> bool:
+    sized = isinstance(own, nn.Parameter) and not nn.parameter.is_lazy(own)
+    return sized and own.shape != given.shape
 
 
 def _handed_out(tensor: Tensor) -> Tensor:

@@ -142,3 +142,29 @@ def test_fifty_thousand_classes():
     sets = predictor.reweight(torch.rand(50_000) + 0.5)(logits)
     assert populations.coverage(sets, labels) > 0.8
     assert populations.size(sets) < 10
+
+
+def test_a_repeated_row_passes_its_threshold_after_scores_move_to_float64():
+    labels = torch.ones(30, dtype=torch.long)
+    for _ in range(40):
+        logits = (torch.tensor([40.0, -25.0, -26.0]) + torch.randn(3)).repeat(30, 1)
+        logits[0, 1:] -= 100
+        predictor = ConformalPredictor(randomized=False).fit(logits, labels)
+        assert predictor(logits[1:])[:, 1].all()
+
+
+def test_an_unbounded_range_with_few_rows_gives_all_labels():
+    logits, labels = populations.source(5)
+    with pytest.warns(LabelShiftWarning):
+        predictor = ConformalPredictor(method="robust").fit(logits, labels)
+    with pytest.warns(LabelShiftWarning, match="so wide a range"):
+        assert predictor.reweight_within([1] * 3, [torch.inf] * 3)(logits).all()
+
+
+@pytest.mark.parametrize("classes", [5, 60])
+def test_the_default_device_does_not_matter(classes):
+    logits, labels = populations.uniform(classes, 300, gap=1)
+    predictor = ConformalPredictor(randomized=False).fit(logits, labels)
+    with torch.device("meta"):
+        sets = predictor(logits)
+    assert sets.equal(predictor(logits))

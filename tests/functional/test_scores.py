@@ -24,3 +24,14 @@ def test_oracle_sets_cover_exactly_when_randomized():
 
 def test_oracle_takes_all_of_a_tie():
     assert F.oracle_sets(torch.full((1, 10), 0.1), 0.5).all()
+
+
+def test_logits_are_not_taken_for_probabilities():
+    logits = torch.tensor([[2.0, -1.0]])
+    for call in (
+        F.aps_scores,
+        lambda x: F.oracle_sets(x, 0.1),
+        lambda x: F.reweight_probs(x, [1, 2]),
+    ):
+        with pytest.raises(ValueError, match="Apply a softmax"):
+            call(logits)

@@ -61,7 +61,7 @@ def test_metrics_of_probabilities_with_exact_zeros_and_ones():
 
 
 def test_state_keeps_its_size_and_its_digits():
-    metric = M.ClasswiseCalibrationError(3).half()
+    metric = M.ClasswiseCalibrationError(3).half().set_dtype(torch.float16)
     shapes = [x.shape for x in metric.metric_state.values()]
     for _ in range(3):
         metric.update(torch.full((5000, 3), 1 / 3), torch.zeros(5000, dtype=torch.long))

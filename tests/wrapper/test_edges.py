@@ -99,3 +99,18 @@ def test_a_users_estimator():
     torch.testing.assert_close(
         weights, populations.WEIGHTS / (populations.WEIGHTS @ uq.source_prior)
     )
+
+
+def test_binning_warns_when_the_target_is_full_of_a_class_it_hardly_saw():
+    uq = LabelShiftUQ().calibrate(populations.draw([0.9, 0.095, 0.005], 1000))
+    with pytest.warns(LabelShiftWarning) as caught:
+        uq.adapt(prior=[0.4, 0.3, 0.3])
+    assert any("class 2, but the bins" in str(warning.message) for warning in caught)
+
+
+def test_the_calibrator_is_a_copy():
+    logits, labels = populations.source()
+    uq = LabelShiftUQ().calibrate((logits, labels))
+    before = uq(logits).probs
+    uq.calibrator.reweight([9, 1, 1])
+    assert uq(logits).probs.equal(before)

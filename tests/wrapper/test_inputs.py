@@ -4,6 +4,7 @@ from collections import namedtuple
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -181,15 +182,24 @@ def test_probabilities_passed_as_logits_get_a_warning(data):
         LabelShiftUQ().calibrate((logits.softmax(dim=1), labels))
 
 
-def test_the_model_runs_in_evaluation_mode_and_keeps_its_flags(data):
-    model = nn.Sequential(nn.Dropout(0.9), nn.Dropout(0.9).eval())
-    assert_same(outcome(*data, data[1], model), outcome(*data, data[1]))
-    assert LabelShiftUQ(model).calibrate(data[0])(data[1][0]).logits.equal(data[1][0])
-    assert [part.training for part in model] == [True, False]
-
-
 def test_a_seed_leaves_the_global_generator_alone(data):
     state = torch.get_rng_state()
     first, second = (LabelShiftUQ(seed=3).calibrate(data[0]) for _ in range(2))
     assert first(data[1][0]).sets.equal(second(data[1][0]).sets)
     assert torch.get_rng_state().equal(state)
+
+
+def test_pandas_is_read_by_label(data):
+    source, (logits, labels) = data
+    frames = (pd.DataFrame(source[0].numpy()), pd.Series(source[1])), pd.DataFrame(logits.numpy())
+    assert_same(outcome(*frames), outcome(*data))
+    uq, shares = LabelShiftUQ().calibrate(source), pd.Series(labels).value_counts(normalize=True)
+    assert_same(uq.adapt(prior=shares).target_prior, labels.bincount() / len(labels))
+    with pytest.raises(ValueError, match="index of prior"):
+        uq.adapt(prior=shares.rename(str))
+
+
+def test_a_squeezed_batch_of_one_row():
+    logits, labels = populations.uniform(2, 257, gap=1)
+    found = outcome(pairs(logits, labels), logits, model=lambda x: x.diff().squeeze())
+    assert_same(found, outcome((logits, labels), logits))

@@ -39,6 +39,9 @@ CALLS = {
     "per-token": lambda uq, x, y: uq(x[None]),
     "DataLoader": lambda uq, x, y: uq.calibrate(TensorDataset(x, y)),
     "several batches": lambda uq, x, y: uq.adapt(x.split(50)),
+    "Pass list": lambda uq, x, y: uq.adapt(x.chunk(2)),
+    "unsqueeze": lambda uq, x, y: uq(x[0]),
+    "torch.rand": lambda uq, x, y: uq.from_logits(x, u=x[:, 0]),
     "predicted classes": lambda uq, x, y: uq.adapt(y),
     "one draw": lambda uq, x, y: uq.from_logits(x, u=x),
 }
@@ -69,7 +72,12 @@ def test_bad_options_are_refused_at_once(options):
         LabelShiftUQ(**options)
 
 
-def test_use_before_calibrate(tmp_path):
+def test_alpha_cannot_be_changed_in_silence():
+    with pytest.raises(AttributeError):
+        LabelShiftUQ().alpha = 0.01
+
+
+def test_use_before_calibrate():
     uq, data = LabelShiftUQ(), populations.source(10)
     for call, argument in [(uq, data[0]), (uq.adapt, data), (uq.evaluate, data), (uq.save, "x")]:
         with pytest.raises(RuntimeError, match=r"Call calibrate\(source\) first"):

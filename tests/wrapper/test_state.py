@@ -160,3 +160,22 @@ def test_files_of_format_1_still_open(name):
     torch.testing.assert_close(probs, torch.tensor(expected["probs"]), atol=1e-5, rtol=0)
     thresholds = uq.adapt(prior=[0.2, 0.3, 0.5]).thresholds
     assert thresholds.tolist() == pytest.approx(expected["thresholds after adapt"], abs=1e-5)
+
+
+@pytest.mark.parametrize("change", [{"extra": torch.ones(1)}, {"model.bias": torch.ones(7)}])
+def test_a_state_dict_that_does_not_fit_changes_neither_model_nor_calibration(change):
+    uq, other = (LabelShiftUQ(nn.Linear(3, 3)).calibrate(populations.source()) for _ in range(2))
+    before = copy.deepcopy(uq.state_dict())
+    with pytest.raises(RuntimeError, match="does not fit"):
+        uq.load_state_dict(other.state_dict() | change)
+    torch.testing.assert_close(uq.state_dict(), before, equal_nan=True)
+
+
+def test_a_state_dict_holds_the_place_of_seeded_draws():
+    with torch.inference_mode():
+        uq = copy.deepcopy(LabelShiftUQ(seed=0).calibrate(populations.source()))
+    state, logits = uq.state_dict(), populations.target()[0]
+    first, second = uq.from_logits(logits).sets, uq.from_logits(logits).sets
+    uq.load_state_dict(state)
+    assert not first.equal(second)
+    assert uq.from_logits(logits).sets.equal(first)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
+from .._messages import name_classes, warn
 from .._summary import MOST_CLASSES_FOR_MATRICES, Summary
 from ..functional._bins import (
     assign_bins,
@@ -17,6 +18,7 @@ from ..functional._bins import (
 from ._base import Calibrator
 
 _TABLE_CELLS = 2**23
+_FEWEST_ROWS = 10
 
 
 class Binning(Calibrator):
@@ -33,6 +35,20 @@ class Binning(Calibrator):
     def _settings(self) -> dict[str, Any]:
         return {"bins": self._bins}
 
+    def _warn_of_thin_classes(self, target_prior: Tensor) -> None:
+        _, labels, counts = self._pairs
+        rows = torch.zeros_like(target_prior).index_add_(0, labels, counts.to(target_prior))
+        thin = (rows < _FEWEST_ROWS * self._bins_a_row()) & (target_prior > 0.1)
+        if thin.any():
+            warn(
+                f"The target has much of {name_classes(thin)}, but the bins hold under "
+                f"{_FEWEST_ROWS} such rows, so the probabilities may be worse than the model's "
+                "own. Use calibration='scaling', or add source rows."
+            )
+
+    def _bins_a_row(self) -> int:
+        return 1
+
     @staticmethod
     def _require_room(num_classes: int) -> None:
         if num_classes > MOST_CLASSES_FOR_MATRICES:
@@ -46,7 +62,7 @@ class HistogramBinning(Binning):
     """Each bin's label frequencies, with the finite-sample bounds of Theorems 3 and 4.
 
     Two classes get uniform-mass bins. With more, the bins are the predicted class crossed with
-    uniform-mass bins of its confidence. Give it 50 rows a class or more. A bin with no row of
+    uniform-mass bins of its confidence. Give it 50 rows of every class. A bin with no row of
     positive weight takes the frequencies of its predicted class, or else the target's class mix.
 
     Args:

@@ -135,29 +135,20 @@ class ConformalPredictor(Fitted):
         if self._adapted and logits is not None:
             self._store(scores.device, _logits=logits[order])
 
-    def reweight(
-        self, weights: PerClass, *, score_weights: PerClass | None = None
-    ) -> "ConformalPredictor":
+    def reweight(self, weights: PerClass) -> "ConformalPredictor":
         """Set the thresholds for a target with these ``(K,)`` weights, ``q / p``.
 
         A class with no calibration row may have weight ``inf``, which puts it in every set.
-        ``score_weights`` serve ``score="adapted"`` in place of ``weights``; they must not depend
-        on the calibration rows.
         """
         self._require(self._cutoffs)
         vector = check_weights(weights, len(self._cutoffs), allow_inf=True)
         infinite = vector.isinf().to(self._labels.device)
         if infinite.any() and infinite[self._labels].any():
             raise ValueError(f"The weight of {name_classes(infinite)} must be finite.")
-        return self._reweight(vector, vector, 0.0, score_weights)
+        return self._reweight(vector, vector, 0.0, None)
 
     def reweight_within(
-        self,
-        lower: PerClass,
-        upper: PerClass,
-        *,
-        delta: float = 0.0,
-        score_weights: PerClass | None = None,
+        self, lower: PerClass, upper: PerClass, *, delta: float = 0.0
     ) -> "ConformalPredictor":
         """With ``method="robust"``: cover for all weights between ``lower`` and ``upper``.
 
@@ -169,13 +160,12 @@ class ConformalPredictor(Fitted):
         if not 0 <= delta < self._alpha:
             raise ValueError(f"delta must be at least 0 and below alpha; got {delta!r}.")
         low, high = check_range("the weight range", (lower, upper), len(self._cutoffs))
-        return self._reweight(low, high, delta, score_weights)
+        return self._reweight(low, high, delta, None)
 
     def _reweight(
-        self, lower: Tensor, upper: Tensor, delta: float, score_weights: PerClass | None
+        self, lower: Tensor, upper: Tensor, delta: float, score_weights: Tensor | None
     ) -> "ConformalPredictor":
-        if score_weights is not None:
-            score_weights = check_weights(score_weights, len(lower))
+        """``score_weights`` serve the adapted score; they must not depend on calibration rows."""
         with all_or_nothing(self):
             ranks = self._set_weights(lower, upper, delta, score_weights)
             # Fitting has already warned of thresholds that the weights do not move.
@@ -221,7 +211,7 @@ class ConformalPredictor(Fitted):
         short = at_own_mass & self._lower.cpu().isfinite()
         if short.any():
             alpha = quantiles.per_class_levels(self._alpha, len(short)) - float(self._delta)
-            weights = self._upper.cpu().double()
+            weights = self._upper.cpu().double() if self._lower.equal(self._upper) else None
             warn(describe_shortage(self._method, short, alpha, self._labels.cpu(), weights))
         blind = ~at_own_mass & (self._cutoffs.cpu() >= self._scorer.score._highest)
         if blind.any():
@@ -290,5 +280,8 @@ class ConformalPredictor(Fitted):
         if self._seed is None or torch.compiler.is_exporting() or torch.jit.is_tracing():
             return torch.rand(rows, 1, dtype=torch.float32, device=logits.device).to(logits.dtype)
         positions = torch.arange(rows, device=logits.device) + self._drawn.to(logits.device)
-        self._drawn.add_(rows)
+        if torch.compiler.is_compiling():
+            self._drawn.add_(rows)
+        else:
+            self._store(self._drawn.device, _drawn=self._drawn + rows)
         return uniform_at(self._key, positions)[:, None].to(logits.dtype)

@@ -63,7 +63,9 @@ class APS(Score):
         return scores.double().index_put_((lost,), found) if found.any() else scores
 
     def _relaxed(self, thresholds: Tensor) -> Tensor:
-        return thresholds * (1 - _ROUNDING)
+        # Far-apart logits lose a few more bits when the softmax subtracts them.
+        relaxed = thresholds * (1 - _ROUNDING)
+        return torch.where(relaxed > -1e-12, relaxed * (1 - 8 * _ROUNDING), relaxed)
 
     def _published(self, scores: Tensor) -> Tensor:
         return (1 + scores).clamp_min(0)

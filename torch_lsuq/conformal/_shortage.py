@@ -9,13 +9,13 @@ from .._messages import name_classes
 
 
 def _rows_needed(alpha: float, weight_ratio: float = 1.0) -> int:
-    return max(1, math.ceil(weight_ratio * (1 - alpha) / alpha - 1e-9))
+    return max(1, math.ceil(min(weight_ratio * (1 - alpha) / alpha, 1e18) - 1e-9))
 
 
 def describe_shortage(
-    method: str, short: Tensor, alpha: Tensor, labels: Tensor, weights: Tensor
+    method: str, short: Tensor, alpha: Tensor, labels: Tensor, weights: Tensor | None
 ) -> str:
-    """``short`` marks the classes whose threshold is infinite; all tensors are on the CPU."""
+    """``short`` marks the classes whose threshold is infinite. A range has no ``weights``."""
     effect = (
         "Every set will hold all labels"
         if short.all()
@@ -29,13 +29,13 @@ def describe_shortage(
             f"{effect}: too few calibration rows. At alpha={level:g} a class needs at least "
             f"{_rows_needed(level)} rows of its own, and one has {fewest}. {halves}"
         )
-    mean_weight = float(weights[labels].mean())
-    if method == "robust" and rows >= _rows_needed(level) and not weights.eq(1).all():
+    if weights is None:
         return (
             f"{effect}: the calibration rows are too few for so wide a range of weights. A class "
             f"that may make up the whole target needs at least {_rows_needed(level)} rows of its "
             "own. Add rows, narrow the range, or use method='label-conditional'."
         )
+    mean_weight = float(weights[labels].mean())
     if mean_weight == 0:
         return (
             f"{effect}: no calibration row belongs to a class of positive weight. At least "

@@ -88,7 +88,7 @@ def _reaches_by_buckets(
     rows, columns = at_most(first_near, buckets).sub_(inside).bool().nonzero(as_tuple=True)
     sets = inside.bool()
     if len(rows):
-        slots = torch.arange(len(rows)) - torch.searchsorted(rows, rows)
+        slots = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
         own = probs[rows, columns]
         near = probs.new_zeros(int(slots.max()) + 1, len(probs)).index_put_((slots, rows), own)
         few = len(near) <= _MOST_CLASSES_FOR_PAIRS

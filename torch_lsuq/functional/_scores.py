@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_draws, check_level, check_logits
+from .._checks import check_draws, check_level, check_logits, check_probs
 from ._mass import lower_mass
 
 
@@ -38,6 +38,7 @@ def oracle_sets(probs: Tensor, alpha: float, u: Tensor | None = None) -> Tensor:
 
 
 def _lower_mass(probs: Tensor, u: Tensor | None) -> Tensor:
+    probs = check_probs(probs)
     if probs.ndim != 2 or probs.shape[1] < 2:
         raise ValueError(f"probs must have shape (N, K) with K >= 2; got {tuple(probs.shape)}.")
     probs = check_logits(probs)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._checks import check_level
 from .._messages import name_classes, warn
-from .._tensors import as_tensor
+from .._tensors import as_tensor, moved
 
 MOST_CLASSES_FOR_BOUNDS = 100
 
@@ -55,7 +55,7 @@ def weight_bounds(
     lower, upper, problem = solve_weight_bounds(confusion, target, check_level("delta", delta))
     if problem:
         warn(problem)
-    return lower, upper
+    return moved(lower, confusion.device), moved(upper, confusion.device)
 
 
 def solve_weight_bounds(

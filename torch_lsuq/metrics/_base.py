@@ -39,6 +39,10 @@ class TallyMetric(Metric):
         self.add_state(self._state_name, torch.zeros(shape, dtype=torch.int64), "sum")
         self.add_state("_invalid", torch.zeros((), dtype=torch.int64), "sum")
 
+    def set_dtype(self, dst_type: Any) -> "TallyMetric":
+        """The sums stay whole numbers."""
+        return self
+
     def _add(self, tally: Tensor) -> None:
         setattr(self, self._state_name, getattr(self, self._state_name) + tally)
 
@@ -95,8 +99,9 @@ class TallyMetric(Metric):
         return indices.clamp(0, size - 1), (valid & ~ignored).long()
 
     def _check_sets(self, sets: Tensor) -> None:
-        if sets.dtype != torch.bool:
-            raise TypeError(f"Expected sets as a boolean (N, K) mask; got {sets.dtype}.")
+        if not isinstance(sets, Tensor) or sets.dtype != torch.bool:
+            found = sets.dtype if isinstance(sets, Tensor) else type(sets).__name__
+            raise TypeError(f"Expected sets as a boolean (N, K) tensor; got {found}.")
         self._check_width("sets", sets)
 
     def _probs_and_labels(self, probs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
