@@ -60,12 +60,11 @@ def milliseconds(device, *jobs, budget=3.0):
 
 def beside(device, own, peers):
     """Our time, then each peer's with how many times longer it is."""
-    cells = []
-    for job in peers:
-        mine, theirs = milliseconds(device, own, job)
-        cells = cells or [f"{mine:.3g}"]
-        cells.append(f"{theirs:,.{1 if theirs >= 10 else 2}f} ({theirs / mine:.1f}x)")
-    return cells or [f"{milliseconds(device, own)[0]:.3g}"]
+    # MAPIE runs last and alone: its BLAS threads spin on, and would slow the next job.
+    mine, *theirs = milliseconds(device, own, *peers[:1])
+    theirs += [milliseconds(device, job)[0] for job in peers[1:]]
+    time.sleep(0.5)
+    return [f"{mine:.3g}", *(f"{t:,.{1 if t >= 10 else 2}f} ({t / mine:.1f}x)" for t in theirs)]
 
 
 def against_peers(device, peers):
