@@ -260,7 +260,8 @@ def test_several_test_loaders(make_trainer, trained, capsys, combine):
         suffix = f"/dataloader_idx_{index}"
         assert_reports(results[index], by_hand(trained), data, "lsuq/{}" + suffix)
         assert all(key.endswith(suffix) for key in results[index])
-    (line,) = [x for x in capsys.readouterr().out.splitlines() if " lsuq/brier " in x]
+    # Without the rich package, a narrow terminal gets one table for each loader.
+    line = "".join(x for x in capsys.readouterr().out.splitlines() if " lsuq/brier " in x)
     assert all(str(x[f"lsuq/brier/dataloader_idx_{i}"]) in line for i, x in enumerate(results))
 
 
