@@ -43,7 +43,9 @@ def test_fashion_mnist_is_corrected_and_noise_and_blur_are_noticed(main_of, tmp_
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"), [(None, "add --download"), (gzip.compress(bytes(99))[:-9], "damaged")]
+    ("content", "cause"),
+    [(None, "add --download"), (gzip.compress(bytes(99))[:-9], "damaged")],
+    ids=["missing", "damaged"],  # gzip's bytes hold the time, and workers must agree on names
 )
 def test_fashion_mnist_names_a_missing_or_damaged_file(main_of, tmp_path, content, cause):
     if content:
