@@ -10,7 +10,7 @@ from torch import Tensor
 from .._report import Report
 from ..functional._tallies import share
 from ..functional._weight_bounds import clopper_pearson, solve_weight_bounds
-from ._style import COLOURS, MARKERS, PROMISE, error_bars, finish, start
+from ._style import COLOURS, PROMISE, draw_shares, finish, start
 
 _MOST_NAMED = 30
 
@@ -45,16 +45,7 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
         if len(names) > _MOST_NAMED:
             ax.plot(share(tally).sort().values.numpy(), color=COLOURS[side], label=side)
             continue
-        ax.errorbar(
-            (present.nonzero()[:, 0] + offset).numpy(),
-            share(tally).numpy(),
-            error_bars(hits, rows).numpy(),
-            fmt=MARKERS[side],
-            color=COLOURS[side],
-            markersize=4,
-            elinewidth=0.8,
-            label=side,
-        )
+        draw_shares(ax, side, present.nonzero()[:, 0] + offset, hits, rows, linestyle="none")
     if len(names) > _MOST_NAMED:
         ax.plot(promised[present].sort().values.numpy(), label=label, **PROMISE)
         ax.set_xlabel(f"{int(present.sum()):,} classes with rows, each curve in rising order")

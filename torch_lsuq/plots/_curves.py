@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._report import ALPHA_GRID, Report
 from ..functional._tallies import mean_confidence
-from ._style import COLOURS, MARKERS, PROMISE, error_bars, finish, start
+from ._style import COLOURS, MARKERS, PROMISE, draw_shares, finish, start
 
 _MOST_BARS = 25
 
@@ -26,16 +26,7 @@ def reliability(report: Report, ax: Axes | None = None) -> Figure:
         tally = sums["reliability"]
         width, filled = 1 / tally.shape[1], tally[0] > 0
         rows, hits = tally[:2, filled]
-        ax.errorbar(
-            mean_confidence(tally)[filled].numpy(),
-            (hits / rows).numpy(),
-            error_bars(hits, rows).numpy(),
-            color=COLOURS[side],
-            marker=MARKERS[side],
-            markersize=4,
-            elinewidth=0.8,
-            label=side,
-        )
+        draw_shares(ax, side, mean_confidence(tally)[filled], hits, rows)
         places = (filled.nonzero()[:, 0] + offset) * width
         counts.bar(places.numpy(), rows.numpy(), 0.4 * width, color=COLOURS[side], log=True)
     counts.yaxis.tick_right()

@@ -33,6 +33,20 @@ def finish(ax: Axes, **legend: Any) -> Figure:
     return ax.figure.figure
 
 
-def error_bars(hits: Tensor, rows: Tensor) -> Tensor:
-    """``(2, n)`` distances from each share to the ends of its exact 95% interval."""
-    return (torch.stack(clopper_pearson(hits, 0.05, rows)) - hits / rows).abs()
+def draw_shares(
+    ax: Axes, side: str, places: Tensor, hits: Tensor, rows: Tensor, **style: Any
+) -> None:
+    """Mark each ``hits / rows`` with its exact 95% interval."""
+    shares = hits / rows
+    distances = (torch.stack(clopper_pearson(hits, 0.05, rows)) - shares).abs()
+    ax.errorbar(
+        places.numpy(),
+        shares.numpy(),
+        distances.numpy(),
+        color=COLOURS[side],
+        marker=MARKERS[side],
+        markersize=4,
+        elinewidth=0.8,
+        label=side,
+        **style,
+    )
