@@ -19,10 +19,10 @@ from .functional._calibration_bounds import certificate
 from .functional._thresholds import per_class_levels
 from .functional._weight_bounds import (
     require_boundable,
-    solve_weight_bounds,
+    weight_bounds,
     weight_range_of_priors,
 )
-from .functional._weights import confusion_condition
+from .functional._weights import confusion_condition, normalized
 from .shift import BBSE, MLLS
 from .shift._choice import make_estimator
 from .shift._confusion import ConfusionEstimator
@@ -31,6 +31,7 @@ from .shift._evidence import Evidence
 # Stored by position, so new ones go at the end.
 _ORIGINS = ("source", "target", "prior", "weights", "prior_range", "weight_range")
 _ROWS_A_CLASS_TO_BIN = 50
+_FEWEST_ROWS_IN_BINS = 10
 _MISFIT_LEVEL = 0.01
 # The adapted score's weights keep this much of 1, so that a class estimated too rare still ranks.
 _SHARE_OF_ONE = 0.1
@@ -154,8 +155,7 @@ class Correction(Fitted):
             )
 
     def adapt_to_target(self, target: Summary) -> None:
-        weights = self.estimator._weights_for(target)
-        weights = weights / (weights @ in_float64(self.source_prior))
+        weights = normalized(self.estimator._weights_for(target), in_float64(self.source_prior))
         self.estimator._warn_of_doubts()
         shift, label_shift = self.evidence.observe(target)
         self._record("target", weights, findings=(self._condition(), shift, label_shift))
@@ -245,7 +245,7 @@ class Correction(Fitted):
         if self.calibrator is not None:
             self.calibrator.reweight(for_probs)
         if self.calibrator is self.binning:
-            self.binning._warn_of_thin_classes(self.target_prior)
+            self._warn_of_thin_classes()
         if self.options.method != "robust":
             self.conformal._reweight(for_sets, for_sets, 0.0, for_score)
             return
@@ -254,16 +254,23 @@ class Correction(Fitted):
         lower, upper = self.weight_bounds(delta)
         self.conformal._reweight(lower, upper, delta, for_score)
 
+    def _warn_of_thin_classes(self) -> None:
+        rows = self.conformal._labels.bincount(minlength=self.num_classes)
+        thin = (rows < _FEWEST_ROWS_IN_BINS) & (self.target_prior > 0.1)
+        if thin.any():
+            warn(
+                f"The target has much of {name_classes(thin)}, but the bins hold under "
+                f"{_FEWEST_ROWS_IN_BINS} such rows, so the probabilities may be worse than the "
+                "model's own. Use calibration='scaling', or add source rows."
+            )
+
     def weight_bounds(self, delta: float) -> tuple[Tensor, Tensor]:
         if self.origin == "source":
             raise RuntimeError("There are no weights to bound yet. Call adapt() first.")
         if self.origin == "target":
             require_boundable(self.num_classes)
-            counts = self.evidence.confusion_counts(), self.evidence.target_predictions
-            lower, upper, problem = solve_weight_bounds(*counts, delta)
-            if problem:
-                warn(problem)
-            return lower, upper
+            confusion = self.evidence.confusion_counts().cpu()  # so the bounds stay in float64
+            return weight_bounds(confusion, self.evidence.target_predictions, delta)
         lower, upper = in_float64(self._given)
         if self.origin.startswith("prior"):
             return weight_range_of_priors(lower, upper, self.evidence.class_rows, delta)

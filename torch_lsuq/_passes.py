@@ -74,6 +74,9 @@ class Passes:
         draws, split = self.stream("fit"), self.stream("split")
 
         def calibrate_on(logits: Tensor, labels: Tensor) -> None:
+            if self.correction.adapted:  # it is scored later, once the scaling is fitted
+                second.add(logits, labels)
+                return
             scorer = self.correction.conformal._scorer
             scores = scorer.true_label(logits, labels, draws.draw(logits)[:, None].to(logits))
             second.add(logits, labels, scores=scores)

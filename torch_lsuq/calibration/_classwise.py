@@ -31,9 +31,6 @@ class ClasswiseBinning(Binning):
         check_choice("normalize", normalize, (True, False))
         self._normalize = normalize
 
-    def _bins_a_row(self) -> int:
-        return len(self._weights)
-
     def _assign(self, logits: Tensor) -> Tensor:
         """``(N, K)`` bins, numbered class by class."""
         edges = self._edges.to(logits.device)

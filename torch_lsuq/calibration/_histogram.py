@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from .._messages import name_classes, warn
 from .._summary import MOST_CLASSES_FOR_MATRICES, Summary
 from ..functional._bins import (
     assign_bins,
@@ -18,7 +17,6 @@ from ..functional._bins import (
 from ._base import Calibrator
 
 _TABLE_CELLS = 2**23
-_FEWEST_ROWS = 10
 
 
 class Binning(Calibrator):
@@ -34,20 +32,6 @@ class Binning(Calibrator):
 
     def _settings(self) -> dict[str, Any]:
         return {"bins": self._bins}
-
-    def _warn_of_thin_classes(self, target_prior: Tensor) -> None:
-        _, labels, counts = self._pairs
-        rows = torch.zeros_like(target_prior).index_add_(0, labels, counts.to(target_prior))
-        thin = (rows < _FEWEST_ROWS * self._bins_a_row()) & (target_prior > 0.1)
-        if thin.any():
-            warn(
-                f"The target has much of {name_classes(thin)}, but the bins hold under "
-                f"{_FEWEST_ROWS} such rows, so the probabilities may be worse than the model's "
-                "own. Use calibration='scaling', or add source rows."
-            )
-
-    def _bins_a_row(self) -> int:
-        return 1
 
     @staticmethod
     def _require_room(num_classes: int) -> None:
@@ -122,7 +106,7 @@ class HistogramBinning(Binning):
     def _refresh(self) -> None:
         bins, labels, counts = self._pairs
         weights, sizes = self._weights, bins_per_group(self._edges)
-        group = torch.arange(len(sizes), device=sizes.device).repeat_interleave(sizes)
+        group = torch.repeat_interleave(sizes)
         mass = counts * weights[labels]
         totals = mass.new_zeros(len(group)).index_add_(0, bins, mass)
         table = mass.new_zeros(len(group), len(weights))

@@ -112,7 +112,7 @@ class ConformalPredictor(Fitted):
             logits, labels = check_fit_data(logits, labels)
         scores = self._scorer.true_label(logits, labels, draws)
         # The paper's score turns any unusable row into NaN, which saves a pass over the logits.
-        if self._score_name != "aps" or self._scorer.tie_break == "random" or scores.isnan().any():
+        if not self._scorer.is_plain_aps or scores.isnan().any():
             require_usable(logits)
         with all_or_nothing(self):
             self._fit_scores(scores, labels, logits.shape[1], logits)

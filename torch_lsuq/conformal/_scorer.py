@@ -26,29 +26,27 @@ class Scorer:
         return (self.score._uses_draws and bool(self.randomized)) or self.tie_break == "random"
 
     @property
-    def _is_plain_aps(self) -> bool:
+    def is_plain_aps(self) -> bool:
         return isinstance(self.score, APS) and self.tie_break == "shared"
 
     def true_label(self, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
         """``(N,)`` scores of ``labels``."""
-        if self._is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks
+        if self.is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks
             return self.score._one_label(logits, labels[:, None], self._drawn(u), None)[:, 0]
         parts = []
         for chunk in row_chunks(logits):
             rows, own, draws = logits[chunk], labels[chunk, None], u[chunk]
             ties = self._ties(rows, draws)
-            if not self.randomized:
-                draws = torch.zeros_like(draws)
-            elif self.randomized == "except-top":
+            if self.randomized == "except-top":
                 draws = draws * ~self.top(rows, draws).gather(1, own)
-            parts.append(self.score._one_label(rows, own, draws, ties)[:, 0])
+            parts.append(self.score._one_label(rows, own, self._drawn(draws), ties)[:, 0])
         return torch.cat(parts)
 
     def all_labels(self, logits: Tensor, u: Tensor) -> Tensor:
         return self._by_scheme(self.score._all_labels, logits, u)
 
     def sets(self, logits: Tensor, u: Tensor, limits: Tensor, include_top: bool) -> Tensor:
-        if self._is_plain_aps:
+        if self.is_plain_aps:
             # Under scheme 2 the top label scores 0, so it is in every set.
             with_top = include_top or self.randomized == "except-top"
             if may_branch_on_values(logits):

@@ -17,9 +17,10 @@ _MARGIN = 1e-5
 def sets_on_cpu(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool) -> Tensor:
     """The labels whose lower mass reaches their ``(K,)`` level; all labels in an unusable row."""
     size = logits.shape[1]
-    few = size <= _MOST_CLASSES_FOR_PAIRS
-    route, chunks = (_by_pairs, row_chunks(logits, size)) if few else (_by_peak, [slice(None)])
-    parts = [route(logits[chunk], u[chunk], needed, include_top) for chunk in chunks]
+    if size > _MOST_CLASSES_FOR_PAIRS:
+        return _by_peak(logits, u, needed, include_top).contiguous()
+    chunks = row_chunks(logits, size)
+    parts = [_by_pairs(logits[chunk], u[chunk], needed, include_top) for chunk in chunks]
     return (torch.cat(parts) if len(parts) > 1 else parts[0]).contiguous()
 
 

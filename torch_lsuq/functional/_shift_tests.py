@@ -51,7 +51,7 @@ def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, cells: Tens
 def _drift_test(pairs: Tensor, target: Tensor, cells: Tensor, mix: Tensor) -> float:
     """A z-test of the target's mean rank of confidence, against the mean that ``mix`` implies."""
     (cell, label, count), size = pairs, len(cells)
-    predicted = torch.arange(size, device=cells.device).repeat_interleave(cells)
+    predicted = torch.repeat_interleave(cells)
     place = torch.arange(len(target), device=cells.device) - (cells.cumsum(0) - cells)[predicted]
     rank = (place.double() + 0.5) / cells[predicted]
     rows = target.new_zeros(size).index_add_(0, label, count.double())

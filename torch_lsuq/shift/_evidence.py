@@ -43,9 +43,7 @@ class Evidence(Fitted):
         return assign_bins(part.rows["top"], part.rows["margin"], self._edges)
 
     def _predicted(self) -> Tensor:
-        sizes = bins_per_group(self._edges)
-        classes = torch.arange(len(sizes), device=sizes.device)
-        return classes.repeat_interleave(sizes)[self._pairs[0]]
+        return torch.repeat_interleave(bins_per_group(self._edges))[self._pairs[0]]
 
     def confusion_counts(self) -> Tensor:
         size, (_, labels, counts) = len(self.class_rows), self._pairs
