@@ -29,6 +29,13 @@ def uniform(classes, rows, gap=3.0):
     return draw(torch.ones(classes), rows, gap=gap)
 
 
+def identity(classes=3):
+    """A network with parameters, whose outputs are its inputs."""
+    model = torch.nn.Linear(classes, classes, bias=False)
+    torch.nn.init.eye_(model.weight)
+    return model
+
+
 def coverage(sets, labels):
     return sets.gather(1, labels[:, None]).float().mean().item()
 

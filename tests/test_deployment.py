@@ -18,8 +18,7 @@ ANY_BATCH = (({0: torch.export.Dim("rows")},),)
 
 
 def calibrated(options, classes=30):
-    model = nn.Linear(classes, classes, bias=False)
-    nn.init.eye_(model.weight)
+    model = populations.identity(classes)
     uq = LabelShiftUQ(model, **options).calibrate(populations.uniform(classes, 3000, gap=2))
     return uq.adapt(weights=torch.rand(classes) + 0.5).eval()
 

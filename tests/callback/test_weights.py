@@ -66,10 +66,8 @@ def test_best_checkpoint_after_early_stopping(make_trainer, weights_only):
 def test_averaged_weights(make_trainer, kind, first):
     if kind == "SWA":
         averaging = stock.StochasticWeightAveraging(0.1, swa_epoch_start=2)
-    elif hasattr(stock, "EMAWeightAveraging"):
-        averaging = stock.EMAWeightAveraging(decay=0.7)
     else:
-        pytest.skip("this Lightning has no EMA callback")
+        averaging = stock.EMAWeightAveraging(decay=0.7)
     module, data = Classifier(), Counted(source())
     callback = attached(source=data)
     order = (callback, averaging) if first else (averaging, callback)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from tests import populations
@@ -62,9 +61,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_batch_layouts(data, layout, with_model):
     (source, target), wrap = data, LAYOUTS[layout]
-    model = nn.Linear(3, 3, bias=False) if with_model else None
-    if with_model:
-        nn.init.eye_(model.weight)
+    model = populations.identity() if with_model else None
     found = outcome(wrap(*source), wrap(*target), wrap(*target), model)
     assert_same(found, outcome(source, target, target))
 

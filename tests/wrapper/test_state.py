@@ -21,15 +21,9 @@ OPTIONS = [
 ]
 
 
-def identity():
-    model = nn.Linear(3, 3, bias=False)
-    nn.init.eye_(model.weight)
-    return model
-
-
 def calibrated(**options):
     return (
-        LabelShiftUQ(identity(), **options)
+        LabelShiftUQ(populations.identity(), **options)
         .calibrate(populations.source())
         .adapt(populations.target())
     )
@@ -49,7 +43,7 @@ def assert_alike(first, second):
 def through_file(uq, options, folder):
     uq.save(folder / "uq.pt")
     assert torch.load(folder / "uq.pt", weights_only=True)["format_version"] == 1
-    return LabelShiftUQ.load(folder / "uq.pt", identity())
+    return LabelShiftUQ.load(folder / "uq.pt", populations.identity())
 
 
 def through_state_dict(uq, options, folder):
