@@ -5,6 +5,7 @@ The data is by Cortez, Cerdeira, Almeida, Matos and Reis (2009).
 
 import codecs
 import csv
+import io
 import os
 import re
 import sys
@@ -97,15 +98,19 @@ def read(path):
 
 
 def parse(content):
-    rows = split_rows(decode(content))
-    order = range(len(COLUMNS))
-    if rows and not any(NUMBER.fullmatch(cell.replace(",", ".")) for cell in rows[0][1]):
-        order = column_order(*rows.pop(0))
+    lines = io.StringIO(decode(content), newline="").readlines()
+    start = first_of_table(lines)
+    rows = split_rows(lines, start)
+    order, width = range(len(COLUMNS)), len(COLUMNS)
+    if rows and numbers_in(rows[0][1]) < len(COLUMNS) / 2:
+        line, header = rows.pop(0)
+        order, width = column_order(line, header), len(header)
     if not rows:
         raise WineError(f"there are no wines in it. Use the whole of {NAME}.")
+    rows = [(line, chosen(line, cells, order, width)) for line, cells in rows]
     # Commas count as decimal marks only in a file that never uses a point.
     mark = "." if any("." in cell for _, cells in rows for cell in cells) else ","
-    table = torch.tensor([wine(line, cells, order, mark) for line, cells in rows])
+    table = torch.tensor([wine(line, cells, mark) for line, cells in rows])
     return table[:, :-1], table[:, -1].long()
 
 
@@ -115,54 +120,72 @@ def decode(content):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    problem = WineError("it is not UTF-8 text. Unpack it if need be, or save it as CSV in UTF-8.")
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        raise problem from None
+    # Every cell that is used is ASCII, so the code page of a title or a note does not matter.
+    text = content.decode(encoding, errors="replace")
     if "\0" in text:
-        raise problem
+        raise WineError("it is not UTF-8 text. Unpack it if need be, or save it as CSV in UTF-8.")
     return text
 
 
-def split_rows(text):
-    """``(line number, cells)`` of each line that holds anything."""
-    lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t;,"')]
-    if lines and re.fullmatch(r"sep=[;,\t]", lines[0][1]):  # Excel's hint
-        del lines[0]
+def first_of_table(lines):
+    """The index of the header, or else of the first wine. What stands above is a title."""
+    for index, line in enumerate(lines):
+        cells = [cell.strip(' "\r\n') for cell in line.split(delimiter_of(line))]
+        names = set(map(letters, cells)) & set(map(letters, COLUMNS))
+        # Half will do, so that a damaged first row is reported rather than taken for a title.
+        if max(len(names), numbers_in(cells), sum(map(bool, cells)) / 2) >= len(COLUMNS) / 2:
+            return index
+    if any(line.strip() for line in lines):
+        raise WineError(
+            f"no line has {len(COLUMNS)} columns. Give the 11 measurements and the quality, with "
+            "semicolons, commas or tabs between them."
+        )
+    return 0
+
+
+def delimiter_of(line):
+    # In this order, as commas beside semicolons or tabs are decimal marks.
+    return next((mark for mark in ";\t" if line.count(mark) >= len(COLUMNS) / 2), ",")
+
+
+def numbers_in(cells):
+    return sum(bool(NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
+
+
+def split_rows(lines, start):
+    """``(line number, cells)`` of each row that holds anything."""
     if not lines:
         return []
-    # In this order, as commas beside semicolons or tabs are decimal marks.
-    delimiter = next((mark for mark in ";\t" if lines[0][1].count(mark) > 1), ",")
-    return [(n, split_line(n, line, delimiter)) for n, line in lines]
-
-
-def split_line(line, text, delimiter):
+    reader = csv.reader(lines[start:], delimiter=delimiter_of(lines[start]), skipinitialspace=True)
     try:
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        rows = [(start + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
+        line = start + reader.line_num
         raise WineError(f"line {line} is not CSV ({error}). Save the file as CSV.") from None
-    cells = [cell.strip() for cell in cells]
-    while len(cells) > len(COLUMNS) and not cells[-1]:
-        cells.pop()
-    if len(cells) != len(COLUMNS):
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def chosen(line, cells, order, width):
+    """The cells of ``COLUMNS``. A row wider than the header may have slipped sideways."""
+    if len(cells) <= max(order) or any(cells[width:]):
         raise WineError(
-            f"line {line} has {len(cells)} column(s), not {len(COLUMNS)}: {text[:40]!r}. Keep only "
-            "the 11 measurements and the quality, with semicolons or commas between them "
-            "throughout, and remove titles and notes."
+            f"line {line} has {len(cells)} column(s), not {width}: {';'.join(cells)[:40]!r}. Use "
+            "one delimiter throughout, remove notes below the header, and name every column in a "
+            "header if there are more than the 11 measurements and the quality."
         )
-    return cells
+    return [cells[index] for index in order]
 
 
 def column_order(line, header):
     names = [letters(cell) for cell in header]
-    missing = [name for name in COLUMNS if letters(name) not in names]
-    if missing:
-        raise WineError(
-            f"line {line} is neither a wine nor the header: it lacks {missing[0]!r}. Remove any "
-            "title above the header. Use the published names, or no header and this order: "
-            f"{', '.join(COLUMNS)}."
-        )
+    for name in COLUMNS:
+        if letters(name) not in names:
+            raise WineError(
+                f"line {line} is neither a wine nor the header: it lacks {name!r}. Use the "
+                f"published names, or no header and this order: {', '.join(COLUMNS)}."
+            )
+        if names.count(letters(name)) > 1:
+            raise WineError(f"line {line} has several columns named {name!r}. Keep only one.")
     return [names.index(letters(name)) for name in COLUMNS]
 
 
@@ -170,10 +193,10 @@ def letters(name):
     return re.sub("[^a-z]", "", name.lower())
 
 
-def wine(line, cells, order, mark):
+def wine(line, cells, mark):
     values = []
-    for (name, (least, most)), index in zip(COLUMNS.items(), order, strict=True):
-        text, found = cells[index].replace(mark, "."), f"line {line} has {name} {cells[index]!r}"
+    for (name, (least, most)), cell in zip(COLUMNS.items(), cells, strict=True):
+        text, found = cell.replace(mark, "."), f"line {line} has {name} {cell!r}"
         if not NUMBER.fullmatch(text):
             raise WineError(f"{found}. Write a number such as 0{mark}27, or remove the line.")
         if not least <= float(text) <= most:
