@@ -1,0 +1,223 @@
+"""What earlier releases stored opens, predicts as it did, and adapts again.
+
+Later releases may smooth bins and steady estimated weights, so results after a new ``adapt`` are
+compared loosely, but for thresholds under known weights.
+"""
+
+import io
+import json
+import os
+import pickle
+import zipfile
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+from matplotlib.figure import Figure
+from torch.testing import assert_close
+
+import torch_lsuq as lsuq
+from tests.stored import project
+
+pytestmark = pytest.mark.filterwarnings("ignore:The data cannot bound")
+
+RELEASES = sorted(path.stem for path in Path(__file__).parent.glob("*.zip"))
+
+
+def read(release, name):
+    with zipfile.ZipFile(Path(__file__).with_name(f"{release}.zip")) as archive:
+        return archive.read(name)
+
+
+def load(release, name):
+    return torch.load(io.BytesIO(read(release, name)), weights_only=True)
+
+
+def unpickle(release, name):
+    return pickle.loads(read(release, name))
+
+
+def extract(release, name, folder):
+    path = folder / Path(name).name
+    path.write_bytes(read(release, name))
+    return path
+
+
+@cache
+def expectations(release):
+    return load(release, "expected.pt")
+
+
+def each(kind):
+    cases = [(release, name) for release in RELEASES for name in expectations(release)[kind]]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+def assert_as_stored(uq, data, expected):
+    sets, probs, _ = project.predict(uq, data)
+    found = {"sets": sets, "probs": probs, "thresholds": uq.thresholds, "weights": uq.weights}
+    assert_close(found, {key: expected[key] for key in found}, atol=1e-6, rtol=1e-5)
+
+
+def assert_near(uq, data, expected):
+    sets, probs, _ = project.predict(uq, data)
+    assert_close(uq.weights, expected["weights"], atol=0.15, rtol=0.1)
+    assert (sets != expected["sets"]).float().mean() <= 0.05
+    assert (probs - expected["probs"]).abs().mean() <= 0.04
+
+
+def open_wrapper(route, release, name, folder):
+    stored = f"wrappers/{name}.{route}"
+    if route == "pickle":
+        return unpickle(release, stored)
+    if route == "file":
+        options = project.WRAPPERS[name][0]
+        own = {key: x for key, x in options.items() if getattr(x, "__name__", "") == f"own_{key}"}
+        return lsuq.LabelShiftUQ.load(extract(release, stored, folder), project.network(), **own)
+    holder = project.holder(name)
+    (holder if route == "holder" else holder["uq"]).load_state_dict(load(release, stored))
+    return holder["uq"]
+
+
+@each("wrappers")
+@pytest.mark.parametrize("route", ["file", "state", "holder", "pickle"])
+def test_a_wrapper_predicts_as_stored_and_adapts_again(route, release, name, tmp_path):
+    data = project.data_for(name, expectations(release)["data"])
+    expected = expectations(release)["wrappers"][name]
+    uq = open_wrapper(route, release, name, tmp_path)
+    if "seeded sets" in expected:
+        assert uq(data["target"][0]).sets.equal(expected["seeded sets"])
+    assert_as_stored(uq, data, expected)
+    assert uq.diagnostics.calibration_rows > 0
+    assert uq.evaluate(data["target"])["brier"] == pytest.approx(expected["report"]["brier"])
+
+    known = expected["with known weights"]
+    assert_near(uq.adapt(weights=project.LATER_WEIGHTS), data, known)
+    assert_close(uq.thresholds, known["thresholds"], atol=1e-6, rtol=1e-5)
+    assert_near(uq.adapt(data["target"]), data, expected["with target data"])
+
+
+@each("wrappers")
+def test_an_unpickled_wrapper_is_stored_and_calibrated_again(release, name):
+    data = project.data_for(name, expectations(release)["data"])
+    uq, fresh = unpickle(release, f"wrappers/{name}.pickle"), project.wrapper(name)
+    fresh.load_state_dict(uq.state_dict())
+    for copy in (fresh, pickle.loads(pickle.dumps(uq))):
+        assert_as_stored(copy, data, expectations(release)["wrappers"][name])
+    for wrapper in (uq, fresh):
+        torch.manual_seed(0)
+        wrapper.calibrate(data["source"]).adapt(data["target"])
+    assert_close(uq.thresholds, fresh.thresholds)
+
+
+@each("wrappers")
+def test_a_report_keeps_its_figures_and_prints(release, name):
+    report = unpickle(release, f"wrappers/{name}.report")
+    expected = expectations(release)["wrappers"][name]["report"]
+    assert {key: report[key] for key in expected} == expected
+    assert f"{expected['coverage']:.4f}" in str(report)
+    assert json.loads(report.to_json())["rows"] == report.rows == 400
+
+
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("name", ["default", "label-conditional"])
+def test_a_report_plots(release, name):
+    figure = lsuq.plots.sheet(unpickle(release, f"wrappers/{name}.report"), Figure())
+    assert sum(ax.has_data() for ax in figure.axes) >= 5
+
+
+def open_module(route, release, stored, build):
+    if route == "pickle":
+        return unpickle(release, f"{stored}.pickle")
+    module = build()
+    if hasattr(module, "persistent"):
+        module.persistent(True)
+    module.load_state_dict(load(release, f"{stored}.state"))
+    return module
+
+
+@each("parts")
+@pytest.mark.parametrize("route", ["state", "pickle"])
+def test_a_part_predicts_as_stored_and_is_reweighted(route, release, name):
+    data, expected = expectations(release)["data"], expectations(release)["parts"][name]
+    part = open_module(route, release, f"parts/{name}", project.PARTS[name])
+    if "weights" in expected:
+        assert_close(part(data["target"][0]), expected["weights"], atol=0.15, rtol=0.1)
+        return
+    assert_close(project.call_part(part, data["outputs"], data["u"]), expected["outputs"])
+    part.reweight(torch.tensor(project.LATER_WEIGHTS))
+    found = project.call_part(part, data["outputs"], data["u"])
+    if found.dtype == torch.bool:
+        assert found.equal(expected["reweighted"])
+    else:
+        assert (found - expected["reweighted"]).abs().mean() <= 0.04
+
+
+@each("metrics")
+@pytest.mark.parametrize("route", ["state", "pickle"])
+def test_a_metric_goes_on_counting(route, release, name):
+    expected = expectations(release)["metrics"][name]
+    metric = open_module(route, release, f"metrics/{name}", project.METRICS[name])
+    if route == "pickle":  # torchmetrics warns of a compute before any update
+        assert_close(metric.compute(), expected["value"])
+    logits, labels = expectations(release)["data"]["source"]
+    probs = logits.softmax(1)
+    project.update_metric(metric, {"sets": probs > 0.1, "probs": probs}, labels)
+    assert_close(metric.compute(), expected["updated"])
+
+
+@pytest.fixture
+def own_environment():
+    with mock.patch.dict(os.environ):  # Lightning leaves its ranks there
+        yield
+
+
+@each("callbacks")
+@pytest.mark.usefixtures("own_environment")
+def test_a_checkpoint_needs_no_source(release, name, tmp_path):
+    data, expected = expectations(release)["data"], expectations(release)["callbacks"][name]
+    options = {key: x for key, x in project.CALLBACKS[name].items() if key != "prior"}
+    callback = lsuq.LabelShiftCallback(None, None, **options)
+    assert callback.state_key == expected["key"]
+    path = extract(release, f"callbacks/{name}.ckpt", tmp_path)
+    [result] = project.trainer(tmp_path, callback).test(
+        project.Classifier(), project.batches(data["target"]), path, False, weights_only=True
+    )
+    assert result[f"{options.get('prefix', 'lsuq')}/coverage"] > 0.7
+    assert_as_stored(callback.uq, data, expected)
+    assert callback.uq.adapt(data["source"]).weights.isfinite().all()
+
+
+@each("callbacks")
+@pytest.mark.usefixtures("own_environment")
+def test_an_unpickled_callback_runs_again(release, name, tmp_path):
+    data, expected = expectations(release)["data"], expectations(release)["callbacks"][name]
+    callback, module = unpickle(release, f"callbacks/{name}.pickle")
+    assert callback.state_key == expected["key"]
+    assert_as_stored(callback.uq, data, expected)
+    [earlier] = callback.reports
+    trainer = project.trainer(tmp_path, callback)
+    trainer.test(module, project.batches(data["target"]), verbose=False)
+    assert callback.reports[0]["brier"] == pytest.approx(earlier["brier"])
+    assert_as_stored(callback.uq, data, expected)
+    assert len(trainer.predict(module, iter([data["outputs"]]))) == 1
+    trainer.fit(module.train(), project.batches(data["target"]))
+    assert Path(callback.checkpoint_path).exists()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.usefixtures("own_environment")
+def test_other_pickles_open(release):
+    data = expectations(release)["data"]
+    prediction, diagnostics, calibrator, warning = unpickle(release, "values.pickle")
+    assert isinstance(prediction, lsuq.Prediction)
+    assert isinstance(diagnostics, lsuq.Diagnostics)
+    assert "calibration_rows" in repr(diagnostics)
+    assert isinstance(warning, lsuq.LabelShiftWarning)
+    assert_close(calibrator(prediction.logits), prediction.probs)
+    uq = unpickle(release, "uncalibrated.pickle").calibrate(data["source"]).adapt(data["target"])
+    assert uq.evaluate(data["target"])["coverage"] > 0.8
+    callback = unpickle(release, "unused-callback.pickle")
+    assert callback.state_key == "LabelShiftCallback{'alpha': 0.2}"
