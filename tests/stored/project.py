@@ -99,7 +99,7 @@ METRICS = {
 }
 
 CALLBACKS = {
-    "default": {},
+    "default": {"predict": True},
     "options": {"alpha": 0.2, "score": RAPS(penalty=0.1), "estimator": "mlls", "seed": 5}
     | {"network": "net", "prefix": "other", "predict": True, "prior": PRIOR},
     "functions": {"score": own_score, "method": "label-conditional", "calibration": "classwise"},
