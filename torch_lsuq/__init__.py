@@ -4,10 +4,11 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
+from . import _compat as _compat
 from . import functional
-from ._diagnostics import Diagnostics
-from ._messages import LabelShiftWarning
-from ._report import Report
+from ._report.diagnostics import Diagnostics
+from ._report.report import Report
+from ._utils.messages import LabelShiftWarning
 from ._wrapper import LabelShiftUQ, Prediction
 from .calibration import ClasswiseBinning, HistogramBinning, TemperatureScaling
 from .conformal import RAPS, SAPS, ConformalPredictor

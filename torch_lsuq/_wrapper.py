@@ -1,41 +1,28 @@
 """The user's entry point."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree
 
-from ._batches import Reader
-from ._checks import PerClass, check_level, check_logits
 from ._correction import Correction
-from ._diagnostics import Diagnostics
-from ._distributed import Group
-from ._evaluation import Evaluation
-from ._fitted import FORMAT_VERSION, all_or_nothing
-from ._models import evaluation_mode, first_float_tensor
-from ._options import Options, revive
-from ._passes import Passes
-from ._random import seed_or_drawn
+from ._correction.adapted import make_correction
+from ._correction.options import Options, options_from_saved
+from ._correction.session import Prediction, Session, predict
+from ._correction.storage import FilePath, payload_of, read_payload, write_atomically
+from ._data.distributed import Group
+from ._data.models import first_float_tensor
+from ._data.reader import Reader
+from ._parts.fitted import all_or_nothing
 from ._report import Report
-from ._storage import KIND, FilePath, read_payload, write_atomically
+from ._report.diagnostics import Diagnostics, bin_bounds, diagnose, status
+from ._report.evaluation import evaluate
+from ._utils.checks import PerClass, check_level, check_logits
 from .calibration._base import Calibrator
 from .conformal._scores import ScoreOption
 from .shift._choice import EstimatorOption
-
-
-class Prediction(NamedTuple):
-    """Three ``(N, K)`` tensors: boolean sets, calibrated probabilities and the model's logits."""
-
-    sets: Tensor
-    probs: Tensor
-    logits: Tensor
-
-
-# torch.export.save needs a name for the type.
-_pytree._register_namedtuple(Prediction, serialized_type_name="torch_lsuq.Prediction")
 
 
 class LabelShiftUQ(nn.Module):
@@ -124,7 +111,7 @@ class LabelShiftUQ(nn.Module):
             distributed=distributed,
         )
         # Before the model, so that a state dict with other options is refused before it is touched.
-        self._correction = Correction(options)
+        self._correction = make_correction(options)
         self.model = model
         if (model_tensor := first_float_tensor(model)) is not None:
             self._correction.to(model_tensor.device)
@@ -136,7 +123,7 @@ class LabelShiftUQ(nn.Module):
         other half gives the scores and bin counts. With ``estimation``, that data does the first
         job and all of ``source`` the second.
         """
-        self._calibrate(self._passes(), source, estimation)
+        session_of(self).calibrate(source, estimation)
         return self
 
     def adapt(
@@ -166,7 +153,7 @@ class LabelShiftUQ(nn.Module):
         )
         correction = self._calibrated()
         if origin == "target":
-            self._adapt(self._passes(), value)
+            session_of(self).adapt(value)
         else:
             with all_or_nothing(correction):
                 correction.adapt_to_known(origin, value)
@@ -174,17 +161,16 @@ class LabelShiftUQ(nn.Module):
 
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
-        self._calibrated()
-        with evaluation_mode(self.model):
-            outputs = self._reader().outputs(args, kwargs)
-        return self.from_logits(outputs)
+        correction = self._calibrated()
+        return predict(correction, self._reader().call(args, kwargs, correction.num_classes))
 
     def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
         """Predict from the model's outputs; ``u`` is one uniform draw a row.
 
         A row with NaN or +inf gets all labels, and NaN probabilities.
         """
-        return self._predict(self._reader().logits(logits, self._calibrated().num_classes), u)
+        correction = self._calibrated()
+        return predict(correction, self._reader().from_outputs(logits, correction.num_classes), u)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values from the model's outputs, with the sets' guarantee.
@@ -192,20 +178,13 @@ class LabelShiftUQ(nn.Module):
         For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
         """
         correction = self._calibrated()
-        checked = check_logits(self._reader().logits(logits, correction.num_classes))
+        checked = check_logits(self._reader().from_outputs(logits, correction.num_classes).logits)
         return correction.conformal.p_values(correction.scored(checked), u=u)
 
     def evaluate(self, data: Any) -> Report:
         """Score labelled data. With a seed, the same data gives the same report each time."""
-        correction, passes = self._calibrated(), self._passes()
-        evaluation = Evaluation(correction, passes.stream("predict"))
-
-        def work(batches: Iterable[Any]) -> Any:
-            for logits, labels in passes.read(batches, "test", correction.num_classes):
-                evaluation.update(logits, labels)
-            return evaluation.totals()
-
-        return evaluation.report(passes.run(data, work))
+        self._calibrated()
+        return evaluate(session_of(self), data)
 
     @property
     def alpha(self) -> float | tuple[float, ...]:
@@ -236,12 +215,12 @@ class LabelShiftUQ(nn.Module):
     def calibrator(self) -> Calibrator | None:
         """A copy of the module that gives the probabilities."""
         calibrator = self._calibrated().calibrator
-        return calibrator and calibrator._twin()
+        return calibrator and calibrator.fork()
 
     @property
     def diagnostics(self) -> Diagnostics:
         """Whether to trust the correction, judged without target labels."""
-        return self._calibrated().diagnostics()
+        return diagnose(self._calibrated())
 
     def weight_bounds(self, delta: float = 0.05) -> tuple[Tensor, Tensor]:
         """``(lower, upper)``, holding for all classes at once with probability ``1 - delta``.
@@ -259,12 +238,12 @@ class LabelShiftUQ(nn.Module):
         Finite-sample under label shift; 2 says nothing. ``calibrator.bin_index(logits)`` gives
         each row's bin. Before ``adapt`` the bounds are for the source.
         """
-        bounds = self._calibrated().certificate(check_level("delta", delta))
+        bounds = bin_bounds(self._calibrated(), check_level("delta", delta))
         return _handed_out(bounds).to(self.weights.device)
 
     def save(self, path: FilePath) -> None:
         """Write the options and the calibration, without the model's weights, atomically."""
-        write_atomically(path, partial(torch.save, self._payload()))
+        write_atomically(path, partial(torch.save, payload_of(self._calibrated())))
 
     @classmethod
     def load(
@@ -277,17 +256,18 @@ class LabelShiftUQ(nn.Module):
         """
         payload = read_payload(path)
         try:
-            uq = cls(model, **revive(payload["options"], options))
+            uq = cls(model, **options_from_saved(payload["options"], options))
             uq._correction.load_state_dict(payload["state"])
         except (KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
-        uq._correction.check_names(uq._correction.num_classes)
+        uq._correction.options.check_names(uq._correction.num_classes)
         return uq
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         # torch finds wrong keys after loading the rest, which would part model and calibration.
         own = self.state_dict(keep_vars=True)
         wrong = own.keys() ^ state_dict.keys() if strict else set()
+        wrong = {key for key in wrong if not key.startswith("_correction.")}
         wrong |= {
             key
             for key, value in own.items()
@@ -298,6 +278,10 @@ class LabelShiftUQ(nn.Module):
                 f"The state dict does not fit: {', '.join(sorted(wrong)[:5])} are missing, "
                 "unexpected or of another shape. Build the wrapper with the same model and options."
             )
+        if strict:  # on a copy; the calibration knows which of its keys an older release lacked
+            start = len("_correction.")
+            part = {k[start:]: x for k, x in state_dict.items() if k.startswith("_correction.")}
+            self._correction.fork().load_state_dict(part)
         with all_or_nothing(self._correction):
             return super().load_state_dict(state_dict, strict, assign)
 
@@ -306,7 +290,7 @@ class LabelShiftUQ(nn.Module):
         model = "None" if self.model is None else type(self.model).__name__
         shown = ("alpha", "method", "score", "estimator", "calibration")
         options = ", ".join(f"{name}={plain[name]!r}" for name in shown)
-        return f"{type(self).__name__}({model}, {options}; {correction.status()})"
+        return f"{type(self).__name__}({model}, {options}; {status(correction)})"
 
     def _calibrated(self) -> Correction:
         if not self._correction.num_classes:
@@ -314,40 +298,13 @@ class LabelShiftUQ(nn.Module):
         return self._correction
 
     def _reader(self) -> Reader:
-        return Reader(self.model, self._correction.options)
+        return Reader(self.model, self._correction.options.reading())
 
-    def _passes(self, reader: Reader | None = None, group: Group | None = None) -> Passes:
-        options = self._correction.options
-        reader, group = reader or self._reader(), group or Group.current(options.distributed)
-        return Passes(reader, self._correction, group, seed_or_drawn(options.seed))
 
-    def _predict(self, logits: Tensor, u: Tensor | None) -> Prediction:
-        correction = self._calibrated()
-        sets, probs = correction(check_logits(logits, correction.num_classes), u)
-        return Prediction(sets, probs, logits)
-
-    def _calibrate(self, passes: Passes, source: Any, estimation: Any) -> None:
-        parts = passes.source(source, estimation)
-        self._update(passes.group, partial(self._correction.fit, *parts))
-
-    def _adapt(self, passes: Passes, target: Any) -> None:
-        self._correction.require_estimable(self._correction.num_classes)
-        self._update(passes.group, partial(self._correction.adapt_to_target, passes.target(target)))
-
-    def _update(self, group: Group, change: Callable[[], None]) -> None:
-        with all_or_nothing(self._correction):
-            group.gather(change)
-            if group.size > 1:  # the same sums may round differently on different hardware
-                self._correction.load_state_dict(group.from_first(self._payload)["state"])
-
-    def _payload(self) -> dict[str, Any]:
-        correction = self._calibrated()
-        return {
-            "kind": KIND,
-            "format_version": FORMAT_VERSION,
-            "options": correction.options.plain(),
-            "state": {name: x.to("cpu", copy=True) for name, x in correction.state_dict().items()},
-        }
+def session_of(uq: LabelShiftUQ) -> Session:
+    """The way into a wrapper for the package's own use. A trainer swaps in its reader and group."""
+    correction = uq._correction
+    return Session(correction, uq._reader(), Group.current(correction.options.distributed))
 
 
 def only_target(**given: Any) -> tuple[str, Any]:

@@ -5,20 +5,47 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
-from .._fitted import Fitted, all_or_nothing
-from .._summary import Needs, Summary
+from .._parts.fitted import Fitted, all_or_nothing
+from .._parts.summary import Needs, Summary
+from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
 
 _Self = TypeVar("_Self", bound="Calibrator")
 
 
 class Calibrator(Fitted):
-    """Maps logits to probabilities, for the source at first and for a target after ``reweight``."""
+    """Maps logits to probabilities, for the source at first and for a target after ``reweight``.
+
+    A calibrator sets ``name`` and ``slot``, and defines ``_fit`` and ``_probs``.
+    """
 
     _weights: Tensor
 
-    _estimation_needs = Needs()
-    _calibration_needs = Needs()
+    name: str  # in reports
+    slot: str  # its key in stored state
+    estimation_needs = Needs()
+    calibration_needs = Needs()
+
+    @classmethod
+    def from_options(cls: type[_Self], bins: int | None) -> _Self:
+        return cls()
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._weights.numel() > 0
+
+    def check_classes(self, num_classes: int) -> None:
+        """Refuse a number of classes that this calibrator cannot hold."""
+
+    def suits(self, calibration: Summary) -> bool:
+        """Whether to prefer it to the next in line."""
+        return True
+
+    def guarantee(self, where: str) -> str:
+        """What holds ``where``, in words that start with the kind of guarantee."""
+        return "none"
+
+    def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:
+        """Warn if rows with these labels are too few for such a target."""
 
     def fit(
         self: _Self,
@@ -35,17 +62,18 @@ class Calibrator(Fitted):
         logits, labels = check_fit_data(logits, labels)
         if estimation is None:
             first = second = Summary.of(
-                self._estimation_needs | self._calibration_needs, logits, labels
+                self.estimation_needs | self.calibration_needs, logits, labels
             )
         else:
             other = check_logits(estimation[0], logits.shape[1]).to(logits.device)
-            first = Summary.of(self._estimation_needs, *check_fit_data(other, estimation[1]))
-            second = Summary.of(self._calibration_needs, logits, labels)
+            first = Summary.of(self.estimation_needs, *check_fit_data(other, estimation[1]))
+            second = Summary.of(self.calibration_needs, logits, labels)
         with all_or_nothing(self):
-            self._fit_afresh(first, second)
+            self.fit_summary(first, second)
         return self
 
-    def _fit_afresh(self, estimation: Summary, calibration: Summary) -> None:
+    def fit_summary(self, estimation: Summary, calibration: Summary) -> None:
+        """As ``fit``, from what was kept of a stream."""
         self._fit(estimation, calibration)
         self._set_weights(torch.ones(calibration.num_classes), calibration.device)
 

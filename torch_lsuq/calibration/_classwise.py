@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
-from .._summary import Needs, Summary
-from .._tensors import row_chunks
+from .._parts.summary import Needs, Summary
+from .._utils.checks import check_choice
+from .._utils.tensors import row_chunks
 from ..functional._bins import count_pairs, uniform_mass_edges
 from ..functional._scores import log_odds_against
 from ._histogram import Binning
@@ -23,13 +23,17 @@ class ClasswiseBinning(Binning):
             and those asymptotically.
     """
 
-    _estimation_needs = Needs(sample=True)
-    _calibration_needs = Needs(logits=True)
+    name = "classwise"
+    estimation_needs = Needs(sample=True)
+    calibration_needs = Needs(logits=True)
 
     def __init__(self, bins: int | None = None, *, normalize: bool = True) -> None:
         super().__init__(bins)
         check_choice("normalize", normalize, (True, False))
         self._normalize = normalize
+
+    def guarantee(self, where: str) -> str:
+        return f"none once normalised; before that, asymptotic for each class {where}"
 
     def _assign(self, logits: Tensor) -> Tensor:
         """``(N, K)`` bins, numbered class by class."""
@@ -39,7 +43,7 @@ class ClasswiseBinning(Binning):
 
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         size, device = calibration.num_classes, calibration.device
-        self._require_room(size)
+        self.check_classes(size)
         bins = self._bins or max(1, min(15, round(len(calibration) ** (1 / 3))))
         self._store(device, _edges=_cut(estimation, bins))
         logits, labels = calibration.rows["logits"], calibration.rows["labels"]

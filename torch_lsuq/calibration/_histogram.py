@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._summary import MOST_CLASSES_FOR_MATRICES, Summary
+from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
+from .._utils.checks import check_count
+from .._utils.messages import name_classes, warn
 from ..functional._bins import (
     assign_bins,
     bins_per_group,
@@ -17,6 +18,8 @@ from ..functional._bins import (
 from ._base import Calibrator
 
 _TABLE_CELLS = 2**23
+_ROWS_A_CLASS_TO_BIN = 50
+_FEWEST_ROWS_IN_BINS = 10
 
 
 class Binning(Calibrator):
@@ -26,15 +29,30 @@ class Binning(Calibrator):
     _pairs: Tensor  # (3, P): bin, label and count of each pair that occurs
     _table: Tensor
 
+    slot = "binning"
+
     def __init__(self, bins: int | None = None) -> None:
         super().__init__()
         self._bins = None if bins is None else check_count("bins", bins)
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {"bins": self._bins}
 
-    @staticmethod
-    def _require_room(num_classes: int) -> None:
+    @classmethod
+    def from_options(cls, bins: int | None) -> Any:
+        return cls(bins)
+
+    def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:
+        rows = labels.bincount(minlength=len(target_prior))
+        thin = (rows < _FEWEST_ROWS_IN_BINS) & (target_prior > 0.1)
+        if thin.any():
+            warn(
+                f"The target has much of {name_classes(thin)}, but the bins hold under "
+                f"{_FEWEST_ROWS_IN_BINS} such rows, so the probabilities may be worse than the "
+                "model's own. Use calibration='scaling', or add source rows."
+            )
+
+    def check_classes(self, num_classes: int) -> None:
         if num_classes > MOST_CLASSES_FOR_MATRICES:
             raise ValueError(
                 f"Binning keeps K x K counts, so it takes at most {MOST_CLASSES_FOR_MATRICES:,} "
@@ -60,6 +78,15 @@ class HistogramBinning(Binning):
             [0.1000, 0.9000]])
     """
 
+    name = "binning"
+
+    def suits(self, calibration: Summary) -> bool:
+        size = calibration.num_classes
+        return len(calibration) >= _ROWS_A_CLASS_TO_BIN * size and size <= MOST_CLASSES_FOR_MATRICES
+
+    def guarantee(self, where: str) -> str:
+        return f"finite-sample {where}, within the bounds of calibration_certificate()"
+
     @property
     def counts(self) -> Tensor:
         """``(M, K)`` calibration rows of each bin and label."""
@@ -78,7 +105,7 @@ class HistogramBinning(Binning):
 
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         size, rows = calibration.num_classes, calibration.rows
-        self._require_room(size)
+        self.check_classes(size)
         points = _coordinates(estimation.rows["top"], estimation.rows["margin"], binary=size == 2)
         edges = uniform_mass_edges(*points, self._bins_wanted(estimation, len(calibration)))
         self._store(calibration.device, _edges=edges)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._summary import Needs, Summary
+from .._parts.summary import Needs, Summary
 from ._base import Calibrator
 
 
@@ -23,16 +23,17 @@ class TemperatureScaling(Calibrator):
     bias: Tensor
     _floor: Tensor  # the log-probability that stands in for a probability of 0
 
-    _estimation_needs = Needs(sample=True)
+    name = slot = "scaling"
+    estimation_needs = Needs(sample=True)
 
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         temperature, bias, floor = estimation.scaling
         self._store(calibration.device, temperature=temperature, bias=bias, _floor=floor)
 
-    def _scaled(self, logits: Tensor) -> Tensor:
+    def scaled(self, logits: Tensor) -> Tensor:
         """Logits of the calibrated source posterior."""
         log_probs = logits.log_softmax(dim=1).clamp_min(self._floor.to(logits))
         return log_probs / self.temperature.to(logits) + self.bias.to(logits)
 
     def _probs(self, logits: Tensor) -> Tensor:
-        return (self._scaled(logits) + self._weights.to(logits).log()).softmax(dim=1)
+        return (self.scaled(logits) + self._weights.to(logits).log()).softmax(dim=1)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from .._checks import check_choice
-from .._options import binding
-from .._report import Report
-from .._wrapper import LabelShiftUQ
+from .._correction.options import fit_options
+from .._report.report import Report
+from .._utils.checks import check_choice
+from .._wrapper import LabelShiftUQ, session_of
 from . import _outputs, _running
 from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff
@@ -110,10 +110,13 @@ class LabelShiftCallback(_EitherCallback):
     @cached_property
     def _state_key(self) -> str:  # Lightning asks at every hook
         # Only what differs from the defaults, so that new options will not change old keys.
-        usual = LabelShiftUQ()._correction.options.plain() | {"prefix": "lsuq", "network": None}
-        own = binding(self._keeper.uq._correction.options.plain())
+        usual = session_of(LabelShiftUQ()).correction.options.plain() | {
+            "prefix": "lsuq",
+            "network": None,
+        }
+        own = fit_options(self._keeper.correction.options.plain())
         own |= {"prefix": self._prefix, "network": self._keeper.network}
-        return f"LabelShiftCallback{ {k: own[k] for k in sorted(own) if own[k] != usual[k]} }"
+        return f"LabelShiftCallback{ {k: own[k] for k in sorted(own) if own[k] != usual.get(k)} }"
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
@@ -267,7 +270,7 @@ class LabelShiftCallback(_EitherCallback):
     def _end_run(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if stage != "fit":  # a hook may have swapped the weights back
             self._keeper.follow(trainer, module)
-        self._keeper.uq._correction.to(module.device)
+        self._keeper.correction.to(module.device)
         spawned = hasattr(trainer.strategy.launcher, "_start_method")
         if spawned and trainer.local_rank == 0 and (state := self._keeper.state()):
             result = {"state": state, "reports": self._reports, "path": self._checkpoint_path}

@@ -1,12 +1,10 @@
 """Finding the callback's data, and noticing when it has changed or is not held out."""
 
-import copy
 from collections.abc import Iterator, Sequence, Sized
 from itertools import islice
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from torch.utils._pytree import tree_leaves
 from torch.utils.data import (
     DataLoader,
     DistributedSampler,
@@ -15,9 +13,10 @@ from torch.utils.data import (
     Subset,
 )
 
-from .._batches import as_batches
-from .._messages import warn
-from .._shards import digest
+from .._data.batches import as_batches
+from .._data.shards import digest
+from .._utils.messages import warn
+from .._utils.torch_internals import tree_leaves, with_own_iterator
 from ._running import dev_run_batches
 
 DEFAULT_SOURCE = "calibration_dataloader"
@@ -120,8 +119,7 @@ class Data:
                 )
             self.spent = self.name is None and not isinstance(data, Sized)
         if isinstance(data, DataLoader) and data.persistent_workers:
-            data = copy.copy(data)  # it has one iterator, which a second pass would reset
-            data._iterator = None
+            data = with_own_iterator(data)
         limit = dev_run_batches(trainer)
         return list(islice(as_batches(data), limit)) if limit else data
 

@@ -4,11 +4,13 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._distributed import Group
-from .._fitted import all_or_nothing
-from .._messages import warn
-from .._storage import check_payload
-from .._wrapper import LabelShiftUQ, only_target
+from .._correction import Correction
+from .._correction.session import Session
+from .._correction.storage import check_payload, payload_of
+from .._data.distributed import Group
+from .._parts.fitted import all_or_nothing
+from .._utils.messages import warn
+from .._wrapper import LabelShiftUQ, only_target, session_of
 from . import _running
 from ._data import DEFAULT_TARGET, Data, identity, warn_if_seen
 
@@ -40,11 +42,15 @@ class Keeper:
         self._offered: dict[str, Any] = {}
         self.loaded = False  # from a checkpoint, and not yet compared with this callback's data
 
+    @property
+    def correction(self) -> Correction:
+        return session_of(self.uq).correction
+
     def group(self, trainer: Trainer) -> Group:
-        return Group.current(self.uq._correction.options.distributed and trainer.world_size > 1)
+        return Group.current(self.correction.options.distributed and trainer.world_size > 1)
 
     def state(self) -> dict[str, Any]:
-        return {**self.uq._payload(), "stamp": dict(self._stamp)} if self._stamp else {}
+        return {**payload_of(self.correction), "stamp": dict(self._stamp)} if self._stamp else {}
 
     def offer(self, state: dict[str, Any]) -> None:
         """A checkpoint's calibration. It displaces ours only if it proves to fit the weights."""
@@ -54,12 +60,12 @@ class Keeper:
                 self.adopt(state, loaded=True)
 
     def adopt(self, state: dict[str, Any], *, loaded: bool) -> None:
-        self.uq._correction.load_state_dict(state["state"])
+        self.correction.load_state_dict(state["state"])
         self._stamp, self.loaded = dict(state["stamp"]), loaded
 
     def forget(self) -> None:
-        correction = self.uq._correction
-        correction._clear(correction.weights.device)
+        correction = self.correction
+        correction.clear(correction.weights.device)
         self._stamp, self._offered = {}, {}
 
     def wrap(self, model: Any) -> None:
@@ -106,7 +112,7 @@ class Keeper:
             "precision": str(trainer.precision),
             "data": "sampled" if _running.dev_run_batches(trainer) else "whole",
         }
-        correction, stamp = self.uq._correction, dict(self._stamp)
+        correction, stamp = self.correction, dict(self._stamp)
         correction.to(trainer.strategy.root_device)
         with (
             _running.as_if_testing(trainer, module),
@@ -195,7 +201,7 @@ class Keeper:
         if self._estimation.given is not None:
             estimation = self._open(trainer, module, self._estimation)
         batches = group.each(lambda: self._source.open(trainer, source))
-        self.uq._calibrate(self._passes(trainer, module), batches, estimation)
+        self._session(trainer, module).calibrate(batches, estimation)
         return found
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
@@ -214,8 +220,8 @@ class Keeper:
             self.uq.adapt(**self._known)
         elif self._has_target(trainer, module):
             target = self._open(trainer, module, self._target)
-            self.uq._adapt(self._passes(trainer, module), target)
-        elif self.uq._correction.origin == "source":
+            self._session(trainer, module).adapt(target)
+        elif not self.correction.target.shifted:
             warn(
                 "LabelShiftCallback has no target data, so it is calibrated for the source's class "
                 f"mix alone. Pass target= or prior=, or define {DEFAULT_TARGET}()."
@@ -224,5 +230,6 @@ class Keeper:
     def _open(self, trainer: Trainer, module: LightningModule, data: Data) -> Any:
         return self.group(trainer).each(lambda: data.open(trainer, data.fetch(trainer, module)))
 
-    def _passes(self, trainer: Trainer, module: LightningModule) -> Any:
-        return self.uq._passes(_running.own_reader(self.uq, trainer, module), self.group(trainer))
+    def _session(self, trainer: Trainer, module: LightningModule) -> Session:
+        reader = _running.own_reader(self.uq, trainer, module)
+        return Session(self.correction, reader, self.group(trainer))

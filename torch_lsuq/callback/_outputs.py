@@ -9,8 +9,8 @@ import fsspec
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._messages import warn
-from .._report import Report
+from .._report.report import Report
+from .._utils.messages import warn
 from ._running import dev_run_batches
 
 _LOADER = "/dataloader_idx_"

@@ -5,10 +5,11 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._distributed import lent
-from .._random import Stream, preserved_generators, seed_or_drawn
-from .._wrapper import LabelShiftUQ, Prediction
-from ._running import loop_reader, unnoticed
+from .._correction.session import Prediction, predict
+from .._data.distributed import patched
+from .._utils.random import Stream, preserved_generators, seed_or_drawn
+from .._wrapper import LabelShiftUQ, session_of
+from ._running import loop_reader, without_side_effects
 
 
 class PredictStep:
@@ -20,17 +21,18 @@ class PredictStep:
         self._ready: list[Prediction] = []
 
     def lend(self, module: LightningModule) -> AbstractContextManager[None]:
-        return lent(module, predict_step=self._step)
+        return patched(module, predict_step=self._step)
 
     def prepare(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
         """Before the step, which runs in the trainer's precision and would round the scores."""
-        with unnoticed(trainer, module):
-            logits, _ = loop_reader(self._uq, trainer).read(batch, None, labelled=False)
-        if self._draws is None and self._uq._correction.options.seed is None:
+        with without_side_effects(trainer, module):
+            rows = loop_reader(self._uq, trainer).read(batch, None, labelled=False)
+        correction = session_of(self._uq).correction
+        if self._draws is None and correction.options.seed is None:
             with preserved_generators():  # the wrapper would draw from the global generator
                 self._draws = Stream(seed_or_drawn(None), f"predict {trainer.global_rank}")
-        u = None if self._draws is None else self._draws.draw(logits)
-        self._ready = [self._uq._predict(logits, u)]
+        u = None if self._draws is None else self._draws.draw(rows.logits)
+        self._ready = [predict(correction, rows, u)]
 
     def _step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction:
         return self._ready.pop()

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._batches import Reader
-from .._distributed import lent, refuse_sharded, sharded_model_error
-from .._models import evaluation_mode
-from .._random import preserved_generators
-from .._shards import tensor_bytes
-from .._wrapper import LabelShiftUQ
+from .._data.distributed import patched, refuse_sharded, sharded_model_error
+from .._data.models import evaluation_mode
+from .._data.reader import Reader
+from .._data.shards import tensor_bytes
+from .._utils.random import preserved_generators
+from .._utils.torch_internals import tree_leaves, tree_map_only
+from .._wrapper import LabelShiftUQ, session_of
 
 _SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy"}
 
@@ -74,7 +74,7 @@ def _copied(batch: Any) -> Any:
 def loop_reader(uq: LabelShiftUQ, trainer: Trainer) -> Reader:
     """For batches that the trainer has already prepared."""
     context = trainer.precision_plugin.test_step_context
-    return replace(uq._reader(), transfer=_copied, context=context)
+    return replace(session_of(uq).reader, transfer=_copied, context=context)
 
 
 def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule) -> Reader:
@@ -83,8 +83,8 @@ def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule) -> R
         return trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
 
     reader = loop_reader(uq, trainer)
-    progress = reader.options.progress and trainer.progress_bar_callback is not None
-    return replace(reader, transfer=transfer, options=replace(reader.options, progress=progress))
+    progress = reader.reading.progress and trainer.progress_bar_callback is not None
+    return replace(reader, transfer=transfer, reading=replace(reader.reading, progress=progress))
 
 
 def _log_nothing(*args: Any, **kwargs: Any) -> None:
@@ -92,12 +92,12 @@ def _log_nothing(*args: Any, **kwargs: Any) -> None:
 
 
 @contextmanager
-def unnoticed(trainer: Trainer, module: LightningModule) -> Iterator[None]:
+def without_side_effects(trainer: Trainer, module: LightningModule) -> Iterator[None]:
     """Running the network leaves the generators, the training flags and the logs as they were."""
     with (
         preserved_generators(trainer.strategy.root_device),
         evaluation_mode(module),
-        lent(module, log=_log_nothing, log_dict=_log_nothing),
+        patched(module, log=_log_nothing, log_dict=_log_nothing),
     ):
         yield
 
@@ -110,7 +110,7 @@ def as_if_testing(trainer: Trainer, module: LightningModule) -> Iterator[None]:
         trainer.testing = True
         if device != root:
             module.to(root)
-        with unnoticed(trainer, module):
+        with without_side_effects(trainer, module):
             yield
     finally:
         trainer.state.stage = stage

@@ -6,14 +6,14 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
-from .._checks import labelled_rows
-from .._distributed import Group, lent
-from .._evaluation import Evaluation
-from .._random import preserved_generators
-from .._report import Report
-from .._shards import rows_before_padding
-from .._wrapper import LabelShiftUQ
-from ._running import loop_reader, unnoticed
+from .._correction.session import Session
+from .._data.distributed import Group, patched
+from .._data.passes import RowsThatCount
+from .._report.evaluation import Evaluation
+from .._report.report import Report
+from .._utils.random import preserved_generators
+from .._wrapper import LabelShiftUQ, session_of
+from ._running import loop_reader, without_side_effects
 
 
 def _idle_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
@@ -23,7 +23,7 @@ def _idle_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
 def lend_test_step(module: LightningModule) -> AbstractContextManager[None]:
     """The trainer runs no test without a step, though the callback has no need of one."""
     missing = getattr(module.test_step, "__qualname__", "") == "LightningModule.test_step"
-    return lent(module, test_step=_idle_step) if missing else nullcontext()
+    return patched(module, test_step=_idle_step) if missing else nullcontext()
 
 
 class TestRun:
@@ -32,27 +32,27 @@ class TestRun:
     def __init__(
         self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, group: Group
     ) -> None:
-        self._uq, self._trainer, self._module, self._group = uq, trainer, module, group
-        self._reader = loop_reader(uq, trainer)
+        self._trainer, self._module = trainer, module
+        session = self._session = Session(
+            session_of(uq).correction, loop_reader(uq, trainer), group
+        )
         loaders = _test_loaders(trainer, module)
-        self._remaining = [rows_before_padding(loader) for loader in loaders]
+        self._counted = [RowsThatCount(loader) for loader in loaders]
         with preserved_generators():
-            passes = uq._passes(self._reader, group)
-        self._evaluations = [Evaluation(uq._correction, passes.stream("predict")) for _ in loaders]
+            stream = session.streams()
+        self._evaluations = [Evaluation(session.correction, stream("predict")) for _ in loaders]
         self._failure: Exception | None = None
 
     def update(self, batch: Any, loader: int) -> None:
         if self._failure is not None:
             return
         try:
-            with unnoticed(self._trainer, self._module):
-                num_classes = self._uq._correction.num_classes
-                logits, labels = self._reader.read(batch, num_classes, labelled=True)
-            remaining = self._remaining[loader]
-            self._evaluations[loader].update(*labelled_rows(logits, labels, first=remaining))
-            self._remaining[loader] = remaining and max(0, remaining - len(logits))
+            with without_side_effects(self._trainer, self._module):
+                num_classes = self._session.correction.num_classes
+                rows = self._session.reader.read(batch, num_classes, labelled=True)
+            self._evaluations[loader].update(self._counted[loader](rows))
         except Exception as error:
-            if self._group.size == 1:
+            if self._session.group.size == 1:
                 raise
             self._failure = error  # raised once all ranks meet, so that none is left waiting
 
@@ -62,7 +62,7 @@ class TestRun:
                 raise self._failure
             return [evaluation.totals() for evaluation in self._evaluations]
 
-        ranks = self._group.gather(totals)
+        ranks = self._session.group.gather(totals)
         return [
             evaluation.report([found[loader] for found in ranks])
             for loader, evaluation in enumerate(self._evaluations)

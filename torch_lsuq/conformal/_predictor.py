@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._parts.fitted import Fitted, all_or_nothing
+from .._utils.checks import (
     IGNORE_INDEX,
     PerClass,
     check_choice,
@@ -22,16 +23,13 @@ from .._checks import (
     require_usable,
     usable_rows,
 )
-from .._fitted import Fitted, all_or_nothing
-from .._messages import name_classes, warn
-from .._random import Stream, make_key, uniform_at
-from .._tensors import in_float64, moved, sorted_with_order
+from .._utils.messages import name_classes, warn
+from .._utils.random import Stream, make_key, uniform_at
+from .._utils.tensors import in_float64, moved, sorted_with_order
 from ..functional import _thresholds as quantiles
+from ._methods import METHODS, Method, WeightRange
 from ._scorer import Scorer
-from ._scores import ScoreOption, describe_score
-from ._shortage import describe_shortage
-
-_METHODS = ("weighted", "label-conditional", "standard", "robust")
+from ._scores import SCORES, ScoreOption
 
 
 class ConformalPredictor(Fitted):
@@ -69,16 +67,16 @@ class ConformalPredictor(Fitted):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        check_choice("method", method, _METHODS)
+        check_choice("method", method, list(METHODS))
         check_choice("include_top", include_top, (True, False))
-        check = check_levels if method == "label-conditional" else check_level
+        check = check_levels if METHODS[method].per_class_alpha else check_level
         self._alpha, self._method, self._include_top = check("alpha", alpha), method, include_top
         self._scorer = Scorer(score, randomized, tie_break)
-        self._score_name = describe_score(score)
+        self._score_name = SCORES.describe(score)
         self._seed = None if seed is None else check_count("seed", seed, least=0)
         self._key = make_key(self._seed or 0, "predict 0")
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {
             "alpha": self._alpha,
             "method": self._method,
@@ -88,14 +86,29 @@ class ConformalPredictor(Fitted):
         }
 
     @property
-    def _adapted(self) -> bool:
-        return self._score_name == "adapted"
+    def rule(self) -> Method:
+        """The part that ``method`` names."""
+        return METHODS[self._method]
+
+    @property
+    def scorer(self) -> Scorer:
+        return self._scorer
+
+    @property
+    def labels(self) -> Tensor:
+        """The calibration rows' labels, in order of ascending score."""
+        return self._labels
+
+    @property
+    def weight_range(self) -> WeightRange:
+        """The weights behind the thresholds."""
+        return WeightRange(self._lower, self._upper, float(self._delta))
 
     @property
     def thresholds(self) -> Tensor:
         """``(K,)`` thresholds on the score's published scale; ``inf`` admits a label always."""
         self._require(self._cutoffs)
-        published = self._scorer.score._published(in_float64(self._cutoffs))
+        published = self._scorer.score.published(in_float64(self._cutoffs))
         return moved(published, self._cutoffs.device)
 
     def fit(
@@ -115,24 +128,25 @@ class ConformalPredictor(Fitted):
         if not self._scorer.is_plain_aps or scores.isnan().any():
             require_usable(logits)
         with all_or_nothing(self):
-            self._fit_scores(scores, labels, logits.shape[1], logits)
+            self.fit_scores(scores, labels, logits.shape[1], logits)
         return self
 
-    def _fit_scores(
+    def fit_scores(
         self, scores: Tensor, labels: Tensor, num_classes: int, logits: Tensor | None
     ) -> None:
+        """Calibrate on rows that ``scorer`` has scored already."""
         if scores.isnan().any():
             raise ValueError("The score gave NaN for a calibration row. Return a number or inf.")
-        self._clear(scores.device)
+        self.clear(scores.device)
         self._keep_sorted(scores, labels, logits)
         self._store(scores.device, _drawn=labels.new_zeros(()))
         ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
-        self._warn_of_full_sets(self._set_weights(ones, ones))
+        self._warn_of_full_sets(self.set_weights(WeightRange(ones, ones)))
 
     def _keep_sorted(self, scores: Tensor, labels: Tensor, logits: Tensor | None) -> None:
         ascending, order = sorted_with_order(scores)
         self._store(scores.device, _scores=ascending, _labels=labels.index_select(0, order))
-        if self._adapted and logits is not None:
+        if self._scorer.score.moves_with_weights and logits is not None:
             self._store(scores.device, _logits=logits[order])
 
     def reweight(self, weights: PerClass) -> "ConformalPredictor":
@@ -145,7 +159,7 @@ class ConformalPredictor(Fitted):
         infinite = vector.isinf().to(self._labels.device)
         if infinite.any() and infinite[self._labels].any():
             raise ValueError(f"The weight of {name_classes(infinite)} must be finite.")
-        return self._reweight(vector, vector, 0.0, None)
+        return self.apply_weights(WeightRange(vector, vector))
 
     def reweight_within(
         self, lower: PerClass, upper: PerClass, *, delta: float = 0.0
@@ -155,35 +169,36 @@ class ConformalPredictor(Fitted):
         ``delta``, the chance that the true weights lie outside, is taken out of alpha.
         """
         self._require(self._cutoffs)
-        if self._method != "robust" or isinstance(self._alpha, tuple):
+        if not self.rule.takes_range or isinstance(self._alpha, tuple):
             raise ValueError(f"A range of weights needs method='robust', not {self._method!r}.")
         if not 0 <= delta < self._alpha:
             raise ValueError(f"delta must be at least 0 and below alpha; got {delta!r}.")
         low, high = check_range("the weight range", (lower, upper), len(self._cutoffs))
-        return self._reweight(low, high, delta, None)
+        return self.apply_weights(WeightRange(low, high, delta))
 
-    def _reweight(
-        self, lower: Tensor, upper: Tensor, delta: float, score_weights: Tensor | None
+    def apply_weights(
+        self, weights: WeightRange, score_weights: Tensor | None = None
     ) -> "ConformalPredictor":
-        """``score_weights`` serve the adapted score; they must not depend on calibration rows."""
+        """As ``set_weights``, with a warning of labels that will be in every set."""
         with all_or_nothing(self):
-            ranks = self._set_weights(lower, upper, delta, score_weights)
+            ranks = self.set_weights(weights, score_weights)
             # Fitting has already warned of thresholds that the weights do not move.
-            if self._method in ("weighted", "robust"):
+            if self.rule.uses_weights:
                 self._warn_of_full_sets(ranks)
         return self
 
-    def _set_weights(
-        self, lower: Tensor, upper: Tensor, delta: float = 0.0, score_weights: Tensor | None = None
-    ) -> Tensor:
-        device = self._scores.device
-        if self._method == "standard":
+    def set_weights(self, weights: WeightRange, score_weights: Tensor | None = None) -> Tensor:
+        """Set the thresholds, and return their ranks.
+
+        ``score_weights`` serve a score that moves; they must not depend on calibration rows.
+        """
+        device, (lower, upper, delta) = self._scores.device, weights
+        if not self.rule.corrects:
             lower = upper = score_weights = torch.ones_like(lower)
-        if self._adapted:
+        if self._scorer.score.moves_with_weights:
             if score_weights is None:
                 score_weights = ((lower + upper) / 2).nan_to_num(posinf=1)
-            relative = score_weights / score_weights.max().clamp_min(1e-300)
-            self._store(device, _log_weights=relative.clamp_min(1e-30).log())
+            self._store(device, _log_weights=self._scorer.score.offsets(score_weights))
             unused = self._logits.new_zeros(len(self._logits), 1)
             scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
             self._keep_sorted(scores, self._labels, self._logits)
@@ -193,27 +208,23 @@ class ConformalPredictor(Fitted):
         return ranks
 
     def _ranks(self, alpha: Tensor) -> Tensor:
-        """Positions of the thresholds, for ``(K,)`` levels or a ``(G, 1)`` column of them."""
-        if self._method == "label-conditional":
-            return quantiles.label_conditional_ranks(self._labels, alpha, len(self._lower))
-        if self._method != "robust":
-            return quantiles.weighted_ranks(self._labels, self._lower, alpha)
-        if alpha.ndim == 2:
-            return torch.stack([self._ranks(level) for level in alpha])
-        level = max(0.0, float(alpha[0]) - float(self._delta))
-        return quantiles.robust_ranks(self._labels, self._lower, self._upper, level)
+        return self.rule.ranks(self._labels, self.weight_range, alpha)
 
-    def _limits_at(self, alpha: Tensor) -> Tensor:
-        return self._scorer.score._relaxed(quantiles.scores_at(self._scores, self._ranks(alpha)))
+    def limits_at(self, alpha: Tensor) -> Tensor:
+        """``(G, K)`` limits for ``covered_at``, from a ``(G, 1)`` column of other levels."""
+        return self._scorer.score.relaxed(quantiles.scores_at(self._scores, self._ranks(alpha)))
 
     def _warn_of_full_sets(self, ranks: Tensor) -> None:
         at_own_mass = ranks.cpu() == len(self._scores)
         short = at_own_mass & self._lower.cpu().isfinite()
         if short.any():
-            alpha = quantiles.per_class_levels(self._alpha, len(short)) - float(self._delta)
-            weights = self._upper.cpu().double() if self._lower.equal(self._upper) else None
-            warn(describe_shortage(self._method, short, alpha, self._labels.cpu(), weights))
-        blind = ~at_own_mass & (self._cutoffs.cpu() >= self._scorer.score._highest)
+            lower, upper, delta = self.weight_range
+            weights = WeightRange(lower.cpu().double(), upper.cpu().double(), delta)
+            alpha = float(quantiles.per_class_levels(self._alpha, len(short))[short].min()) - delta
+            cause = self.rule.shortage(self._labels.cpu(), weights, short, alpha)
+            held = "all labels" if short.all() else name_classes(short)
+            warn(f"Every set will hold {held}: {cause}")
+        blind = ~at_own_mass & (self._cutoffs.cpu() >= self._scorer.score.highest)
         if blind.any():
             warn(
                 f"Every set will hold {name_classes(blind)}: the model gives the true label "
@@ -227,7 +238,7 @@ class ConformalPredictor(Fitted):
         ``u`` is one uniform draw a row; by default they are drawn here.
         """
         logits, draws = self._inputs(logits, u)
-        limits = self._scorer.score._relaxed(self._cutoffs.to(logits))
+        limits = self._scorer.score.relaxed(self._cutoffs.to(logits))
         return self._scorer.sets(logits, draws, limits, self._include_top)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
@@ -235,24 +246,21 @@ class ConformalPredictor(Fitted):
 
         For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
         """
-        if self._method == "robust":
+        if not self.rule.has_p_values:
             raise ValueError(
-                "method='robust' has no p-values. For finite-sample ones under any label shift, "
-                "use method='label-conditional'."
+                f"method={self._method!r} has no p-values. For finite-sample ones under any label "
+                "shift, use method='label-conditional'."
             )
         logits, draws = self._inputs(logits, u)
-        calibration = self._scorer.score._relaxed(self._scores.to(logits))
+        calibration = self._scorer.score.relaxed(self._scores.to(logits))
         scores = self._scorer.all_labels(logits, draws).nan_to_num(
             -torch.inf, torch.inf, -torch.inf
         )
         below = torch.searchsorted(calibration, scores.contiguous()).to(self._labels.device)
-        if self._method == "label-conditional":
-            values = quantiles.label_conditional_p_values(self._labels, below)
-        else:
-            values = quantiles.weighted_p_values(self._labels, self._lower, below)
+        values = self.rule.p_values(self._labels, self._lower, below)
         return values.to(logits).masked_fill(~usable_rows(logits), 1)
 
-    def _covered_at(self, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
+    def covered_at(self, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
         """``(G, N)``: whether each row's set would hold its label, for ``(G, K)`` limits."""
         logits, draws = self._inputs(logits, u)
         covered = ~(self._scorer.true_label(logits, labels, draws) > limits[:, labels])
@@ -268,7 +276,11 @@ class ConformalPredictor(Fitted):
         return self._shifted(logits), self._draws(logits, u)
 
     def _shifted(self, logits: Tensor) -> Tensor:
-        return logits + self._log_weights.to(logits) if self._adapted else logits
+        return (
+            logits + self._log_weights.to(logits)
+            if self._scorer.score.moves_with_weights
+            else logits
+        )
 
     def _draws(self, logits: Tensor, u: Tensor | None) -> Tensor:
         rows = logits.shape[0]

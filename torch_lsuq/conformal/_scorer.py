@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, usable_rows
-from .._random import permutations_from
-from .._tensors import at_most, compiling_for_cpu, may_branch_on_values, row_chunks
+from .._utils.checks import check_choice, usable_rows
+from .._utils.random import permutations_from
+from .._utils.tensors import at_most, compiling_for_cpu, may_branch_on_values, row_chunks
 from ..functional._cpu_sets import opaque_sets_on_cpu, sets_on_cpu
-from ._scores import APS, ScoreOption, make_score
+from ._scores import APS, SCORES, ScoreOption
 
 
 class Scorer:
@@ -19,11 +19,11 @@ class Scorer:
     def __init__(self, score: ScoreOption, randomized: bool | str, tie_break: str) -> None:
         check_choice("randomized", randomized, (True, False, "except-top"))
         check_choice("tie_break", tie_break, ("shared", "random"))
-        self.score, self.randomized, self.tie_break = make_score(score), randomized, tie_break
+        self.score, self.randomized, self.tie_break = SCORES.resolve(score), randomized, tie_break
 
     @property
     def uses_draws(self) -> bool:
-        return (self.score._uses_draws and bool(self.randomized)) or self.tie_break == "random"
+        return (self.score.uses_draws and bool(self.randomized)) or self.tie_break == "random"
 
     @property
     def is_plain_aps(self) -> bool:
@@ -32,18 +32,18 @@ class Scorer:
     def true_label(self, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
         """``(N,)`` scores of ``labels``."""
         if self.is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks
-            return self.score._one_label(logits, labels[:, None], self._drawn(u), None)[:, 0]
+            return self.score.one_label(logits, labels[:, None], self._drawn(u), None)[:, 0]
         parts = []
         for chunk in row_chunks(logits):
             rows, own, draws = logits[chunk], labels[chunk, None], u[chunk]
             ties = self._ties(rows, draws)
             if self.randomized == "except-top":
                 draws = draws * ~self.top(rows, draws).gather(1, own)
-            parts.append(self.score._one_label(rows, own, self._drawn(draws), ties)[:, 0])
+            parts.append(self.score.one_label(rows, own, self._drawn(draws), ties)[:, 0])
         return torch.cat(parts)
 
     def all_labels(self, logits: Tensor, u: Tensor) -> Tensor:
-        return self._by_scheme(self.score._all_labels, logits, u)
+        return self._by_scheme(self.score.all_labels, logits, u)
 
     def sets(self, logits: Tensor, u: Tensor, limits: Tensor, include_top: bool) -> Tensor:
         if self.is_plain_aps:
@@ -53,7 +53,7 @@ class Scorer:
                 return sets_on_cpu(logits, self._drawn(u), -limits, with_top)
             if compiling_for_cpu(logits):
                 return opaque_sets_on_cpu(logits, self._drawn(u), -limits, with_top)
-        sets = self._by_scheme(partial(self.score._accepts, limits=limits), logits, u)
+        sets = self._by_scheme(partial(self.score.accepts, limits=limits), logits, u)
         if include_top:
             sets = sets | self.top(logits, u)
         return sets | ~usable_rows(logits)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_strength
-from .._tensors import widest_float
+from .._parts.choices import Choices
+from .._utils.checks import check_count, check_strength
+from .._utils.tensors import widest_float
 from ..functional._mass import lower_mass, lower_mass_at, probabilities, ranks
 from ..functional._scores import log_odds_against
 
@@ -19,71 +21,95 @@ _ROUNDING = 2**-19
 
 
 class Score:
-    """``u`` and ``labels`` are ``(N, 1)``; ``ties`` ranks tied labels, or is None."""
+    """How badly a label fits a row. Only ``all_labels`` is required.
 
-    _uses_draws = True
-    _highest = math.inf
+    ``u`` and ``labels`` are ``(N, 1)``; ``ties`` ranks tied labels, or is None.
+    """
 
-    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    uses_draws = True
+    highest = math.inf  # the score of a label of probability 0
+    moves_with_weights = False  # so the calibration logits are kept, and scored at each adapt
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that rebuild this score."""
+        return dict(vars(self))
+
+    def offsets(self, weights: Tensor) -> Tensor:
+        """``(K,)`` values to add to the logits, for a score that moves with the weights."""
         raise NotImplementedError
 
-    def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
-        return self._all_labels(logits, u, ties).gather(1, labels)
+    def all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        """``(N, K)`` scores on the internal scale."""
+        raise NotImplementedError
 
-    def _accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
-        return self._all_labels(logits, u, ties) <= limits
+    def one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+        return self.all_labels(logits, u, ties).gather(1, labels)
 
-    def _relaxed(self, thresholds: Tensor) -> Tensor:
+    def accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
+        return self.all_labels(logits, u, ties) <= limits
+
+    def relaxed(self, thresholds: Tensor) -> Tensor:
+        """Raise the thresholds by as much as rounding can move a score."""
         return thresholds + _ROUNDING * (thresholds.abs() + 1).nan_to_num(posinf=0)
 
-    def _published(self, scores: Tensor) -> Tensor:
+    def published(self, scores: Tensor) -> Tensor:
+        """Convert from the internal scale to the one that users read."""
         return scores
 
 
 class APS(Score):
     """The paper's score less 1, which is minus the mass that lies below the label."""
 
-    _highest = 0.0
+    highest = 0.0
 
-    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         return -lower_mass(probabilities(logits), u, ties)
 
-    def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         if ties is not None:
-            scores = super()._one_label(logits, labels, u, ties)
+            scores = super().one_label(logits, labels, u, ties)
         else:
             scores = -lower_mass_at(logits, labels, u)
         if logits.dtype == widest_float(logits.device) or not (scores > -1e-30).any():
             return scores
         # float32 is running out. If float64 sees more, the scores, and so the sets, move to it.
         lost = scores[:, 0] > -1e-30
-        found = self._one_label(
+        found = self.one_label(
             logits[lost].double(), labels[lost], u[lost], None if ties is None else ties[lost]
         )
         return scores.double().index_put_((lost,), found) if found.any() else scores
 
-    def _relaxed(self, thresholds: Tensor) -> Tensor:
+    def relaxed(self, thresholds: Tensor) -> Tensor:
         # Far-apart logits lose a few more bits when the softmax subtracts them.
         relaxed = thresholds * (1 - _ROUNDING)
         return torch.where(relaxed > -1e-12, relaxed * (1 - 8 * _ROUNDING), relaxed)
 
-    def _published(self, scores: Tensor) -> Tensor:
+    def published(self, scores: Tensor) -> Tensor:
         return (1 + scores).clamp_min(0)
 
 
 class LAC(Score):
     """``1 - p``, as its log-odds."""
 
-    _uses_draws = False
+    uses_draws = False
 
-    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         return log_odds_against(logits)
 
-    def _one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def one_label(self, logits: Tensor, labels: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         return log_odds_against(logits, labels)
 
-    def _published(self, scores: Tensor) -> Tensor:
+    def published(self, scores: Tensor) -> Tensor:
         return torch.where(scores < torch.inf, scores.sigmoid(), scores)
+
+
+class Adapted(LAC):
+    """LAC on the target's posterior. It takes the logits as calibrated for the source."""
+
+    moves_with_weights = True
+
+    def offsets(self, weights: Tensor) -> Tensor:
+        return (weights / weights.max().clamp_min(1e-300)).clamp_min(1e-30).log()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,15 +130,15 @@ class RAPS(Score):
         object.__setattr__(self, "penalty", check_strength("penalty", self.penalty))
         object.__setattr__(self, "free_ranks", check_count("free_ranks", self.free_ranks, 0))
 
-    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         probs = logits.softmax(dim=1)
         excess = (ranks(probs, ties) - self.free_ranks).clamp_min(0)
         return self.penalty * excess - lower_mass(probs, u, ties)
 
-    def _relaxed(self, thresholds: Tensor) -> Tensor:
+    def relaxed(self, thresholds: Tensor) -> Tensor:
         return thresholds + _ROUNDING * thresholds.abs()
 
-    def _published(self, scores: Tensor) -> Tensor:
+    def published(self, scores: Tensor) -> Tensor:
         return (1 + scores).clamp_min(0)
 
 
@@ -129,7 +155,7 @@ class SAPS(Score):
     def __post_init__(self) -> None:
         object.__setattr__(self, "penalty", check_strength("penalty", self.penalty))
 
-    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         probs = logits.softmax(dim=1)
         rank, peak = ranks(probs, ties), probs.amax(dim=1, keepdim=True)
         return torch.where(rank == 1, u * peak, peak + (rank - 2 + u) * self.penalty)
@@ -139,7 +165,7 @@ class SAPS(Score):
 class _UsersScore(Score):
     function: ScoreFunction
 
-    def _all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
+    def all_labels(self, logits: Tensor, u: Tensor, ties: Tensor | None) -> Tensor:
         scores = self.function(logits, u[:, 0])
         if not isinstance(scores, Tensor) or scores.shape != logits.shape:
             raise ValueError(
@@ -148,29 +174,18 @@ class _UsersScore(Score):
             )
         return scores.detach().to(logits.dtype)
 
-    def _accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
-        return ~(self._all_labels(logits, u, ties) > limits)  # NaN rules no label out
+    def accepts(self, logits: Tensor, u: Tensor, ties: Tensor | None, limits: Tensor) -> Tensor:
+        return ~(self.all_labels(logits, u, ties) > limits)  # NaN rules no label out
 
-    def _relaxed(self, thresholds: Tensor) -> Tensor:
+    def relaxed(self, thresholds: Tensor) -> Tensor:
         return thresholds
 
 
-ScoreOption = str | RAPS | SAPS | ScoreFunction
+ScoreOption = str | Score | ScoreFunction
 
-_NAMED = {"aps": APS, "lac": LAC, "raps": RAPS, "saps": SAPS, "adapted": LAC}
-
-
-def make_score(option: ScoreOption) -> Score:
-    if isinstance(option, RAPS | SAPS):
-        return option
-    if callable(option) and not isinstance(option, type):
-        return _UsersScore(option)
-    check_choice("score, unless it is a function,", option, list(_NAMED))
-    return _NAMED[str(option)]()
-
-
-def describe_score(option: ScoreOption) -> str | dict[str, object]:
-    """The option as plain values. A user's function cannot be stored."""
-    if isinstance(option, RAPS | SAPS):
-        return {"class": type(option).__name__, **vars(option)}
-    return option if isinstance(option, str) else "custom"
+SCORES = Choices[Score](
+    "score",
+    Score,
+    {"aps": APS, "lac": LAC, "raps": RAPS, "saps": SAPS, "adapted": Adapted},
+    _UsersScore,
+)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import PerClass, check_count, check_level, check_per_class, check_weights
-from .._tensors import as_tensor, in_float64
+from .._utils.checks import PerClass, check_count, check_level, check_per_class, check_weights
+from .._utils.tensors import as_tensor, in_float64
 
 
 def source_calibration_bound(bin_rows: Tensor, num_classes: int, delta: float = 0.05) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import at_most, row_chunks
+from .._utils.tensors import at_most, row_chunks
 from ._mass import mass_of_others, probabilities, transposed
 
 _MOST_CLASSES_FOR_PAIRS = 40

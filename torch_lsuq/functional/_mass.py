@@ -7,7 +7,7 @@ rounds to 1 for every confident mistake; its complement keeps its digits.
 import torch
 from torch import Tensor
 
-from .._tensors import may_branch_on_values, row_chunks, widest_float
+from .._utils.tensors import may_branch_on_values, row_chunks, widest_float
 
 
 def _is_narrow(logits: Tensor) -> bool:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import in_float64, row_chunks
+from .._utils.tensors import in_float64, row_chunks
 from ._solvers import minimize
 
 # Log-probabilities below this are masks or exact zeros, not evidence of that strength.

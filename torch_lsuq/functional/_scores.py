@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_draws, check_level, check_logits, check_probs
+from .._utils.checks import check_draws, check_level, check_logits, check_probs
 from ._mass import lower_mass
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import in_float64
+from .._utils.tensors import in_float64
 
 _MOST_CLASSES_FOR_DRIFT = 2000  # it solves a K x K system
 _SPREAD_FLOOR = 0.01  # for targets whose few rows all share a cell

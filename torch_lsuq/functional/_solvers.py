@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._messages import warn
+from .._utils.messages import warn
 
 
 def minimize(

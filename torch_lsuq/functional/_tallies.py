@@ -7,7 +7,7 @@ do not stall as float32 does at 17 million rows. ``kept`` is 1 for a row that co
 import torch
 from torch import Tensor
 
-from .._tensors import in_float64
+from .._utils.tensors import in_float64
 
 _UNIT = 2**28
 

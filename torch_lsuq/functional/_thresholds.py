@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._utils.checks import (
     IGNORE_INDEX,
     PerClass,
     check_count,
@@ -19,7 +19,7 @@ from .._checks import (
     check_range,
     check_weights,
 )
-from .._tensors import as_tensor, in_float64
+from .._utils.tensors import as_tensor, in_float64
 
 # 0.7 means 7/10, not the float beside it. Coverage can lose at most this share of alpha.
 _FORGIVEN = 1 + 1e-12

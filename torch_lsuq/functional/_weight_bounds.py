@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_level
-from .._messages import name_classes, warn
-from .._tensors import as_tensor, moved
+from .._utils.checks import check_level
+from .._utils.messages import name_classes, warn
+from .._utils.tensors import as_tensor, moved
 
 MOST_CLASSES_FOR_BOUNDS = 100
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._utils.checks import (
     PerClass,
     check_count,
     check_per_class,
@@ -13,7 +13,7 @@ from .._checks import (
     check_strength,
     check_weights,
 )
-from .._tensors import as_tensor, in_float64
+from .._utils.tensors import as_tensor, in_float64
 from ._solvers import matrix_condition, minimize, nonnegative_solve
 
 # When the plain solution is no set of weights, a class with n rows is drawn toward weight 1 as if

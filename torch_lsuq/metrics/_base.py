@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from .._checks import check_count
-from .._tensors import at_least_float32, may_branch_on_values
+from .._utils.checks import check_count
+from .._utils.tensors import at_least_float32, may_branch_on_values
 
 _BAD_LABELS = "labels must be whole numbers in the range 0 to K - 1, or ignore_index"
 _BAD_PROBS = "probs must be probabilities from 0 to 1, not logits or NaN"

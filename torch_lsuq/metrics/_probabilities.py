@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import IGNORE_INDEX, check_count
+from .._utils.checks import IGNORE_INDEX, check_count
 from ..functional import _tallies as tallies
 from ._base import TallyMetric, check_classes
 

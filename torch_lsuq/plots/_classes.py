@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report import Report
+from .._report.report import Report, details
 from ..functional._tallies import share
 from ..functional._weight_bounds import clopper_pearson, solve_weight_bounds
 from ._style import COLOURS, PROMISE, draw_shares, finish, start
@@ -37,9 +37,9 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     """
     ax = start(report, ax, "Coverage of each class")
     names = report.diagnostics.class_names
-    promised = (1 - torch.tensor(report._alpha)).expand(len(names))
-    label = "promised" if report._method == "label-conditional" else "promised on average"
-    for offset, (side, sums) in zip((-0.12, 0.12), report._tallies.items(), strict=True):
+    promised = (1 - torch.tensor(details(report).alpha)).expand(len(names))
+    label = "promised" if details(report).each_class else "promised on average"
+    for offset, (side, sums) in zip((-0.12, 0.12), details(report).tallies.items(), strict=True):
         present = sums["classes"][0] > 0
         rows, hits = tally = sums["classes"][:, present]
         if len(names) > _MOST_NAMED:
@@ -92,7 +92,7 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
 
 
 def _mix_intervals(report: Report) -> tuple[Tensor, Tensor | None]:
-    class_rows, evidence = report._counts
+    class_rows, evidence = details(report).counts
     source = torch.stack(clopper_pearson(class_rows, 0.025 / len(class_rows)))
     if evidence is None:
         return source, None

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._report import ALPHA_GRID, Report
+from .._report.report import ALPHA_GRID, Report, details
 from ..functional._tallies import mean_confidence
 from ._style import COLOURS, MARKERS, PROMISE, draw_shares, finish, start
 
@@ -22,7 +22,7 @@ def reliability(report: Report, ax: Axes | None = None) -> Figure:
     ax = start(report, ax, "Reliability")
     ax.plot([0, 1], [0, 1], **PROMISE)
     counts = ax.inset_axes((0, 0, 1, 0.15), sharex=ax)
-    for offset, (side, sums) in zip((0.3, 0.7), report._tallies.items(), strict=True):
+    for offset, (side, sums) in zip((0.3, 0.7), details(report).tallies.items(), strict=True):
         tally = sums["reliability"]
         width, filled = 1 / tally.shape[1], tally[0] > 0
         rows, hits = tally[:2, filled]
@@ -46,10 +46,10 @@ def reliability(report: Report, ax: Axes | None = None) -> Figure:
 def set_sizes(report: Report, ax: Axes | None = None) -> Figure:
     """The share of rows with each set size. Many sizes are grouped."""
     ax = start(report, ax, "Set sizes")
-    sizes = torch.stack([sums["sizes"] for sums in report._tallies.values()])
+    sizes = torch.stack([sums["sizes"] for sums in details(report).tallies.values()])
     used = int(sizes.sum(dim=0).nonzero().max()) + 1
     step = math.ceil(used / _MOST_BARS)
-    for offset, side, rows in zip((-0.2, 0.2), report._tallies, sizes, strict=True):
+    for offset, side, rows in zip((-0.2, 0.2), details(report).tallies, sizes, strict=True):
         shares = [float(group.sum()) / report.rows for group in rows[:used].split(step)]
         places = (torch.arange(len(shares)) + offset) * step + (step - 1) / 2
         mean = report["set_size" if side == "corrected" else "uncorrected/set_size"]
@@ -66,7 +66,7 @@ def coverage_by_alpha(report: Report, ax: Axes | None = None) -> Figure:
     """The coverage that the same calibration would reach at other levels."""
     ax = start(report, ax, "Coverage against alpha")
     ax.plot([0, ALPHA_GRID[-1]], [1, 1 - ALPHA_GRID[-1]], label="1 - alpha", **PROMISE)
-    for side, sums in report._tallies.items():
+    for side, sums in details(report).tallies.items():
         coverage = (sums["by_alpha"] / report.rows).numpy()
         ax.plot(ALPHA_GRID, coverage, color=COLOURS[side], marker=MARKERS[side], ms=4, label=side)
     ax.set(xlabel="alpha", ylabel="coverage")

@@ -4,7 +4,7 @@ from textwrap import fill
 
 from matplotlib.figure import Figure
 
-from .._report import Report
+from .._report.report import Report, details
 from ._classes import class_coverage, class_mix
 from ._curves import coverage_by_alpha, reliability, set_sizes
 
@@ -21,7 +21,7 @@ def sheet(report: Report, figure: Figure | None = None) -> Figure:
     plots = (class_coverage, coverage_by_alpha, set_sizes, reliability, class_mix)
     for plot, ax in zip(plots, panels, strict=True):
         plot(report, ax)
-    lines = [fill(line, 46, subsequent_indent="  ") for line in report._lines(class_mix=False)]
+    lines = [fill(line, 46, subsequent_indent="  ") for line in details(report).summary]
     summary.set_axis_off()
     text = summary.text(0, 1, "\n".join(lines), family="monospace", fontsize=9, va="top")
     text.set(parse_math=False, usetex=False, in_layout=False)

@@ -5,29 +5,34 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import check_fit_data, check_logits, require_usable
-from .._fitted import Fitted, all_or_nothing
-from .._messages import name_classes, warn
-from .._summary import Needs, Summary
-from .._tensors import in_float64
+from .._parts.fitted import Fitted, all_or_nothing
+from .._parts.summary import Needs, Summary
+from .._utils.checks import check_fit_data, check_logits, check_weights, require_usable
+from .._utils.messages import name_classes, warn
+from .._utils.tensors import in_float64
 from ..functional._weights import normalized
 
 _Self = TypeVar("_Self", bound="Estimator")
 
 
 class Estimator(Fitted):
-    """Learns from labelled source logits; called on target logits, it returns the weights."""
+    """Learns from labelled source logits; called on target logits, it returns the weights.
+
+    An estimator states its ``needs`` and defines ``_fit`` and ``_estimate``. A user's subclass may
+    override ``fit`` or ``forward`` instead; the wrapper then calls those, on a bounded sample.
+    """
 
     _class_rows: Tensor
 
-    _needs = Needs()
+    needs = Needs()  # what to keep of the source and of the target
+    consistent = False  # known to be, whether or not the model is calibrated
 
     def fit(self: _Self, logits: Tensor, labels: Tensor) -> _Self:
         """Fit on ``(n, K)`` source logits and their labels."""
         logits, labels = check_fit_data(logits, labels)
-        self._require_room(logits.shape[1])
+        self.check_classes(logits.shape[1])
         with all_or_nothing(self):
-            self._fit_afresh(Summary.of(self._needs, logits, labels))
+            self.fit_summary(Summary.of(self.needs, logits, labels))
         return self
 
     def forward(self, logits: Tensor) -> Tensor:
@@ -37,16 +42,44 @@ class Estimator(Fitted):
         if not len(logits):
             raise ValueError("The target is empty: weights need at least one row.")
         require_usable(logits)
-        weights = self._weights_for(Summary.of(self._needs, logits))
-        self._warn_of_doubts()
+        weights = self.weights_for(Summary.of(self.needs, logits))
+        self.warn_of_doubts()
         return weights.to(logits)
 
-    def _fit_afresh(self, source: Summary) -> None:
-        self._clear(source.device)
+    def wrapper_needs(self) -> Needs:
+        """``needs``, and a sample if a user's override is to be called."""
+        return self.needs | Needs(sample=self._overrides("fit") or self._overrides("forward"))
+
+    def learn(self, source: Summary) -> None:
+        """Fit for the wrapper, through a user's ``fit`` if there is one."""
+        self.fit_summary(source)
+        if self._overrides("fit"):
+            self.fit(source.sample["logits"], source.sample["labels"])
+
+    def estimate(self, target: Summary) -> Tensor:
+        """Give weights to the wrapper, through a user's ``forward`` if there is one."""
+        if self._overrides("forward"):
+            weights = check_weights(self(target.sample["logits"]), target.num_classes)
+            return weights.to(in_float64(self._class_rows).device)
+        weights = self.weights_for(target)
+        self.warn_of_doubts()
+        return weights
+
+    def condition(self) -> float | None:
+        """The condition number of the matrix that it inverts, if any."""
+        return None
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Estimator, method)
+
+    def fit_summary(self, source: Summary) -> None:
+        """As ``fit``, from what was kept of a stream."""
+        self.clear(source.device)
         self._store(source.device, _class_rows=source.counts())
         self._fit(source)
 
-    def _weights_for(self, target: Summary) -> Tensor:
+    def weights_for(self, target: Summary) -> Tensor:
+        """As ``forward``, from what was kept of a stream, and without warnings."""
         rows = in_float64(self._class_rows)
         if not rows.any():
             return torch.ones_like(rows)
@@ -55,7 +88,7 @@ class Estimator(Fitted):
             raise ValueError("The estimator gave weight 0 to every class that the source has.")
         return torch.where(rows > 0, normalized(weights, rows / rows.sum()), 1)
 
-    def _warn_of_doubts(self) -> None:
+    def warn_of_doubts(self) -> None:
         absent = self._class_rows == 0
         if absent.any():
             warn(
@@ -63,7 +96,7 @@ class Estimator(Fitted):
                 "source's estimation part has no such row. Add rows, or pass a known prior."
             )
 
-    def _require_room(self, num_classes: int) -> None:
+    def check_classes(self, num_classes: int) -> None:
         """Refuse a number of classes that this estimator cannot hold."""
 
     def _fit(self, source: Summary) -> None:

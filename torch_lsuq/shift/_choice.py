@@ -1,32 +1,28 @@
-"""From the ``estimator`` option to a module, and to plain values."""
+"""The table of estimators, and a user's function as one."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_weights
-from .._summary import Needs, Summary
+from .._parts.choices import Choices
+from .._parts.summary import Needs, Summary
+from .._utils.checks import check_weights
 from ._base import Estimator
 from ._confusion import BBSE, RLLS
 from ._mlls import MLLS
 
 EstimatorFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
-EstimatorOption = str | BBSE | RLLS | MLLS | EstimatorFunction
-
-_NAMED: dict[str, Callable[[], Estimator]] = {
-    "bbse-soft": BBSE,
-    "bbse-hard": partial(BBSE, hard=True),
-    "rlls": RLLS,
-    "mlls": MLLS,
-}
+EstimatorOption = str | Estimator | EstimatorFunction
 
 
 class _UsersEstimator(Estimator):
     _logits: Tensor
     _labels: Tensor
 
-    _needs = Needs(sample=True)
+    needs = Needs(sample=True)
 
     def __init__(self, function: EstimatorFunction) -> None:
         super().__init__()
@@ -42,17 +38,18 @@ class _UsersEstimator(Estimator):
         return check_weights(weights, target.num_classes)
 
 
+ESTIMATORS = Choices[Estimator](
+    "estimator",
+    Estimator,
+    {"bbse-soft": BBSE, "bbse-hard": partial(BBSE, hard=True), "rlls": RLLS, "mlls": MLLS},
+    _UsersEstimator,
+)
+
+
 def make_estimator(option: EstimatorOption) -> Estimator:
-    """A new, unfitted module: one that the user passed is left alone."""
-    if isinstance(option, BBSE | RLLS | MLLS):
-        return type(option)(**option._settings())
-    if callable(option) and not isinstance(option, type):
-        return _UsersEstimator(option)
-    check_choice("estimator, unless it is a function,", option, list(_NAMED))
-    return _NAMED[str(option)]()
-
-
-def describe_estimator(option: EstimatorOption) -> str | dict[str, object]:
-    if isinstance(option, BBSE | RLLS | MLLS):
-        return {"class": type(option).__name__, **option._settings()}
-    return option if isinstance(option, str) else "custom"
+    """Return a new, unfitted module: one that the user passed is left alone."""
+    estimator = ESTIMATORS.resolve(option)
+    if estimator is option:
+        estimator = copy.deepcopy(estimator)
+        estimator.clear(torch.get_default_device())
+    return estimator

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_strength
-from .._messages import warn
-from .._summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
-from .._tensors import in_float64
+from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
+from .._utils.checks import check_choice, check_strength
+from .._utils.messages import warn
+from .._utils.tensors import in_float64
 from ..functional._weights import bbse_weights, confusion_condition, rlls_weights
 from ._base import Estimator
 
@@ -19,12 +19,18 @@ class ConfusionEstimator(Estimator):
     _confusion: Tensor  # summed predictions: [predicted class, label]
     _cached_condition: Tensor  # computed on first use, as it takes K**3 steps
 
+    consistent = True
+
     def __init__(self, hard: bool) -> None:
         super().__init__()
         check_choice("hard", hard, (True, False))
-        self._hard, self._needs = hard, Needs(sums=not hard)
+        self._hard = hard
 
-    def _require_room(self, num_classes: int) -> None:
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return Needs(sums=not self._hard)
+
+    def check_classes(self, num_classes: int) -> None:
         if num_classes > MOST_CLASSES_FOR_MATRICES:
             raise ValueError(
                 f"{type(self).__name__} needs a K x K matrix, so it takes at most "
@@ -44,7 +50,7 @@ class ConfusionEstimator(Estimator):
             confusion = source.sums.T.contiguous()
         self._store(source.device, _confusion=confusion)
 
-    def _include(self, more: Summary) -> None:
+    def include(self, more: Summary) -> None:
         """Add a second part of the source to a soft fit."""
         self._store(more.device, _class_rows=self._class_rows + more.counts())
         if self._confusion.numel():
@@ -53,15 +59,15 @@ class ConfusionEstimator(Estimator):
     def _rates(self, target: Summary) -> Tensor:
         return target.counts("top") if self._hard else target.sums[0]
 
-    def _condition(self) -> float:
+    def condition(self) -> float:
         if not self._cached_condition.numel():
             value = confusion_condition(in_float64(self._confusion))
             self._store(self._confusion.device, _cached_condition=torch.tensor(value).float())
         return float(self._cached_condition)
 
-    def _warn_of_doubts(self) -> None:
-        super()._warn_of_doubts()
-        if self._condition() > _ILL_CONDITIONED:
+    def warn_of_doubts(self) -> None:
+        super().warn_of_doubts()
+        if self.condition() > _ILL_CONDITIONED:
             silent = int((self._confusion.sum(dim=1) == 0).sum())
             cause = (
                 f"{silent} of the classes are never predicted"
@@ -70,7 +76,7 @@ class ConfusionEstimator(Estimator):
             )
             warn(
                 f"The confusion matrix is ill-conditioned (condition number "
-                f"{self._condition():.3g}): {cause}. The weights may be far off. "
+                f"{self.condition():.3g}): {cause}. The weights may be far off. "
                 "estimator='mlls' is often steadier; method='label-conditional' needs no weights."
             )
 
@@ -89,7 +95,7 @@ class BBSE(ConfusionEstimator):
     def __init__(self, *, hard: bool = False) -> None:
         super().__init__(hard)
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {"hard": self._hard}
 
     def _estimate(self, target: Summary) -> Tensor:
@@ -108,7 +114,7 @@ class RLLS(ConfusionEstimator):
         super().__init__(hard)
         self._strength = check_strength("strength", strength)
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {"hard": self._hard, "strength": self._strength}
 
     def _estimate(self, target: Summary) -> Tensor:

@@ -5,16 +5,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._fitted import Fitted
-from .._summary import Summary
+from .._parts.fitted import Fitted
+from .._parts.summary import Summary
+from .._utils.tensors import in_float64
 from ..functional._bins import assign_bins, bins_per_group, count_pairs, uniform_mass_edges
 from ..functional._shift_tests import label_shift_p_value, shift_p_value
-from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
+from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS, require_boundable, weight_bounds
+from ..functional._weights import confusion_condition
+
+_MISFIT_LEVEL = 0.01
 
 
 class Counts(NamedTuple):
     class_rows: Tensor
     confusion_and_target: tuple[Tensor, Tensor] | None  # None where weights cannot be bounded
+
+
+class Findings(NamedTuple):
+    """What the tests say of a target; NaN where there was no test."""
+
+    shift_p_value: float = torch.nan
+    label_shift_p_value: float = torch.nan
+
+    @property
+    def alarm(self) -> bool:
+        """Whether label shift fails to explain the target."""
+        return self.label_shift_p_value < _MISFIT_LEVEL
 
 
 class Evidence(Fitted):
@@ -30,7 +46,7 @@ class Evidence(Fitted):
 
     def fit(self, estimation: Summary, calibration: Summary) -> None:
         device, size = calibration.device, calibration.num_classes
-        self._clear(device)
+        self.clear(device)
         # More than 5 bins a class would leave cells too sparse for the chi-square tail.
         bins = (estimation.counts("top") // 15).clamp(2, 5)
         edges = uniform_mass_edges(estimation.rows["top"], estimation.rows["margin"], bins)
@@ -50,6 +66,17 @@ class Evidence(Fitted):
         confusion = counts.new_zeros(size, size)
         return confusion.index_put_((self._predicted(), labels), counts, accumulate=True)
 
+    def condition(self) -> float:
+        """The condition number of the hard confusion matrix; NaN where it would be dear."""
+        if len(self.class_rows) > 1000:
+            return torch.nan
+        return confusion_condition(in_float64(self.confusion_counts()))
+
+    def weight_bounds(self, delta: float) -> tuple[Tensor, Tensor]:
+        require_boundable(len(self.class_rows))
+        confusion = self.confusion_counts().cpu()  # so the bounds stay in float64
+        return weight_bounds(confusion, self.target_predictions, delta)
+
     def counts(self) -> Counts:
         """What a report needs to draw intervals later, apart from this module."""
         if not self.target_predictions.numel() or len(self.class_rows) > MOST_CLASSES_FOR_BOUNDS:
@@ -58,13 +85,13 @@ class Evidence(Fitted):
             self.class_rows.cpu(), (self.confusion_counts().cpu(), self.target_predictions.cpu())
         )
 
-    def observe(self, target: Summary) -> tuple[float, float]:
+    def observe(self, target: Summary) -> Findings:
         """Count the target. Returns the p-values of no shift, and of nothing but label shift."""
         self._store(self._edges.device, target_predictions=target.counts("top"))
         source = torch.zeros_like(self.class_rows).index_add_(0, self._predicted(), self._pairs[2])
         sizes = bins_per_group(self._edges)
         cells = torch.bincount(self._cells(target), minlength=int(sizes.sum()))
-        return (
+        return Findings(
             shift_p_value(source, self.target_predictions),
             label_shift_p_value(self._pairs, cells, sizes),
         )

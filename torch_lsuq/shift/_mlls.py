@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_strength
-from .._messages import warn
-from .._summary import Needs, Summary
-from .._tensors import in_float64
+from .._parts.summary import Needs, Summary
+from .._utils.checks import check_strength
+from .._utils.messages import warn
+from .._utils.tensors import in_float64
 from ..calibration import TemperatureScaling
 from ..functional._weights import mlls_weights
 from ._base import Estimator
@@ -25,21 +25,25 @@ class MLLS(Estimator):
 
     _mean_prediction: Tensor  # the prior that the scaled model implies
 
-    _needs = Needs(sample=True)
+    needs = Needs(sample=True)
 
     def __init__(self, *, pseudo_count: float = 0.5) -> None:
         super().__init__()
         self._pseudo_count = check_strength("pseudo_count", pseudo_count)
         self._scaling = TemperatureScaling()
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {"pseudo_count": self._pseudo_count}
 
+    @property
+    def mean_prediction(self) -> Tensor:
+        return self._mean_prediction
+
     def _probs(self, part: Summary) -> Tensor:
-        return self._scaling._scaled(in_float64(part.sample["logits"])).softmax(dim=1)
+        return self._scaling.scaled(in_float64(part.sample["logits"])).softmax(dim=1)
 
     def _fit(self, source: Summary) -> None:
-        self._scaling._fit_afresh(source, source)
+        self._scaling.fit_summary(source, source)
         mean = self._probs(source).mean(dim=0).nan_to_num(nan=1 / source.num_classes)
         self._store(source.device, _mean_prediction=mean.clamp_min(1e-30))
 

@@ -1,28 +1,37 @@
 """Scores labelled batches, corrected and uncorrected, in constant memory."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ._checks import usable_rows
-from ._correction import Correction
-from ._messages import warn
-from ._passes import empty_data_error
-from ._random import Stream
-from ._report import ALPHA_GRID, Report, Tallies
-from ._tensors import row_chunks
-from .functional import _tallies as tallies
+from .._correction.correction import Correction
+from .._correction.session import Session
+from .._data.passes import empty_data_error, run_pass
+from .._data.reader import Rows
+from .._utils.checks import usable_rows
+from .._utils.messages import warn
+from .._utils.random import Stream
+from .._utils.tensors import row_chunks
+from ..functional import _tallies as tallies
+from .diagnostics import diagnose
+from .report import ALPHA_GRID, Report, Tallies
 
 _BINS = 15
 
 
 class Evaluation:
+    """Sums the figures of one test set, batch by batch, and then makes the report."""
+
     def __init__(self, correction: Correction, draws: Stream) -> None:
         self._sides, self._draws = (correction, correction.uncorrected()), draws
         grid = torch.tensor(ALPHA_GRID, dtype=torch.float64, device="cpu")[:, None]
-        self._limits = [side.conformal._limits_at(grid) for side in self._sides]
+        self._limits = [side.conformal.limits_at(grid) for side in self._sides]
         self._totals: list[Tallies] = []
 
-    def update(self, logits: Tensor, labels: Tensor) -> None:
+    def update(self, batch: Rows) -> None:
+        logits, labels = batch.logits, batch.labels
         if not len(logits):
             return
         for chunk in row_chunks(logits):
@@ -52,9 +61,22 @@ class Evaluation:
             uncorrected=uncorrected,
             alpha=options.alpha,
             method=options.method,
-            diagnostics=correction.diagnostics(),
+            diagnostics=diagnose(correction),
             counts=correction.evidence.counts(),
         )
+
+
+def evaluate(session: Session, data: Any) -> Report:
+    correction = session.correction
+    evaluation = Evaluation(correction, session.streams()("predict"))
+
+    def work(batches: Iterator[Rows]) -> list[Tallies]:
+        for rows in batches:
+            evaluation.update(rows)
+        return evaluation.totals()
+
+    size = correction.num_classes
+    return evaluation.report(run_pass(session.reader, session.group, data, "test", size, work))
 
 
 def _added(totals: list[Tallies], more: list[Tallies]) -> list[Tallies]:
@@ -67,7 +89,7 @@ def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: 
     sets, probs = side(logits, u)
     size, kept = logits.shape[1], torch.ones_like(labels)
     probs = probs.nan_to_num(nan=1 / size)
-    covered = side.conformal._covered_at(limits.to(logits.device), side.scored(logits), labels, u)
+    covered = side.conformal.covered_at(limits.to(logits.device), side.scored(logits), labels, u)
     top_label = tallies.top_label_tally(probs, labels, kept, _BINS)
     return {
         "classes": tallies.class_tally(sets, labels, kept),

@@ -9,11 +9,22 @@ from typing import IO, Any
 
 import torch
 
-from ._fitted import check_format
+from .._parts.fitted import FORMAT_VERSION, check_format
+from .correction import Correction
 
 FilePath = str | os.PathLike[str]
 
 KIND = "torch_lsuq calibration"
+
+
+def payload_of(correction: Correction) -> dict[str, Any]:
+    """The record that files and checkpoints hold: plain values, and tensors on the CPU."""
+    return {
+        "kind": KIND,
+        "format_version": FORMAT_VERSION,
+        "options": correction.options.plain(),
+        "state": {name: x.to("cpu", copy=True) for name, x in correction.state_dict().items()},
+    }
 
 
 def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> None:

@@ -6,17 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ._random import Stream
-from ._tensors import moved, row_chunks, widest_float
-from .functional._bins import top_and_margin
-from .functional._scaling import fit_scaling
+from .._utils.random import Stream
+from .._utils.tensors import moved, row_chunks, widest_float
+from ..functional._bins import top_and_margin
+from ..functional._scaling import fit_scaling
 
 MOST_CLASSES_FOR_MATRICES = 10_000
 _SAMPLE_CELLS = 2**24
 _SAMPLE_ROWS = 200_000
 
 
-class Rows:
+class Columns:
     """Named columns that grow by doubling. A list of small tensors would fragment the heap."""
 
     def __init__(self) -> None:
@@ -71,7 +71,7 @@ class Summary:
 
     def __init__(self, needs: Needs, priorities: Stream) -> None:
         self.needs, self._priorities = needs, priorities
-        self.rows, self._sample = Rows(), Rows()
+        self.rows, self._sample = Columns(), Columns()
         self.num_classes = 0
         self.sums = torch.empty(0)
 
@@ -117,7 +117,7 @@ class Summary:
             self._sample.keep(self._sample["priority"].argsort(stable=True)[:size].sort().values)
 
     @property
-    def sample(self) -> Rows:
+    def sample(self) -> Columns:
         self._trim_sample()
         return self._sample
 

@@ -1,5 +1,6 @@
 """Keeping the processes of a ``torch.distributed`` group in step."""
 
+from .._utils.torch_internals import behind_fabric
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -67,8 +68,7 @@ class Group:
 def as_one_model(group: Group, module: nn.Module | None) -> Iterator[None]:
     """Every rank runs rank 0's model, on as many batches as it has, without communicating."""
     parts: set[Any] = set() if module is None else set(module.modules())
-    # Fabric hides its DDP wrapper from modules().
-    parts |= {part._forward_module for part in parts if hasattr(part, "_forward_module")}
+    parts |= {hidden for part in parts if (hidden := behind_fabric(part)) is not None}
     with ExitStack() as stack:
         if group.size > 1:
             refuse_sharded(parts)
@@ -76,7 +76,7 @@ def as_one_model(group: Group, module: nn.Module | None) -> Iterator[None]:
         for part in parts:
             # Its forward broadcasts buffers, and notes whether the next one should.
             if isinstance(part, DistributedDataParallel):
-                stack.enter_context(lent(part, forward=part.module.__call__))
+                stack.enter_context(patched(part, forward=part.module.__call__))
         yield
 
 
@@ -100,7 +100,7 @@ def _first_ranks_buffers(group: Group, module: nn.Module | None) -> Iterator[Non
 
 
 @contextmanager
-def lent(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
+def patched(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
     """Stand in for some methods of one object, and leave no trace."""
     attributes = vars(owner)
     earlier = {name: attributes[name] for name in methods if name in attributes}

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import as_tensor, at_least_float32, in_float64, may_branch_on_values
+from .tensors import as_tensor, at_least_float32, in_float64, may_branch_on_values
 
 IGNORE_INDEX = -100
 # Wide enough for probabilities in half precision or printed to two decimals.

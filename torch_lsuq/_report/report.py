@@ -4,14 +4,15 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._diagnostics import Diagnostics
-from .functional import _tallies as tallies
-from .shift._evidence import Counts
+from ..conformal._methods import METHODS
+from ..functional import _tallies as tallies
+from ..shift._evidence import Counts
+from .diagnostics import Diagnostics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +77,7 @@ class Report(Mapping[str, float]):
 
     def plot(self) -> "Figure":
         """All of :mod:`torch_lsuq.plots` on one sheet. Needs the ``plots`` extra."""
-        from .plots import sheet
+        from ..plots import sheet
 
         return sheet(self)
 
@@ -121,6 +122,22 @@ class Report(Mapping[str, float]):
             f"guarantee of the probabilities ({calibration}): {found.probability_guarantee}"
         )
         return lines
+
+
+class Details(NamedTuple):
+    """What plots need of a report, beyond its figures."""
+
+    tallies: dict[str, Tallies]
+    alpha: float | tuple[float, ...]
+    each_class: bool  # the level is promised for each class
+    counts: Counts
+    summary: list[str]
+
+
+def details(report: Report) -> Details:
+    each_class = METHODS[report._method].per_class_alpha
+    summary = report._lines(class_mix=False)
+    return Details(report._tallies, report._alpha, each_class, report._counts, summary)
 
 
 def _finite(value: Any) -> Any:

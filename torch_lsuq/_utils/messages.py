@@ -1,13 +1,13 @@
 """The package's warning class, and the wording that its messages share."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-_LIBRARY_FOLDERS = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+_LIBRARY_FOLDERS = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
 
 
 class LabelShiftWarning(UserWarning):
@@ -16,8 +16,8 @@ class LabelShiftWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's line rather than at ours."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LabelShiftWarning, stacklevel=level)
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from ._batches import as_batches
-from ._distributed import Group
-from ._random import preserved_generators
+from .._utils.random import preserved_generators
+from .._utils.torch_internals import tree_leaves, tree_map_only
+from .batches import as_batches
+from .distributed import Group
 
 _PROBES = 32
 

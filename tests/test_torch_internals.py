@@ -1,0 +1,46 @@
+"""If one of these fails, torch has changed a private name: mend _utils/torch_internals.py."""
+
+import torch
+from torch import nn
+from torch.utils import _pytree
+from torch.utils.data import DataLoader
+
+from torch_lsuq import Prediction
+from torch_lsuq._utils import torch_internals as internals
+
+
+def test_nested_batches_can_be_walked():
+    batch = {"x": [torch.ones(1), "text"]}
+    assert internals.tree_leaves(batch)[1] == "text"
+    assert internals.tree_map_only(torch.Tensor, int, batch) == {"x": [1, "text"]}
+
+
+def test_predictions_have_their_name_for_export():
+    assert "torch_lsuq.Prediction" in _pytree.treespec_dumps(
+        _pytree.tree_structure(Prediction(1, 2, 3))
+    )
+
+
+def test_a_loader_keeps_its_iterator_where_we_reset_it():
+    loader = DataLoader([1, 2], num_workers=1, persistent_workers=True)
+    running = iter(loader)
+    assert loader._iterator is running
+    assert iter(internals.with_own_iterator(loader)) is not running
+
+
+def test_a_shallow_module_has_its_own_tables():
+    module = nn.BatchNorm1d(1)
+    twin = internals.shallow_module(module)
+    internals.own_buffers(twin)["running_mean"] = torch.ones(1)
+    twin.register_forward_hook(lambda *_: 1 / 0)
+    assert (module.running_mean, twin.running_mean) == (0, 1)
+    assert twin.weight is module.weight
+    assert module(torch.zeros(2, 1)).shape == (2, 1)
+
+
+def test_fabric_hides_its_wrapper_where_we_look():
+    from lightning.fabric import Fabric
+
+    model = nn.Linear(1, 1)
+    assert internals.behind_fabric(Fabric(accelerator="cpu").setup(model)) is model
+    assert internals.behind_fabric(model) is None

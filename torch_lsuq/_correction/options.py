@@ -1,0 +1,131 @@
+"""The wrapper's options, and their form in a saved file."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import MISSING, dataclass, fields
+from functools import partial
+from typing import Any
+
+from .._data.reader import Reading
+from .._parts.choices import CUSTOM
+from .._parts.fitted import newer_release_error
+from .._utils.checks import check_choice, check_count, check_level, check_levels
+from ..calibration._choice import CALIBRATORS
+from ..conformal._methods import METHODS
+from ..conformal._scores import SCORES, ScoreOption
+from ..shift._choice import ESTIMATORS, EstimatorOption
+
+_FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
+_HOOKS = ("batch_fn", "output_fn")
+# These leave a stored calibration valid, so load() may change them.
+_FREE = ("include_top", "seed", "class_names", *_HOOKS, "progress", "distributed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """:class:`~torch_lsuq.LabelShiftUQ` documents these. Each module checks those that it takes.
+
+    An option added after the first release has a default here. State that does not name it means
+    that default, and it is stored only when it differs.
+    """
+
+    alpha: Any
+    method: str
+    score: ScoreOption
+    randomized: bool | str
+    include_top: bool
+    tie_break: str
+    estimator: EstimatorOption
+    calibration: str | None
+    bins: int | None
+    delta: float | None
+    outputs: str
+    seed: int | None
+    class_names: Sequence[str] | None
+    batch_fn: Callable[[Any], tuple[Any, Any]] | None
+    output_fn: Callable[[Any], Any] | None
+    progress: bool
+    distributed: bool
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, list(METHODS))
+        check_choice("calibration", self.calibration, list(CALIBRATORS))
+        check_choice("outputs", self.outputs, ("logits", "probs"))
+        for name in ("progress", "distributed"):
+            check_choice(name, getattr(self, name), (True, False))
+        for name in _HOOKS:
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise TypeError(f"{name} must be a function or None; got {getattr(self, name)!r}.")
+        # NumPy scalars and strings would make a checkpoint unreadable with weights_only=True.
+        object.__setattr__(self, "alpha", check_levels("alpha", self.alpha))
+        for name, check in _CHECKS_UNLESS_NONE.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+        if self.delta is not None and (
+            not METHODS[self.method].takes_range or self.delta >= check_level("alpha", self.alpha)
+        ):
+            raise ValueError("delta is for method='robust' alone, and must be below alpha.")
+
+    def reading(self) -> Reading:
+        return Reading(
+            outputs=self.outputs,
+            batch_fn=self.batch_fn,
+            output_fn=self.output_fn,
+            progress=self.progress,
+        )
+
+    def check_names(self, num_classes: int) -> None:
+        names = self.class_names
+        if names is not None and len(names) != num_classes:
+            raise ValueError(f"class_names has {len(names)} names for {num_classes} classes.")
+
+    def plain(self) -> dict[str, Any]:
+        """Built-in values only. A user's function becomes the word "custom"."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= {name: family.describe(values[name]) for name, family in _FAMILIES.items()}
+        values |= {name: CUSTOM for name in _HOOKS if values[name] is not None}
+        return {k: x for k, x in values.items() if x != ADDED_DEFAULTS.get(k, MISSING)}
+
+
+ADDED_DEFAULTS = {x.name: x.default for x in fields(Options) if x.default is not MISSING}
+
+
+def _check_names(name: str, names: Any) -> tuple[str, ...]:
+    if isinstance(names, str | dict):
+        raise TypeError(f"{name} must be a list of names, in the order of the labels.")
+    return tuple(map(str, names))
+
+
+_CHECKS_UNLESS_NONE: dict[str, Callable[[str, Any], Any]] = {
+    "bins": check_count,
+    "seed": partial(check_count, least=0),
+    "class_names": _check_names,
+    "delta": check_level,
+}
+
+
+def fit_options(plain: dict[str, Any]) -> dict[str, Any]:
+    """Those of the plain options that a calibration depends on."""
+    return {name: value for name, value in plain.items() if name not in _FREE}
+
+
+def options_from_saved(plain: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """The wrapper's keyword arguments, from saved options and those given again."""
+    known = [field.name for field in fields(Options)]
+    if unknown := plain.keys() - set(known):
+        raise newer_release_error("This calibration", unknown)
+    options = {name: (ADDED_DEFAULTS | plain)[name] for name in known}
+    options |= {name: family.restore(options[name]) for name, family in _FAMILIES.items()}
+    custom = [name for name in (*_FAMILIES, *_HOOKS) if options[name] == CUSTOM]
+    for name in custom:
+        if name not in overrides:
+            raise ValueError(
+                f"This calibration used your own {name}, and code is not saved. "
+                f"Pass it again: LabelShiftUQ.load(path, model, {name}=...)."
+            )
+    for name in overrides:
+        if name not in (*_FREE, *custom):
+            raise TypeError(
+                f"{name} cannot be set on loading; only {', '.join(_FREE)} can. "
+                "For other options, calibrate again."
+            )
+    return options | overrides

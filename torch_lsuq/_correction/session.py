@@ -1,0 +1,140 @@
+"""One piece of work on a calibration: the seam that the wrapper and the callback both use."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.distributed import Group
+from .._data.passes import empty_data_error, run_pass
+from .._data.reader import Reader, Rows
+from .._parts.fitted import all_or_nothing
+from .._parts.summary import Summary
+from .._utils.checks import check_logits, require_usable
+from .._utils.messages import warn
+from .._utils.random import Stream, seed_or_drawn
+from .._utils.tensors import row_chunks
+from .._utils.torch_internals import name_for_export
+from .collector import Collector
+from .correction import Correction
+from .storage import payload_of
+
+_CPU = torch.device("cpu")
+
+
+class Prediction(NamedTuple):
+    """Three ``(N, K)`` tensors: boolean sets, calibrated probabilities and the model's logits."""
+
+    sets: Tensor
+    probs: Tensor
+    logits: Tensor
+
+
+name_for_export(Prediction, "torch_lsuq.Prediction")
+
+
+def predict(correction: Correction, rows: Rows, u: Tensor | None = None) -> Prediction:
+    sets, probs = correction(check_logits(rows.logits, correction.num_classes), u)
+    return Prediction(sets, probs, rows.logits)
+
+
+@dataclass
+class Session:
+    """Reads data through ``reader``, pools it over ``group``, and updates ``correction``.
+
+    It is made for one call and never stored. A call that fails leaves the correction as it was.
+    """
+
+    correction: Correction
+    reader: Reader
+    group: Group
+
+    def streams(self) -> Callable[[str], Stream]:
+        """This rank's draws for each purpose. Without a seed, each call takes a new one."""
+        seed = seed_or_drawn(self.correction.options.seed)
+        return lambda purpose: Stream(seed, f"{purpose} {self.group.rank}")
+
+    def calibrate(self, source: Any, estimation: Any = None) -> None:
+        if estimation is not None and estimation is source:
+            raise ValueError(
+                "estimation must be other rows than source, or the guarantees are lost. "
+                "Leave it out to have source split."
+            )
+        collector = Collector(self.correction, self.streams())
+        first, second = collector.estimation, collector.calibration
+        if estimation is None:
+            first, second = self._collect(source, "source", None, collector.divide, [first, second])
+        else:
+            (first,) = self._collect(estimation, "estimation", None, first.add, [first])
+            take = collector.add_to_calibration
+            (second,) = self._collect(source, "source", first.num_classes, take, [second])
+        first = first.move(second.device) if first.device != second.device else first
+        self._update(partial(self.correction.fit, first, second))
+
+    def adapt(self, target: Any) -> None:
+        correction, device = self.correction, self.correction.weights.device
+        correction.require_estimable(correction.num_classes)
+        part = Summary(correction.needs()[2], self.streams()("target sample"))
+        (part,) = self._collect(target, "target", correction.num_classes, part.add, [part])
+        part = part if part.device == device else part.move(device)
+        self._update(partial(correction.adapt_to_data, part))
+
+    def _update(self, change: Callable[[], None]) -> None:
+        with all_or_nothing(self.correction):
+            self.group.gather(change)
+            if self.group.size > 1:  # the same sums may round differently on different hardware
+                payload = self.group.from_first(partial(payload_of, self.correction))
+                self.correction.load_state_dict(payload["state"])
+
+    def _collect(
+        self,
+        data: Any,
+        name: str,
+        num_classes: int | None,
+        take: Callable[[Tensor, Any], None],
+        parts: list[Summary],
+    ) -> list[Summary]:
+        """Feed ``data`` to ``take``, which fills ``parts``; return those, pooled over the ranks."""
+        device = self.correction.weights.device
+
+        def work(batches: Iterator[Rows]) -> list[Summary]:
+            nonlocal device
+            for index, (logits, labels, *_) in enumerate(batches):
+                if index == 0 and num_classes is None:
+                    self.correction.check_classes(logits.shape[1])
+                require_usable(logits)
+                device = logits.device
+                for chunk in row_chunks(logits):
+                    take(logits[chunk], None if labels is None else labels[chunk])
+            return parts if self.group.size == 1 else [part.move(_CPU) for part in parts]
+
+        ranks = run_pass(self.reader, self.group, data, name, num_classes, work)
+        ranks = [found for found in ranks if any(map(len, found))]
+        if not ranks:
+            raise empty_data_error(name)
+        if self.group.size == 1:
+            return parts
+        return [part.move(device) for part in _merged(ranks, name)]
+
+
+def _merged(ranks: list[list[Summary]], name: str) -> list[Summary]:
+    sizes = sorted({parts[0].num_classes for parts in ranks})
+    if len(sizes) > 1:
+        raise ValueError(f"The ranks' {name} outputs differ in their number of classes: {sizes}.")
+    margins = [torch.cat([part.rows["margin"] for part in parts]).sort().values for parts in ranks]
+    varied = len(ranks) > 1 and margins[0][0] != margins[0][-1]
+    if varied and all(
+        m.shape == margins[0].shape and m.allclose(margins[0], 1e-4) for m in margins
+    ):
+        warn(
+            f"Every rank read the same {name} rows; they are counted once. To share the work, give "
+            "each rank its own shard."
+        )
+        return ranks[0]
+    for parts in ranks[1:]:
+        for whole, part in zip(ranks[0], parts, strict=True):
+            whole.merge(part)
+    return ranks[0]

@@ -1,0 +1,1 @@
+"""From loaders, models and ranks to rows of logits. Nothing here knows an algorithm."""

@@ -1,0 +1,194 @@
+"""The base of every module that holds a calibration, and the rules by which its state may grow."""
+
+import inspect
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._utils.tensors import moved
+from .._utils.torch_internals import own_buffers, shallow_module
+
+FORMAT_VERSION = 1
+
+# _compat.py fills these. The buffers and children that a class had in the first release:
+FIRST_MEMBERS: dict[type, frozenset[str]] = {}
+# What brings an unpickled module of an earlier release up to date:
+UPGRADES: dict[type, Callable[[Any], None]] = {}
+
+_Self = TypeVar("_Self", bound="Fitted")
+
+
+def check_format(version: Any, source: str) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{source} has no valid format version; torch_lsuq did not write it.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, newer than this release of torch_lsuq reads "
+            f"({FORMAT_VERSION}). Upgrade torch_lsuq."
+        )
+
+
+def newer_release_error(source: str, names: Any) -> ValueError:
+    return ValueError(
+        f"{source} holds {', '.join(sorted(names))}, which this release of torch_lsuq does not "
+        "know. Upgrade torch_lsuq; or, if a class of your own wrote it, load it with that class."
+    )
+
+
+class Fitted(nn.Module):
+    """A module whose annotated ``Tensor`` attributes are buffers, empty until it is fitted.
+
+    They take any shape from a state dict, follow the module's device, and keep their dtype.
+    Fitting replaces them and never writes into them, which is what makes ``all_or_nothing`` cheap.
+
+    A class may gain buffers, children and settings. State stored before that loads with the new
+    members empty, and with the new settings at their defaults.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._add_missing_buffers(torch.get_default_device())
+
+    def settings(self) -> dict[str, Any]:
+        """The options that the buffers were computed under, as plain values."""
+        return {}
+
+    def clear(self, device: torch.device) -> None:
+        """Forget the fit, here and in every child."""
+        for part in self.modules():
+            if isinstance(part, Fitted):
+                part._store(device, **dict.fromkeys(own_buffers(part), torch.empty(0)))
+
+    def fork(self: _Self) -> _Self:
+        """Return a copy that shares the tensors, and can be refitted without touching this one."""
+        twin = shallow_module(self)
+        for name, child in self.named_children():
+            if isinstance(child, Fitted):
+                twin.add_module(name, child.fork())
+        return twin
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+
+    def _store(self, device: torch.device, /, **tensors: Tensor) -> None:
+        # A tensor made in inference mode could not be loaded into or updated afterwards.
+        with torch.inference_mode(False):
+            for name, tensor in tensors.items():
+                own_buffers(self)[name] = moved(tensor.detach(), device).clone()
+
+    def _require(self, buffer: Tensor) -> None:
+        if not buffer.numel():
+            raise RuntimeError(f"This {type(self).__name__} is not fitted. Call fit() first.")
+
+    def _add_missing_buffers(self, device: torch.device) -> None:
+        for owner in reversed(type(self).__mro__):
+            hints = inspect.get_annotations(owner) if issubclass(owner, Fitted) else {}
+            for name, kind in hints.items():
+                # The hints are text under "from __future__ import annotations".
+                if kind in (Tensor, "Tensor", "torch.Tensor") and name not in own_buffers(self):
+                    self.register_buffer(name, torch.empty(0, device=device))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        device = next(self.buffers(), torch.empty(0)).device
+        for kind in type(self).__mro__:
+            if kind in UPGRADES:
+                UPGRADES[kind](self)
+        self._add_missing_buffers(device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def keeping_digits(tensor: Tensor) -> Tensor:
+            try:
+                result = fn(tensor)
+            except TypeError:  # MPS refuses float64
+                result = fn(tensor.float())
+            return result if result.dtype == tensor.dtype else moved(tensor, result.device)
+
+        with torch.inference_mode(False):
+            return super()._apply(keeping_digits, recurse)
+
+    def _added_members(self) -> list[str]:
+        """The buffers and children that the first release did not have."""
+        first = set().union(*(FIRST_MEMBERS.get(kind, ()) for kind in type(self).__mro__))
+        parts = (name for name, child in self.named_children() if isinstance(child, Fitted))
+        return [name for name in (*own_buffers(self), *parts) if name not in first]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # The list tells state that has lost a member from state that is older than the member.
+        added = {"members": names} if (names := self._added_members()) else {}
+        # As bytes, because many tools expect a state dict to hold nothing but tensors.
+        destination[prefix + "settings"] = json_tensor(
+            {"format_version": FORMAT_VERSION, **added, **self.settings()}
+        )
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if prefix + "settings" in state_dict:
+            saved = from_json_tensor(state_dict[prefix + "settings"])
+            check_format(saved.pop("format_version", None), "The state dict")
+            listed = saved.pop("members", ())
+            self._check_settings(saved)
+            self._fill_in_younger_members(state_dict, prefix, listed)
+        for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
+            if prefix + name in state_dict:
+                self._store(buffer.device, **{name: state_dict[prefix + name]})
+        rest = {key: value for key, value in state_dict.items() if key != prefix + "settings"}
+        super()._load_from_state_dict(rest, prefix, *args, **kwargs)
+
+    def _fill_in_younger_members(self, state_dict: Any, prefix: str, listed: list[str]) -> None:
+        """torch hands this method a copy of the state dict, and takes the children's from it."""
+        added = self._added_members()
+        if unknown := set(listed) - set(added):
+            raise newer_release_error("The state dict", unknown)
+        for name in set(added) - set(listed):
+            member = getattr(self, name)
+            below = member.named_buffers(name, True, False) if isinstance(member, Fitted) else None
+            for key in [name] if below is None else dict(below):
+                state_dict.setdefault(prefix + key, torch.empty(0))
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        with all_or_nothing(self):
+            return super().load_state_dict(*args, **kwargs)
+
+    def _default_settings(self) -> dict[str, Any]:
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        return {x.name: x.default for x in parameters if x.default is not x.empty}
+
+    def _check_settings(self, saved: dict[str, Any]) -> None:
+        own, defaults = json.loads(json.dumps(self.settings())), self._default_settings()
+        if unknown := saved.keys() - own.keys() - defaults.keys():
+            raise newer_release_error("The state dict", unknown)
+        for name in own | saved:
+            then, now = (side.get(name, defaults.get(name)) for side in (saved, own))
+            if then != now:
+                raise ValueError(
+                    f"The state dict was calibrated with {name}={then!r}, but this "
+                    f"module has {name}={now!r}. Build it with the same options."
+                )
+
+
+def json_tensor(plain: Any) -> Tensor:
+    return torch.tensor(list(json.dumps(plain).encode()), dtype=torch.uint8, device="cpu")
+
+
+def from_json_tensor(tensor: Tensor) -> Any:
+    return json.loads(bytes(tensor.tolist()))
+
+
+@contextmanager
+def all_or_nothing(root: nn.Module) -> Iterator[None]:
+    """If the block fails, put every calibration under ``root`` back as it was."""
+    tables = [own_buffers(part) for part in root.modules() if isinstance(part, Fitted)]
+    earlier = [dict(table) for table in tables]
+    try:
+        yield
+    except BaseException:
+        for table, buffers in zip(tables, earlier, strict=True):
+            table.update(buffers)
+        raise

@@ -1,0 +1,1 @@
+"""Checks, dtypes, messages and random draws. Nothing here knows the method."""

@@ -1,0 +1,57 @@
+"""Every private name of torch that the package uses. tests/test_torch_internals.py holds each."""
+
+import copy
+from typing import Any
+
+from torch import nn
+
+# torch has no public way to walk nested batches.
+from torch.utils._pytree import _register_namedtuple, tree_leaves, tree_map, tree_map_only
+from torch.utils.data import DataLoader
+
+__all__ = [
+    "behind_fabric",
+    "name_for_export",
+    "own_buffers",
+    "shallow_module",
+    "tree_leaves",
+    "tree_map",
+    "tree_map_only",
+    "with_own_iterator",
+]
+
+
+def name_for_export(kind: type, name: str) -> None:
+    """Name a named tuple, as ``torch.export.save`` needs for each type that a graph returns."""
+    _register_namedtuple(kind, serialized_type_name=name)
+
+
+def with_own_iterator(loader: DataLoader[Any]) -> DataLoader[Any]:
+    """Copy a loader with persistent workers. It has one iterator, which a second pass resets."""
+    twin = copy.copy(loader)
+    twin._iterator = None
+    return twin
+
+
+def behind_fabric(module: nn.Module) -> nn.Module | None:
+    """The DDP wrapper that Fabric hides from ``modules()``.
+
+    The name is Lightning's, but the wrapper needs it without importing Lightning.
+    """
+    return getattr(module, "_forward_module", None)
+
+
+def own_buffers(module: nn.Module) -> dict[str, Any]:
+    """The module's table of buffers. Writing to it skips the hooks and checks of ``setattr``."""
+    return module._buffers
+
+
+def shallow_module(module: Any) -> Any:
+    """Copy a module with its own tables of buffers, children and hooks, but the same tensors."""
+    twin = object.__new__(type(module))
+    for name, value in vars(module).items():
+        vars(twin)[name] = copy.copy(value) if name in _TABLES else value
+    return twin
+
+
+_TABLES = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}

@@ -1,0 +1,169 @@
+"""What is known of the deployment's class mix. A target is a value, rebuilt from two buffers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.checks import check_per_class, check_range, check_weights
+from .._utils.tensors import in_float64
+from ..functional._weight_bounds import weight_range_of_priors
+from ._evidence import Evidence
+
+
+class Weights(NamedTuple):
+    """``(K,)`` ratios of target to source class mix, one vector for each use."""
+
+    shown: Tensor
+    for_probs: Tensor
+    for_sets: Tensor
+    for_score: Tensor | None = None  # must not depend on the calibration rows' labels
+    prior: Tensor | None = None  # the target's mix, if it was given
+
+    @classmethod
+    def all(cls, weights: Tensor) -> "Weights":
+        return cls(weights, weights, weights, weights)
+
+
+@dataclass(frozen=True)
+class Target(ABC):
+    """``origin`` is the argument of ``adapt`` that gave it, and ``given`` that argument's ends."""
+
+    origin: str
+    given: Tensor | None = None
+
+    shifted = True
+    exact = False  # its bounds hold for certain
+    estimated = False
+
+    @abstractmethod
+    def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
+        """A range that holds all the true weights with chance ``1 - delta``."""
+
+    @abstractmethod
+    def guarantee_of_bounds(self) -> str:
+        """What holds for sets that allow for all weights within the bounds."""
+
+    def guarantee_of_weights(self) -> str:
+        """What holds for sets that take the weights as true."""
+        return self.guarantee_of_bounds()
+
+
+class Source(Target):
+    """No target yet: all weights are 1."""
+
+    shifted = False
+
+    def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
+        raise RuntimeError("There are no weights to bound yet. Call adapt() first.")
+
+    def guarantee_of_bounds(self) -> str:
+        return "none under shift (not adapted); finite-sample at the source's class mix"
+
+
+class Observed(Target):
+    """Unlabelled target data."""
+
+    estimated = True
+
+    def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
+        return evidence.weight_bounds(delta)
+
+    def guarantee_of_bounds(self) -> str:
+        return "finite-sample under label shift"
+
+    def guarantee_of_weights(self) -> str:
+        return "asymptotic under label shift, as the weights are estimated"
+
+
+class Known(Target):
+    """What the user states: a point, or a range."""
+
+    @classmethod
+    @abstractmethod
+    def checked_ends(cls, origin: str, value: Any, num_classes: int) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of what the user passed as ``origin``."""
+
+    @abstractmethod
+    def weights(self, source_prior: Tensor, source_rows: int) -> Weights:
+        """The weights at the middle of the range."""
+
+    @property
+    def ends(self) -> Tensor:
+        assert self.given is not None
+        return in_float64(self.given)
+
+    def guarantee_of_bounds(self) -> str:
+        return f"finite-sample under label shift, if what was given as {self.origin} is right"
+
+
+class KnownWeights(Known):
+    exact = True
+
+    @classmethod
+    def checked_ends(cls, origin: str, value: Any, num_classes: int) -> tuple[Tensor, Tensor]:
+        weights = check_weights(value, num_classes)
+        return weights, weights
+
+    def weights(self, source_prior: Tensor, source_rows: int) -> Weights:
+        lower, upper = self.ends
+        return Weights.all(torch.where(upper < torch.inf, (lower + upper) / 2, lower.clamp_min(1)))
+
+    def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
+        lower, upper = self.ends
+        return lower, upper
+
+
+class KnownPrior(Known):
+    @classmethod
+    def checked_ends(cls, origin: str, value: Any, num_classes: int) -> tuple[Tensor, Tensor]:
+        prior = check_per_class("prior", value, num_classes)
+        if not abs(float(prior.sum()) - 1) <= 0.02:
+            raise ValueError(f"prior must sum to 1, not {prior.sum():g}. Divide it by its sum.")
+        return prior / prior.sum(), prior / prior.sum()
+
+    def weights(self, source_prior: Tensor, source_rows: int) -> Weights:
+        lower, upper = self.ends
+        room = (upper - lower).sum().clamp_min(1e-300)
+        prior = lower + (upper - lower) * ((1 - lower.sum()) / room).clamp(0, 1)
+        weights = (prior / source_prior).nan_to_num(0, torch.inf)
+        # A class without source rows is taken to have had half of one.
+        finite = prior / source_prior.clamp_min(0.5 / source_rows)
+        return Weights(weights, finite, weights, prior=prior)
+
+    def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
+        lower, upper = self.ends
+        return weight_range_of_priors(lower, upper, evidence.class_rows, delta)
+
+    def guarantee_of_weights(self) -> str:
+        return "asymptotic if the given prior is right, as the source's mix is estimated"
+
+
+class KnownWeightRange(KnownWeights):
+    @classmethod
+    def checked_ends(cls, origin: str, value: Any, num_classes: int) -> tuple[Tensor, Tensor]:
+        return check_range(origin, value, num_classes)
+
+
+class KnownPriorRange(KnownPrior):
+    @classmethod
+    def checked_ends(cls, origin: str, value: Any, num_classes: int) -> tuple[Tensor, Tensor]:
+        lower, upper = check_range(origin, value, num_classes)
+        if (upper > 1).any() or lower.sum() > 1 + 1e-6 or upper.sum() < 1 - 1e-6:
+            raise ValueError("prior_range must hold shares from 0 to 1, some of which sum to 1.")
+        # What the other classes' ranges leave over may be narrower than a class's own.
+        least, most = 1 - (upper.sum() - upper), 1 - (lower.sum() - lower)
+        return least.clamp(lower, upper), most.clamp(lower, upper)
+
+
+# Stored by position, so new ones go at the end.
+ORIGINS: dict[str, Any] = {
+    "source": Source,
+    "target": Observed,
+    "prior": KnownPrior,
+    "weights": KnownWeights,
+    "prior_range": KnownPriorRange,
+    "weight_range": KnownWeightRange,
+}
