@@ -1,54 +1,136 @@
 """Bias-corrected temperature scaling (Alexandari, Kundaje and Shrikumar, 2020)."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._utils.tensors import in_float64, row_chunks
-from ._solvers import minimize
+from .._utils.tensors import at_least_float32, in_float64, row_chunks
+from ._solvers import Local, newton
 
 # Log-probabilities below this are masks or exact zeros, not evidence of that strength.
 _MASKED = -5000.0
 # Gaussian priors: they keep separable data and absent classes finite, and fade as rows grow.
 _BIAS_PRECISION = 1.0
 _LOG_TEMPERATURE_PRECISION = 0.1
+# Beyond this, the curvature between two classes costs more than the passes that it saves.
+_MOST_CLASSES_FOR_FULL_CURVATURE = 128
+# Larger inputs are read in float32, and start from the temperature of a sample this large.
+_SMALL_CELLS = 2**19
+
+Scaling = tuple[Tensor, Tensor, Tensor]  # temperature, (K,) bias and floor
 
 
-def fit_scaling(logits: Tensor, labels: Tensor, steps: int = 500) -> tuple[Tensor, Tensor, Tensor]:
+def fit_scaling(
+    logits: Tensor, labels: Tensor, steps: int = 200, *, start: Scaling | None = None
+) -> Scaling:
     """The temperature, ``(K,)`` bias and floor that best explain ``labels``.
 
-    The floor stands in for probabilities of zero: half of the least positive one seen.
+    The floor stands in for probabilities of zero: half of the least positive one seen. ``start``,
+    a fit to similar rows, saves passes.
     """
-    log_probs = in_float64(logits).log_softmax(dim=1)
-    labels, (rows, num_classes) = labels.to(log_probs.device), log_probs.shape
+    rows, size = logits.shape
+    point = in_float64(logits.new_zeros(size + 1))
     if not rows:
-        return log_probs.new_ones(()), log_probs.new_zeros(num_classes), log_probs.new_tensor(-87)
-    floor = log_probs.where(log_probs > _MASKED, 0).min() - math.log(2)
-    log_probs.clamp_(min=floor)
-    counts = torch.bincount(labels, minlength=num_classes).double()
-    true_total = log_probs.gather(1, labels[:, None]).sum()
-    # Rare classes have little curvature; this change of variables evens it out.
-    unit = torch.cat([counts.new_ones(1), (rows / (counts + 4 * _BIAS_PRECISION)).sqrt()])
+        return point.new_ones(()), point[1:], point.new_tensor(-87)
+    small = logits.numel() <= _SMALL_CELLS
+    gaps, floor = _gaps(in_float64(logits) if small else at_least_float32(logits).to(point.device))
+    labels = labels.to(point.device)
+    if start is not None:
+        point[0], point[1:] = -start[0].log(), start[1]
+    else:
+        # Saturated outputs make the loss nearly linear at temperature 1, so start them cooler.
+        point[0] = -(-gaps.gather(1, labels[:, None]).mean() / math.log(size)).clamp_min(1).log()
+        if not small:
+            few = slice(None, None, 1 + logits.numel() // _SMALL_CELLS)
+            point[0] = _minimum(gaps[few].clone(), labels[few], point, steps, 0.1)[0]
+    best = _minimum(gaps, labels, point, steps, 1e-8 if small else 1e-4)
+    return (-best[0]).exp(), best[1:], floor.double()
 
-    def objective(point: Tensor) -> tuple[Tensor, Tensor]:
-        log_slope, bias = point[0].clamp(-20, 20), (point * unit)[1:]
-        slope = log_slope.exp()
-        loss = -slope * true_total - counts @ bias
-        slope_gradient, bias_gradient = -true_total, _BIAS_PRECISION * bias - counts
-        for chunk in row_chunks(log_probs):
-            scaled = torch.addcmul(bias, log_probs[chunk], slope)
-            peak = scaled.amax(dim=1)
-            probs = scaled.softmax(dim=1)
-            loss = loss + (peak - probs.amax(dim=1).log()).sum()
-            bias_gradient = bias_gradient + probs.sum(dim=0)
-            slope_gradient = slope_gradient + probs.flatten() @ log_probs[chunk].flatten()
-        loss += (_BIAS_PRECISION * bias @ bias + _LOG_TEMPERATURE_PRECISION * log_slope**2) / 2
-        slope_gradient = slope * slope_gradient + _LOG_TEMPERATURE_PRECISION * log_slope
-        return loss / rows, torch.cat([slope_gradient[None], bias_gradient]) * unit / rows
 
-    start = torch.zeros_like(unit)
-    # Saturated outputs make the loss nearly linear at temperature 1, so start them cooler.
-    start[0] = -(-true_total / rows / math.log(num_classes)).clamp_min(1).log()
-    best = minimize(objective, start, name="Temperature scaling", steps=steps) * unit
-    return (-best[0].clamp(-20, 20)).exp(), best[1:], floor
+def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
+    """Logits of the calibrated source posterior."""
+    temperature, bias, floor = (part.to(logits) for part in scaling)
+    return logits.log_softmax(dim=1).clamp_min(floor) / temperature + bias
+
+
+def _gaps(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """How far each floored log-probability lies below its row's largest, and the floor."""
+    gaps = logits.log_softmax(dim=1)
+    least = gaps.amin()
+    floor = (least if least > _MASKED else gaps.where(gaps > _MASKED, 0).amin()) - math.log(2)
+    if least < floor:
+        gaps.clamp_(min=floor)
+    if gaps.shape[1] < 32:  # short rows vectorise badly
+        gaps = gaps.T.contiguous().T
+    return gaps.sub_(gaps.amax(dim=1, keepdim=True)), floor
+
+
+def _minimum(gaps: Tensor, labels: Tensor, start: Tensor, steps: int, tolerance: float) -> Tensor:
+    """The best log slope, then bias. ``tolerance`` is in nats a parameter."""
+    size = gaps.shape[1]
+    full = size <= _MOST_CLASSES_FOR_FULL_CURVATURE
+    counts = torch.bincount(labels, minlength=size).double()
+    true_total = gaps.gather(1, labels[:, None]).double().sum()
+
+    def local(point: Tensor) -> Local:
+        slope, bias = point[0].exp(), point[1:]
+        parts = [_sums(gaps[chunk], float(slope), bias, full) for chunk in row_chunks(gaps, 2)]
+        log_total, mean, variance, mass, cross, outer = (sum(p) for p in zip(*parts, strict=True))
+        prior = _BIAS_PRECISION * bias @ bias + _LOG_TEMPERATURE_PRECISION * point[0] ** 2
+        loss = log_total - slope * true_total - counts @ bias + prior / 2
+        pull = slope * (mean - true_total)
+        gradient = torch.cat(
+            [
+                (pull + _LOG_TEMPERATURE_PRECISION * point[0])[None],
+                mass - counts + _BIAS_PRECISION * bias,
+            ]
+        )
+        corner = slope**2 * variance + pull.clamp_min(0) + _LOG_TEMPERATURE_PRECISION
+        block = (mass + _BIAS_PRECISION).diag() if full else mass + _BIAS_PRECISION
+        return Local(float(loss), gradient, _bordered(corner, slope * cross, block - outer))
+
+    best = newton(
+        local,
+        start,
+        name="Temperature scaling",
+        steps=steps,
+        tolerance=tolerance * len(start),
+        memory=0 if full else 8,
+    )
+    # The rows say nothing of the bias's mean, and the prior wants it at 0.
+    return torch.cat([best[:1], best[1:] - best[1:].mean()])
+
+
+def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
+    """Sums over rows that give the loss and two derivatives. A probability is term * share."""
+    terms = torch.add(bias.to(gaps), gaps, alpha=slope)
+    peak = terms.amax(dim=1)
+    terms.sub_(peak[:, None]).clamp_(min=-35).exp_()  # no slow, subnormal squares
+    share = terms.sum(dim=1).reciprocal()
+    tilted = terms * gaps
+    mean = tilted.sum(dim=1) * share
+    mass = share @ terms
+    cross = share @ tilted - (share * mean) @ terms
+    variance = tilted.mul_(gaps).sum(dim=1) * share - mean.square()
+    if full:
+        probs = terms.mul_(share[:, None])
+        outer = probs.T @ probs
+    else:
+        outer = share.square() @ terms.square_()
+    by_row = torch.stack([peak - share.log(), mean, variance.clamp_min(0)]).double().sum(dim=1)
+    return [*by_row, mass.double(), cross.double(), outer.double()]
+
+
+def _bordered(corner: Tensor, edge: Tensor, block: Tensor) -> Callable[[Tensor], Tensor]:
+    """Solves with ``[[corner, edge], [edge, block]]``. A vector stands for a diagonal block."""
+
+    def solve(vector: Tensor) -> Tensor:
+        sides = torch.stack([edge, vector[1:]], dim=1)
+        inner = torch.linalg.solve(block, sides) if block.ndim == 2 else sides / block[:, None]
+        rest = (corner - edge @ inner[:, 0]).clamp_min(1e-3 * corner)
+        first = (vector[0] - edge @ inner[:, 1]) / rest
+        return torch.cat([first[None], inner[:, 1] - first * inner[:, 0]])
+
+    return solve

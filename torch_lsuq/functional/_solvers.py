@@ -1,11 +1,14 @@
 """The small optimisation problems behind the estimators, on the tensors' own device."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.messages import warn
+
+_LONGEST_STEP = 3.0
 
 
 def minimize(
@@ -35,6 +38,61 @@ def minimize(
             "approximate. This usually means that the outputs barely tell the classes apart."
         )
     return point.detach()
+
+
+class Local(NamedTuple):
+    """An objective near a point."""
+
+    value: float
+    gradient: Tensor
+    solve: Callable[[Tensor], Tensor]  # applies the inverse of a positive definite curvature
+
+
+def newton(
+    local: Callable[[Tensor], Local],
+    start: Tensor,
+    *,
+    name: str,
+    steps: int,
+    tolerance: float,
+    memory: int = 0,
+) -> Tensor:
+    """Damped Newton steps on logarithms, until one promises to gain less than ``tolerance``.
+
+    Where the curvature is only rough, the last ``memory`` steps correct it, as in L-BFGS.
+    """
+    point, here = start, local(start)
+    history: list[tuple[Tensor, Tensor]] = []
+    for _ in range(steps):
+        step = -_corrected(here, history)
+        gain = -float(step @ here.gradient)
+        length = min(1.0, _LONGEST_STEP / max(float(step.abs().max()), 1e-300))
+        if gain < 2 * tolerance:
+            return point + length * step
+        while not (there := local(point + length * step)).value <= here.value - length * gain / 10:
+            length /= 3
+            if not length * gain > tolerance / 10:  # what is left is rounding
+                return point
+        change = there.gradient - here.gradient
+        if memory and change @ step > 0:
+            history = [*history, (length * step, change)][-memory:]
+        point, here = point + length * step, there
+    warn(
+        f"{name} did not converge in {steps} steps, so its result is approximate. This usually "
+        "means that the outputs barely tell the classes apart."
+    )
+    return point
+
+
+def _corrected(here: Local, history: list[tuple[Tensor, Tensor]]) -> Tensor:
+    vector, shares = here.gradient, []
+    for step, change in reversed(history):
+        shares.append(step @ vector / (step @ change))
+        vector = vector - shares[-1] * change
+    vector = here.solve(vector)
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        vector = vector + (share - change @ vector / (step @ change)) * step
+    return vector
 
 
 def nonnegative_solve(gram: Tensor, rhs: Tensor) -> Tensor:
