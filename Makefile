@@ -1,22 +1,29 @@
 PYTHON ?= python3
+BIN = .venv/bin
 
 .PHONY: demo test lint
 
-demo: .venv-demo/installed
-	.venv-demo/bin/python examples/demo.py
+demo: .venv/has-examples
+	@$(BIN)/python examples/demo.py
 
-test: .venv-test/installed
-	.venv-test/bin/python -m pytest -n 2 --dist worksteal
+test: .venv/has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
-lint: .venv-test/installed
-	.venv-test/bin/ruff check .
-	.venv-test/bin/ruff format --check .
-	.venv-test/bin/mypy
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
 
-EXTRAS_demo = examples
-EXTRAS_test = test,lint
+# One environment serves all, and each target adds only the extras that it needs.
+EXTRAS_examples = examples
+EXTRAS_test = test
+EXTRAS_lint = plots,lint
 
-.venv-%/installed: pyproject.toml
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --editable ".[$(EXTRAS_$*)]"
-	touch $@
+.venv/has-%: pyproject.toml
+	@echo "Installing torch_lsuq[$(EXTRAS_$*)] into .venv. The first time, this takes some minutes."
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS_$*)]"
+	@touch $@
+
+# Two installs must not write into the environment at once.
+.NOTPARALLEL:
