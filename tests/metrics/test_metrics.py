@@ -1,5 +1,6 @@
 import pytest
 import torch
+from matplotlib.figure import Figure
 from torchmetrics import MetricCollection
 
 from tests import populations, reference
@@ -88,3 +89,63 @@ def test_off_the_cpu_the_refusal_waits_for_compute(monkeypatch):
     metric(torch.ones(2, 2, dtype=torch.bool), torch.tensor([0, 7]))
     with pytest.raises(ValueError, match="1 invalid rows"):
         metric.compute()
+
+
+def every_metric(**options):
+    sized = (M.ClassCoverage, M.WorstClassCoverage, M.ClasswiseCalibrationError)
+    kinds = [getattr(M, name) for name in M.__all__]
+    return [kind(3, **options) if kind in sized else kind(**options) for kind in kinds]
+
+
+def inputs_of(metric, probs):
+    return probs if "Calibration" in str(metric) or "Brier" in str(metric) else probs > 0.3
+
+
+@pytest.mark.parametrize(
+    ("layout", "positions", "axis"),
+    [("tokens", (4, 3), 2), ("pixels", (4, 3), 1), ("pixels", (2, 3, 5), 1)],
+)
+def test_each_position_counts_as_a_row(layout, positions, axis):
+    probs, labels = torch.randn(*positions, 3).softmax(-1), torch.randint(3, positions)
+    labels[0, :2] = 255
+    kept = labels != 255
+    for metric, plain in zip(
+        every_metric(layout=layout, ignore_index=255), every_metric(), strict=True
+    ):
+        expected = plain(inputs_of(plain, probs[kept]), labels[kept])
+        for given in (labels, labels.unsqueeze(axis)):
+            found = metric(inputs_of(metric, probs).movedim(-1, axis), given)
+            torch.testing.assert_close(found, expected, equal_nan=True)
+
+
+def test_the_layout_is_never_guessed():
+    sets, labels = torch.ones(2, 5, 3, dtype=torch.bool), torch.zeros(2, 5)
+    for layout, given in (("rows", sets), ("pixels", sets), ("tokens", sets[0])):
+        with pytest.raises(ValueError, match=f"layout='{layout}'"):
+            M.Coverage(layout=layout)(given, labels)
+    with pytest.raises(ValueError, match="layout"):
+        M.Coverage(layout="words")
+    assert M.SetSize(layout="tokens")(sets) == 3
+
+
+def test_every_metric_plots_one_value_or_a_series():
+    probs, labels = torch.randn(50, 3).softmax(-1), torch.randint(3, (50,))
+    for metric in every_metric():
+        values = [metric(inputs_of(metric, probs), labels) for _ in range(2)]
+        for val in (None, values):
+            ax = Figure().subplots()
+            assert metric.plot(val, ax)[1] is ax
+            assert ax.has_data()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_module_that_holds_metrics_can_be_scripted():
+    class Holder(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.metrics = torch.nn.ModuleList(every_metric())
+
+        def forward(self, x):
+            return x + 1
+
+    assert torch.jit.script(Holder())(torch.ones(1)) == 2

@@ -27,9 +27,10 @@ class Coverage(_MeanOverRows):
     """
 
     higher_is_better = True
+    plot_upper_bound = 1.0
 
     def update(self, sets: Tensor, labels: Tensor) -> None:
-        self._check_sets(sets)
+        sets, labels = self._set_rows(sets, labels)
         labels, kept = self._labels(labels, sets)
         self._add(torch.stack([kept.sum(), tallies.hits(sets, labels, kept).sum()]))
 
@@ -41,7 +42,7 @@ class _MeanOverSizes(_MeanOverRows):
         return sizes
 
     def update(self, sets: Tensor, labels: Tensor | None = None) -> None:
-        self._check_sets(sets)
+        sets, labels = self._set_rows(sets, labels)
         sizes = sets.sum(dim=1)
         kept = torch.ones_like(sizes) if labels is None else self._labels(labels, sets)[1]
         self._add(torch.stack([kept.sum(), (self._of_size(sizes) * kept).sum()]))
@@ -66,6 +67,8 @@ class ClassCoverage(TallyMetric):
     """``(K,)`` coverage of each class; NaN for a class without rows."""
 
     higher_is_better = True
+    plot_upper_bound = 1.0
+    plot_legend_name = "Class"
 
     def __init__(
         self, num_classes: int, *, ignore_index: int | None = IGNORE_INDEX, **kwargs: Any
@@ -74,7 +77,7 @@ class ClassCoverage(TallyMetric):
         super().__init__((2, size), num_classes=size, ignore_index=ignore_index, **kwargs)
 
     def update(self, sets: Tensor, labels: Tensor) -> None:
-        self._check_sets(sets)
+        sets, labels = self._set_rows(sets, labels)
         self._add(tallies.class_tally(sets, *self._labels(labels, sets)))
 
     def _result(self, tally: Tensor) -> Tensor:
@@ -97,6 +100,8 @@ class SizeStratifiedCoverage(TallyMetric):
     """
 
     higher_is_better = True
+    plot_upper_bound = 1.0
+    plot_legend_name = "Stratum"
 
     def __init__(
         self,
@@ -112,7 +117,7 @@ class SizeStratifiedCoverage(TallyMetric):
         self._ends = ends
 
     def update(self, sets: Tensor, labels: Tensor) -> None:
-        self._check_sets(sets)
+        sets, labels = self._set_rows(sets, labels)
         labels, kept = self._labels(labels, sets)
         sizes = sets.sum(dim=1)
         stratum = torch.stack([sizes > end for end in self._ends]).sum(dim=0)
