@@ -1,6 +1,7 @@
 import io
 
 import pytest
+import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
@@ -45,3 +46,10 @@ def test_the_curve_passes_through_the_reports_coverage(method):
     lines = plots.coverage_by_alpha(report).axes[0].lines
     curve = dict(next(x for x in lines if x.get_label() == "corrected").get_xydata())
     assert curve[0.1] == pytest.approx(report["coverage"])
+
+
+@pytest.mark.parametrize("classes", [3, 40])
+def test_plots_ignore_the_default_device(classes):
+    report = report_for(classes)
+    with torch.device("meta"):
+        assert all(plot(report, Figure().subplots()).axes[0].has_data() for plot in PLOTS)

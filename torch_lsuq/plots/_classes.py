@@ -10,7 +10,7 @@ from torch import Tensor
 from .._report.report import Report, details
 from ..functional._tallies import share
 from ..functional._weight_bounds import clopper_pearson, solve_weight_bounds
-from ._style import COLOURS, PROMISE, draw_shares, finish, start
+from ._style import COLOURS, PROMISE, draw_shares, finish, on_cpu, start
 
 _MOST_NAMED = 30
 
@@ -30,6 +30,7 @@ def _name_ticks(ax: Axes, names: Sequence[str]) -> None:
     ax.set(xlim=(-0.6, len(short) - 0.4), xlabel="class")
 
 
+@on_cpu
 def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     """Each class's coverage, with 95% intervals, against ``1 - alpha``.
 
@@ -57,6 +58,7 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     return finish(ax)
 
 
+@on_cpu
 def class_mix(report: Report, ax: Axes | None = None) -> Figure:
     """The source's class mix beside the target's.
 

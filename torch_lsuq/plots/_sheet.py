@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 from .._report.report import Report, details
 from ._classes import class_coverage, class_mix
 from ._curves import coverage_by_alpha, reliability, set_sizes
+from ._style import on_cpu
 
 
+@on_cpu
 def sheet(report: Report, figure: Figure | None = None) -> Figure:
     """The five plots and the report's figures, on a new figure or on an empty one of yours."""
     if figure is None:
