@@ -12,7 +12,7 @@ from .._correction.options import fit_options
 from .._report.report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ, session_of
-from . import _outputs, _running
+from . import _internals, _outputs, _running
 from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff
 from ._keeper import Keeper
@@ -132,9 +132,7 @@ class LabelShiftCallback(_EitherCallback):
         return vars(self) | {"_lent_steps": ExitStack(), "_test": None}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # The trainer checks for test_step and predict_step before it calls any hook. Only this
-        # comes sooner: it hands each callback the module's log method.
-        if name == "log" and (module := getattr(value, "__self__", None)) is not None:
+        if (module := _internals.module_attached_by(name, value)) is not None:
             self._lend_steps(module)
         super().__setattr__(name, value)
 
@@ -146,8 +144,7 @@ class LabelShiftCallback(_EitherCallback):
         if stage == "test":
             self._reports = []
         # EMA and SWA swap weights in their own hooks, which must come before ours.
-        owner: Any = trainer
-        owner.callbacks = sorted(owner.callbacks, key=lambda x: isinstance(x, LabelShiftCallback))
+        _internals.run_last(trainer, LabelShiftCallback)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._keeper.check(trainer, pl_module)  # now, rather than after hours of training
@@ -163,7 +160,9 @@ class LabelShiftCallback(_EitherCallback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._started:  # a fit with nothing left to train skips on_train_end
             self.on_train_end(trainer, pl_module)
-        elif self._keeper.follow(trainer, pl_module):  # the module's on_train_end follows ours
+        elif self._keeper.recalibrate_if_stale(
+            trainer, pl_module
+        ):  # the module's on_train_end follows ours
             self._save(trainer)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -184,7 +183,7 @@ class LabelShiftCallback(_EitherCallback):
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._finish_test(trainer, pl_module)
         _outputs.log(self._reports, self._own_prefix(trainer), pl_module)
-        self._results = trainer.test_loop._logged_outputs
+        self._results = _internals.results_in_the_making(trainer)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _outputs.keep_own_loader(self._results, self._own_prefix(trainer))
@@ -226,7 +225,7 @@ class LabelShiftCallback(_EitherCallback):
 
     def _lend_steps(self, module: LightningModule) -> None:
         self._lent_steps.close()
-        trainer = getattr(module, "_trainer", None)
+        trainer = _internals.trainer_of(module)
         if trainer is not None and trainer.testing:
             self._lent_steps.enter_context(lend_test_step(module))
         elif trainer is not None and trainer.predicting and self._predict_step is not None:
@@ -240,9 +239,9 @@ class LabelShiftCallback(_EitherCallback):
             return
         stage = trainer.state.fn
         if stage == "validate" or (stage == "predict" and self._predict_step is None):
-            self._keeper.follow(trainer, module)  # the module's own step may use uq
+            self._keeper.recalibrate_if_stale(trainer, module)  # the module's own step may use uq
         else:
-            self._keeper.refresh(trainer, module)
+            self._keeper.ensure_calibrated(trainer, module)
         self._started = True
 
     def _save(self, trainer: Trainer) -> None:
@@ -269,9 +268,9 @@ class LabelShiftCallback(_EitherCallback):
 
     def _end_run(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if stage != "fit":  # a hook may have swapped the weights back
-            self._keeper.follow(trainer, module)
+            self._keeper.recalibrate_if_stale(trainer, module)
         self._keeper.correction.to(module.device)
-        spawned = hasattr(trainer.strategy.launcher, "_start_method")
+        spawned = _internals.runs_in_workers(trainer)
         if spawned and trainer.local_rank == 0 and (state := self._keeper.state()):
             result = {"state": state, "reports": self._reports, "path": self._checkpoint_path}
             self._handoff.send(result | {"loaded": self._keeper.loaded}, self._keeper.uq.model)
@@ -285,9 +284,7 @@ class LabelShiftCallback(_EitherCallback):
 
 def _catch_up(trainer: Trainer, module: LightningModule, stage: str) -> None:
     """A rank without batches skips the loop's hooks, while the others wait for it in theirs."""
-    loop: Any = trainer._active_loop
-    batches = loop.max_batches
-    if not batches or sum(batches):
+    if not _internals.skipped_its_loop(trainer):
         return
     # In the order of the hooks: the one callback that predicts starts last.
     for peer in sorted(_peers(trainer), key=lambda x: stage == "predict" and bool(x._predict_step)):

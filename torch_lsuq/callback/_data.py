@@ -17,6 +17,7 @@ from .._data.batches import as_batches
 from .._data.shards import digest
 from .._utils.messages import warn
 from .._utils.torch_internals import tree_leaves, with_own_iterator
+from ._internals import is_placeholder
 from ._running import dev_run_batches
 
 DEFAULT_SOURCE = "calibration_dataloader"
@@ -49,9 +50,7 @@ class Data:
     def _owner(self, trainer: Trainer, module: LightningModule) -> Any:
         for owner in (getattr(trainer, "datamodule", None), module):
             method = getattr(owner, self.name or "", None)
-            # Lightning's own val_dataloader and its like exist only to raise.
-            inherited = getattr(method, "__qualname__", "").startswith("DataHooks.")
-            if callable(method) and not inherited:
+            if callable(method) and not is_placeholder(method):
                 return owner
         return None
 

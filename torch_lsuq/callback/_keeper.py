@@ -90,13 +90,13 @@ class Keeper:
             return self._target.is_available(trainer, module)
         return self._target.given is not None
 
-    def follow(self, trainer: Trainer, module: LightningModule) -> bool:
+    def recalibrate_if_stale(self, trainer: Trainer, module: LightningModule) -> bool:
         """Leave no calibration beside weights that it was not made for. True if they changed."""
         if not self._stamp or self._bind(trainer, module) == self._stamp["weights"]:
             return False
         spent = any(data.spent for data in (self._source, self._estimation, self._target))
         if self._source.is_available(trainer, module) and not spent:
-            self.refresh(trainer, module)
+            self.ensure_calibrated(trainer, module)
         else:
             self.forget()
             warn(
@@ -105,7 +105,7 @@ class Keeper:
             )
         return True
 
-    def refresh(self, trainer: Trainer, module: LightningModule) -> None:
+    def ensure_calibrated(self, trainer: Trainer, module: LightningModule) -> None:
         """Bring the calibration up to date with these weights and this data."""
         run = {
             "weights": self._bind(trainer, module),

@@ -17,7 +17,10 @@ _LOADER = "/dataloader_idx_"
 
 
 def save_checkpoint(trainer: Trainer, path: str | None) -> str | None:
-    """ModelCheckpoint has already saved, so neither its best nor its last file is calibrated."""
+    """Write a checkpoint with the calibration beside ModelCheckpoint's, and give its path.
+
+    ModelCheckpoint has already saved, so neither its best nor its last file is calibrated.
+    """
     folder = getattr(trainer.checkpoint_callback, "dirpath", None)
     if not folder or dev_run_batches(trainer):
         return None

@@ -6,9 +6,9 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from .._correction.session import Prediction, predict
-from .._data.distributed import patched
 from .._utils.random import Stream, preserved_generators, seed_or_drawn
 from .._wrapper import LabelShiftUQ, session_of
+from ._internals import stand_in_steps
 from ._running import loop_reader, without_side_effects
 
 
@@ -21,7 +21,7 @@ class PredictStep:
         self._ready: list[Prediction] = []
 
     def lend(self, module: LightningModule) -> AbstractContextManager[None]:
-        return patched(module, predict_step=self._step)
+        return stand_in_steps(module, predict_step=self._step)
 
     def prepare(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
         """Before the step, which runs in the trainer's precision and would round the scores."""

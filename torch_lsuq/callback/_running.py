@@ -11,13 +11,14 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._data.distributed import patched, refuse_sharded, sharded_model_error
+from .._data.distributed import refuse_sharded, sharded_model_error
 from .._data.models import evaluation_mode
 from .._data.reader import Reader
 from .._data.shards import tensor_bytes
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map_only
 from .._wrapper import LabelShiftUQ, session_of
+from . import _internals
 
 _SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy"}
 
@@ -35,7 +36,7 @@ def dev_run_batches(trainer: Any) -> int:
 def find_network(module: LightningModule, name: str | None) -> Any:
     refuse_sharded(module.modules())
     if name is None:
-        if getattr(module.forward, "__qualname__", "") == "LightningModule.forward":
+        if _internals.is_placeholder(module.forward):
             parts = ", ".join(repr(part) for part, _ in module.named_children())
             raise ValueError(
                 f"{type(module).__name__} has no forward(). Add one, or name the network with "
@@ -79,16 +80,11 @@ def loop_reader(uq: LabelShiftUQ, trainer: Trainer) -> Reader:
 
 def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule) -> Reader:
     def transfer(batch: Any) -> Any:
-        batch = trainer.precision_plugin.convert_input(_copied(batch))
-        return trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
+        return _internals.prepared_batch(trainer, module, _copied(batch))
 
     reader = loop_reader(uq, trainer)
     progress = reader.reading.progress and trainer.progress_bar_callback is not None
     return replace(reader, transfer=transfer, reading=replace(reader.reading, progress=progress))
-
-
-def _log_nothing(*args: Any, **kwargs: Any) -> None:
-    pass
 
 
 @contextmanager
@@ -97,7 +93,7 @@ def without_side_effects(trainer: Trainer, module: LightningModule) -> Iterator[
     with (
         preserved_generators(trainer.strategy.root_device),
         evaluation_mode(module),
-        patched(module, log=_log_nothing, log_dict=_log_nothing),
+        _internals.silenced_logging(module),
     ):
         yield
 
@@ -105,15 +101,13 @@ def without_side_effects(trainer: Trainer, module: LightningModule) -> Iterator[
 @contextmanager
 def as_if_testing(trainer: Trainer, module: LightningModule) -> Iterator[None]:
     """Batch hooks that augment when ``trainer.training`` must not do so now."""
-    stage, device, root = trainer.state.stage, module.device, trainer.strategy.root_device
+    device, root = module.device, trainer.strategy.root_device
     try:
-        trainer.testing = True
         if device != root:
             module.to(root)
-        with without_side_effects(trainer, module):
+        with _internals.testing_stage(trainer), without_side_effects(trainer, module):
             yield
     finally:
-        trainer.state.stage = stage
         if device != root:
             module.to(device)
 

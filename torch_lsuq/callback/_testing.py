@@ -4,15 +4,15 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
 from .._correction.session import Session
-from .._data.distributed import Group, patched
+from .._data.distributed import Group
 from .._data.passes import RowsThatCount
 from .._report.evaluation import Evaluation
 from .._report.report import Report
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ, session_of
+from . import _internals
 from ._running import loop_reader, without_side_effects
 
 
@@ -22,8 +22,8 @@ def _idle_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
 
 def lend_test_step(module: LightningModule) -> AbstractContextManager[None]:
     """The trainer runs no test without a step, though the callback has no need of one."""
-    missing = getattr(module.test_step, "__qualname__", "") == "LightningModule.test_step"
-    return patched(module, test_step=_idle_step) if missing else nullcontext()
+    missing = _internals.is_placeholder(module.test_step)
+    return _internals.stand_in_steps(module, test_step=_idle_step) if missing else nullcontext()
 
 
 class TestRun:
@@ -70,15 +70,14 @@ class TestRun:
 
 
 def _test_loaders(trainer: Trainer, module: LightningModule) -> list[Any]:
-    combined: Any = trainer.test_loop._combined_loader
-    if combined._mode != "sequential":
+    if (mode := _internals.loader_mode(trainer)) != "sequential":
         raise ValueError(
-            f"LabelShiftCallback scores each test loader on its own, but mode={combined._mode!r} "
+            f"LabelShiftCallback scores each test loader on its own, but mode={mode!r} "
             "mixes their batches. Use CombinedLoader(mode='sequential'), or a list of loaders."
         )
-    if is_param_in_hook_signature(module.test_step, "dataloader_iter", explicit=True):
+    if _internals.takes_iterator(module.test_step):
         raise ValueError(
             "LabelShiftCallback cannot see the batches of a test_step that takes dataloader_iter. "
             "Let it take the batch, or call callback.uq.evaluate(loader)."
         )
-    return list(combined.flattened)
+    return _internals.running_loaders(trainer)
