@@ -58,5 +58,5 @@ def test_a_thread_that_leaves_does_not_switch_the_mode_under_another():
 
 def test_forward_takes_arrays_as_calibrate_does():
     logits, labels = populations.source()
-    uq = LabelShiftUQ(nn.Linear(3, 3)).calibrate((logits, labels))
+    uq = LabelShiftUQ(populations.identity()).calibrate((logits, labels))
     assert uq(logits.double().numpy()).logits.equal(uq(logits).logits)

@@ -5,17 +5,26 @@ from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from typing import Any
 
-from .._data.reader import Reading
+from .._data.layouts import LAYOUTS
+from .._data.names import check_class_names
+from .._data.options import Reading
 from .._parts.choices import CUSTOM
 from .._parts.fitted import newer_release_error
-from .._utils.checks import check_choice, check_count, check_level, check_levels
+from .._utils.checks import (
+    IGNORE_INDEX,
+    check_choice,
+    check_count,
+    check_ignore_index,
+    check_level,
+    check_levels,
+)
 from ..calibration._choice import CALIBRATORS
 from ..conformal._methods import METHODS
 from ..conformal._scores import SCORES, ScoreOption
 from ..shift._choice import ESTIMATORS, EstimatorOption
 
 _FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
-_HOOKS = ("batch_fn", "output_fn")
+_HOOKS = ("batch_fn", "output_fn", "group_fn")
 # These leave a stored calibration valid, so load() may change them.
 _FREE = ("include_top", "seed", "class_names", *_HOOKS, "progress", "distributed")
 
@@ -45,11 +54,17 @@ class Options:
     output_fn: Callable[[Any], Any] | None
     progress: bool
     distributed: bool
+    folds: int | None = None
+    confidence: float | None = None
+    group_fn: Callable[[Any], Any] | None = None
+    layout: str = "rows"
+    ignore_index: int | None = IGNORE_INDEX
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, list(METHODS))
         check_choice("calibration", self.calibration, list(CALIBRATORS))
         check_choice("outputs", self.outputs, ("logits", "probs"))
+        check_choice("layout", self.layout, LAYOUTS)
         for name in ("progress", "distributed"):
             check_choice(name, getattr(self, name), (True, False))
         for name in _HOOKS:
@@ -71,6 +86,10 @@ class Options:
             batch_fn=self.batch_fn,
             output_fn=self.output_fn,
             progress=self.progress,
+            group_fn=self.group_fn,
+            layout=self.layout,
+            ignore_index=self.ignore_index,
+            class_names=self.class_names,
         )
 
     def check_names(self, num_classes: int) -> None:
@@ -89,17 +108,14 @@ class Options:
 ADDED_DEFAULTS = {x.name: x.default for x in fields(Options) if x.default is not MISSING}
 
 
-def _check_names(name: str, names: Any) -> tuple[str, ...]:
-    if isinstance(names, str | dict):
-        raise TypeError(f"{name} must be a list of names, in the order of the labels.")
-    return tuple(map(str, names))
-
-
 _CHECKS_UNLESS_NONE: dict[str, Callable[[str, Any], Any]] = {
     "bins": check_count,
     "seed": partial(check_count, least=0),
-    "class_names": _check_names,
+    "class_names": lambda _, names: check_class_names(names),
     "delta": check_level,
+    "folds": partial(check_count, least=2),
+    "confidence": check_level,
+    "ignore_index": check_ignore_index,
 }
 
 
@@ -115,6 +131,8 @@ def options_from_saved(plain: dict[str, Any], overrides: dict[str, Any]) -> dict
         raise newer_release_error("This calibration", unknown)
     options = {name: (ADDED_DEFAULTS | plain)[name] for name in known}
     options |= {name: family.restore(options[name]) for name, family in _FAMILIES.items()}
+    if options["group_fn"] == CUSTOM:  # predicting needs none, and adapt() says if it is missed
+        options["group_fn"] = None
     custom = [name for name in (*_FAMILIES, *_HOOKS) if options[name] == CUSTOM]
     for name in custom:
         if name not in overrides:
@@ -128,4 +146,5 @@ def options_from_saved(plain: dict[str, Any], overrides: dict[str, Any]) -> dict
                 f"{name} cannot be set on loading; only {', '.join(_FREE)} can. "
                 "For other options, calibrate again."
             )
+    options = {k: x for k, x in options.items() if x != ADDED_DEFAULTS.get(k, MISSING)}
     return options | overrides

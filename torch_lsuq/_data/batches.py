@@ -1,25 +1,43 @@
-"""What is a batch, and which of its parts are the inputs and the labels."""
+"""What is a batch, an input and a label. docs/data.md states these rules for users."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
+from .._utils.arrays import as_array, is_array, shape_of
+from .._utils.messages import warn
+from .forms import are_rows, form_of, holds_numbers, is_record, is_sequence, stacked
+from .options import Reading, Seen
+
 LABEL_KEYS = ("labels", "label", "target", "y")
+HOW_TO_CHOOSE = "To choose the inputs, pass batch_fn=lambda batch: (inputs, labels)."
+_ROWS_A_BATCH = 128
+
+
+class Parts(NamedTuple):
+    """The model's positional and keyword arguments, and the labels or None."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    labels: Any = None
 
 
 def as_batches(data: Any) -> Iterable[Any]:
+    """The batches of data, as far as its type alone tells."""
     if isinstance(data, tuple) and _holds_batches(data):
         raise TypeError(
             "A tuple is read as one batch, (inputs, labels), but this one seems to hold several "
             "batches. Pass list(batches). (Soft labels are not supported.)"
         )
-    if isinstance(data, tuple | Tensor | np.ndarray | Mapping) or is_pandas(data):
+    if isinstance(data, tuple | Mapping) or is_array(data):
         return [data]
     if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
         raise TypeError("Expected batches, got a Dataset of single rows. Wrap it in a DataLoader.")
+    if not isinstance(data, Iterable) and (is_record(data) or hasattr(data, "to")):
+        return [data]
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise TypeError(
             "Expected a DataLoader, an iterable of batches, a tuple (inputs, labels), a tensor or "
@@ -28,8 +46,61 @@ def as_batches(data: Any) -> Iterable[Any]:
     return data
 
 
-def is_pandas(value: Any) -> bool:
-    return not isinstance(value, Tensor) and hasattr(value, "iloc")
+def batched(data: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Any:
+    """A list of batches, where data only looks like one. Any other data is returned as it is."""
+    if isinstance(data, list) and _is_one_pair(data):
+        return [data]
+    if reading.batch_fn is not None or labelled:
+        return data
+    if not is_sequence(data):
+        return [data] if seen.get("form") == "object" and seen["type"] == type_of(data) else data
+    if isinstance(data, list) and are_rows(data, seen.get("row_shape")):
+        starts = range(0, len(data), _ROWS_A_BATCH)
+        return [stacked(data[start : start + _ROWS_A_BATCH]) for start in starts]
+    return [data] if _is_inputs(data, seen) else data
+
+
+def type_of(value: Any) -> str:
+    return f"{type(value).__module__}.{type(value).__qualname__}"
+
+
+def _is_inputs(items: Any, seen: Seen) -> bool:
+    """Whether a list or tuple is, as a whole, what the model takes."""
+    form, known = form_of(items), seen.get("form")
+    if form == known:
+        return True
+    if known is not None and form_of(items[0] if items else None) == known:
+        return False
+    plain_table = isinstance(items, list) and holds_numbers(items) and form in ("array1", "array2")
+    return form == "list of text" or plain_table
+
+
+def _is_one_pair(items: list[Any]) -> bool:
+    """``[inputs, labels]``, as a loader gives one batch: two batches would be alike."""
+    if len(items) < 2 or not is_array(items[0]) or not is_array(items[1]):
+        return False
+    own, other = map(shape_of, items[:2])
+    if not own or own[:1] != other[:1] or _is_floating(items[1]):
+        return False
+    return len(own) != len(other) or _is_floating(items[0]) or _is_mask_of(*items[:2])
+
+
+def _is_floating(array: Any) -> bool:
+    if isinstance(array, Tensor):
+        return array.is_floating_point()
+    return as_array(array).dtype.kind == "f"
+
+
+def _is_mask_of(ids: Any, mask: Any) -> bool:
+    if not all(isinstance(x, Tensor | np.ndarray) for x in (ids, mask)):
+        return False
+    if ids.ndim != 2 or ids.shape != mask.shape or _is_floating(ids):
+        return False
+    return bool(_is_binary(mask) and not _is_binary(ids) and (mask.sum(1) > 1).any())
+
+
+def _is_binary(array: Any) -> bool:
+    return bool(((array == 0) | (array == 1)).all())
 
 
 def _holds_batches(parts: tuple[Any, ...]) -> bool:
@@ -39,35 +110,102 @@ def _holds_batches(parts: tuple[Any, ...]) -> bool:
     first, second = parts[:2]
     if not isinstance(first, Tensor | np.ndarray):
         return isinstance(first, tuple) and all(hasattr(item, "shape") for item in second)
-    if first.dtype != second.dtype or first.shape[1:] != second.shape[1:]:
+    if isinstance(first, np.ndarray) and first.dtype.kind not in "biuf":
+        return first.shape != second.shape and first.shape[1:] == second.shape[1:]
+    if first.dtype != second.dtype or any(np.shape(x)[1:] != first.shape[1:] for x in parts):
         return False
     if len(first) != len(second):
         return True
     if len(parts) > 2 and first.ndim > 1:
-        return not ((second == 0) | (second == 1)).all()
+        return not _is_binary(second)
     # Soft labels beside logits are one batch, and have their own error.
     first_within, second_within = (bool(((x >= 0) & (x <= 1)).all()) for x in (first, second))
     return not (second % 1 == 0).all() and (first_within or not second_within)
 
 
-def split(batch: Any) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
-    """The model's positional and keyword arguments, and the labels or None."""
+def split(batch: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Parts:
+    """The inputs and the labels of one batch."""
+    if reading.batch_fn is not None:
+        return _split_with(reading.batch_fn, batch)
     if isinstance(batch, Mapping):
-        found = [key for key in LABEL_KEYS if key in batch]
-        if len(found) > 1:
-            raise ValueError(f"The batch has several label keys, {found}. Pick one with batch_fn.")
-        inputs = {key: value for key, value in batch.items() if key not in found}
-        return (), inputs, batch[found[0]] if found else None
-    if isinstance(batch, tuple | list) and batch:
-        return (batch[0],), {}, batch[1] if len(batch) > 1 else None
-    return (batch,), {}, None
+        return _split_mapping(batch, seen)
+    if not is_sequence(batch) or not batch:
+        return _with_batch_dimension(batch, seen, _labels_of(batch))
+    if not labelled and are_rows(batch, seen.get("row_shape")):
+        return Parts((stacked(batch),), {})
+    if not labelled and _is_inputs(batch, seen):
+        return Parts((batch,), {})
+    if len(batch) == 1:
+        return _with_batch_dimension(batch[0], seen, None)
+    if form_of(batch) == "list of text" and (len(batch) > 2 or seen.get("form") != "text"):
+        return Parts((batch,), {})
+    _check_nothing_is_dropped(batch, reading, seen, labelled)
+    return _with_batch_dimension(batch[0], seen, batch[1])
 
 
-def split_with(batch_fn: Callable[[Any], Any], batch: Any) -> Any:
+def _split_with(batch_fn: Callable[[Any], Any], batch: Any) -> Parts:
     result = batch_fn(batch)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError("batch_fn must return (inputs, labels), with None for missing labels.")
     inputs, labels = result
     if isinstance(inputs, Mapping):
-        return (), dict(inputs), labels
-    return inputs if isinstance(inputs, tuple) else (inputs,), {}, labels
+        return Parts((), dict(inputs), labels)
+    several = isinstance(inputs, tuple) and is_sequence(inputs)
+    # A loader collates texts into a tuple.
+    if several and form_of(inputs) == "list of text":
+        return Parts((inputs,), {}, labels)
+    return Parts(inputs if several else (inputs,), {}, labels)
+
+
+def _split_mapping(batch: Mapping[Any, Any], seen: Seen) -> Parts:
+    found = [key for key in LABEL_KEYS if key in batch and key not in seen.get("keywords", ())]
+    if seen.get("form") == "mapping" and "spread" not in seen:
+        return Parts((batch,), {}, batch[found[0]] if len(found) == 1 else None)
+    if len(found) > 1:
+        raise ValueError(f"The batch has several label keys, {found}. Pick one with batch_fn.")
+    inputs = {key: value for key, value in batch.items() if key not in found}
+    return Parts((), inputs, batch[found[0]] if found else None)
+
+
+def _labels_of(batch: Any) -> Any:
+    """A dataclass or a graph may carry its labels as an attribute."""
+    if is_array(batch):
+        return None
+    found = [value for key in LABEL_KEYS if (value := getattr(batch, key, None)) is not None]
+    return found[0] if len(found) == 1 else None
+
+
+def _with_batch_dimension(inputs: Any, seen: Seen, labels: Any) -> Parts:
+    """One text, or one row whose label is one value or absent, becomes a batch of one."""
+    if form_of(inputs) == "text" and seen.get("form") == "list of text":
+        inputs = [inputs]
+    elif are_rows([inputs], seen.get("row_shape")) and (
+        labels is None or form_of(labels) in ("array0", "text")
+    ):
+        inputs = inputs[None]
+    return Parts((inputs,), {}, labels)
+
+
+def _check_nothing_is_dropped(batch: Any, reading: Reading, seen: Seen, labelled: bool) -> None:
+    """In ``(input_ids, attention_mask, ...)``, the second item is an input and not the labels."""
+    first, second = batch[:2]
+    if not is_array(first) or not is_array(second) or len(shape_of(second)) < 2:
+        return
+    keywords = seen.get("keywords", {})
+    if list(keywords.values())[1:].count(form_of(second)) and shape_of(first) == shape_of(second):
+        raise ValueError(
+            f"Calibration passed {', '.join(keywords)} to the model, but of this tuple only the "
+            f"first item would reach it. Give the batches as dicts with those keys. {HOW_TO_CHOOSE}"
+        )
+    if not _is_mask_of(first, second):
+        return
+    problem = (
+        "The second item of a batch is taken for its labels and does not reach the model, but "
+        f"this one looks like an attention mask. Give the batches as dicts. {HOW_TO_CHOOSE}"
+    )
+    if reading.layout == "rows":
+        if labelled:
+            raise ValueError(problem)
+        warn(problem)
+    elif len(batch) > 2 and is_array(batch[2]) and as_array(batch[2]).shape == shape_of(second):
+        raise ValueError(problem)

@@ -1,6 +1,5 @@
 """Keeping the processes of a ``torch.distributed`` group in step."""
 
-from .._utils.torch_internals import behind_fabric
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+
+from .._utils.torch_internals import behind_fabric
 
 _T = TypeVar("_T")
 

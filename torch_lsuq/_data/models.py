@@ -1,5 +1,6 @@
 """Running a user's model without leaving a mark on it."""
 
+import inspect
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -30,6 +31,14 @@ def first_float_tensor(model: Any) -> Tensor | None:
     module = module_of(model)
     tensors = () if module is None else chain(module.parameters(), module.buffers())
     return next((tensor for tensor in tensors if torch.is_floating_point(tensor)), None)
+
+
+def parameter_names(model: Any) -> list[str]:
+    try:
+        function = model.forward if isinstance(model, nn.Module) else model
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # there is no model, or it is built in
+        return []
 
 
 def _switch_to_evaluation(module: nn.Module | None) -> Callable[[], None]:

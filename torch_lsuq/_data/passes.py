@@ -3,12 +3,25 @@
 from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any
 
-from .._utils.checks import labelled_rows
+import torch
+from torch import Tensor
+
 from .._utils.messages import warn
+from .batches import batched
 from .distributed import Group, as_one_model
+from .groups import hashed
+from .label_order import LabelSample, warn_of_label_order
+from .layouts import Rows
 from .models import evaluation_mode, module_of
-from .reader import Reader, Rows, look_like_probabilities
+from .names import class_names_of
+from .outputs import look_like_probabilities
+from .reader import Reader
+from .samplers import Watched, reweighting
 from .shards import own_batches, rows_before_padding
+from .thinning import Thinned
+
+_CALIBRATING = ("source", "estimation")
+_MOST_SKIPPED = 0.02
 
 
 def run_pass(
@@ -19,40 +32,152 @@ def run_pass(
     num_classes: int | None,
     work: Callable[[Iterator[Rows]], Any],
 ) -> list[Any]:
-    """Return every rank's result of ``work`` on its own rows. The "target" has no labels."""
+    """Return every rank's result of ``work`` on its own rows that count.
+
+    The "target" has no labels. The "source" and the "estimation" data fill ``reader.seen``. Every
+    token or pixel of the "test" data is read, without groups; other data is thinned.
+    """
+    reading = reader.reading
     with evaluation_mode(reader.model), as_one_model(group, module_of(reader.model)):
-        batches = own_batches(group, data)
-        shown = reader.reading.progress and not group.rank
-        return group.gather(lambda: work(_read(reader, batches, name, num_classes, shown)))
+        data = batched(data, reading, reader.seen, labelled=name != "target")
+        rows = _Pass(reader, name, group.rank).read(data, own_batches(group, data), num_classes)
+        if reading.layout != "rows" and name != "test":
+            sample = Thinned()
+            group.each(lambda: sample.read(rows))
+            rows = sample.rows(group)
+        results, seen = zip(*group.gather(lambda: (work(rows), reader.seen)), strict=True)
+    if name in _CALIBRATING and group.size > 1:
+        for found in reversed(seen):  # a rank without rows saw nothing
+            reader.seen.update(found)
+    return list(results)
 
 
 class RowsThatCount:
-    """Drops, from one loader's batches in turn, the ignored rows and a sampler's padding."""
+    """Drops, from one loader's batches in turn, the ignored rows and all padding."""
 
     def __init__(self, loader: Any) -> None:
         self._remaining = rows_before_padding(loader)
 
     def __call__(self, rows: Rows) -> Rows:
-        first = self._remaining
-        self._remaining = None if first is None else max(0, first - len(rows.logits))
-        if rows.labels is None:
-            return Rows(rows.logits[:first])
-        return Rows(*labelled_rows(rows.logits, rows.labels, first=first))
+        end = None
+        if self._remaining is not None:
+            end = self._remaining * rows.rows_an_example
+            self._remaining = max(0, self._remaining - rows.examples)
+        counts, first = rows.counts, rows.select(slice(end))
+        return first if counts is None or counts.all() else first.select(counts[:end])
 
 
-def _read(
-    reader: Reader, batches: Iterable[Any], name: str, num_classes: int | None, shown: bool
-) -> Iterator[Rows]:
-    counted, suspect, total = RowsThatCount(batches), reader.reading.outputs == "logits", 0
-    for batch in _with_progress(batches, name) if shown else batches:
-        rows = reader.read(batch, num_classes, labelled=name != "target")
-        num_classes, total = rows.logits.shape[1], total + len(rows.logits)
-        suspect = suspect and look_like_probabilities(rows.logits)
-        yield counted(rows)
-    if suspect and total >= 8:
+class _Pass:
+    """Reads one rank's batches, and says at the end what was amiss with them."""
+
+    def __init__(self, reader: Reader, name: str, rank: int) -> None:
+        self._reader, self._name, self._rank = reader, name, rank
+        self._next_id, self._lacks_ids = hashed(f"{name} {rank}"), False
+        self._tops: Any = 0  # how often each class is first, at unpadded and at counted positions
+
+    def read(self, data: Any, batches: Iterable[Any], num_classes: int | None) -> Iterator[Rows]:
+        reader, name = self._reader, self._name
+        watched, counted = Watched(batches), RowsThatCount(batches)
+        suspect, total, distinct = reader.reading.outputs == "logits", 0, {}
+        sample = LabelSample()
+        shown = reader.reading.progress and not self._rank
+        for batch in _with_progress(watched.batches, name) if shown else watched.batches:
+            learn = name in _CALIBRATING and "width" not in reader.seen
+            labelled, grouped = name != "target", name != "test"
+            rows = reader.read(batch, num_classes, labelled=labelled, grouped=grouped, learn=learn)
+            kept = counted(self._with_groups(rows) if grouped else rows)
+            if rows.positions and grouped:
+                self._count_tops(rows)
+            num_classes, total = rows.logits.shape[1], total + len(kept.logits)
+            suspect = suspect and look_like_probabilities(kept.logits)
+            if isinstance(batches, list):  # which keeps its batches alive, and so their ids apart
+                distinct[id(batch)] = len(kept.logits)
+            yield kept
+            if name != "test" and kept.labels is not None:
+                sample.add(kept.logits, kept.labels)
+        if not total:
+            return
+        if suspect and total >= 8:
+            warn(
+                f"The {name} outputs look like probabilities, but are read as logits, which "
+                "flattens them. If they are probabilities, pass outputs='probs'."
+            )
+        if len(sample):
+            warn_of_label_order(*sample.rows(), class_names_of(reader.reading, reader.seen))
+        cause = reweighting(data)
+        if cause is None and reader.reading.group_fn is None:  # a repeated row is in one group
+            cause = watched.repeats(rows_before_padding(batches))
+            if distinct and sum(distinct.values()) < total:
+                cause = "its list repeats a batch"
+        self._warn_of_resampling(cause)
+        self._warn_of_lacking_ids()
+        self._check_skipped()
+
+    def _with_groups(self, rows: Rows) -> Rows:
+        """Without ids, each example is a group that no other batch, rank or pass has."""
+        wanted = self._reader.seen.get("grouped") or self._reader.reading.group_fn is not None
+        if rows.groups is not None or not (wanted or rows.positions):
+            return rows
+        self._lacks_ids |= wanted and rows.examples > 0
+        own = torch.arange(rows.examples, device=rows.logits.device) + self._next_id
+        self._next_id += rows.examples
+        return rows._replace(groups=own.repeat_interleave(rows.rows_an_example))
+
+    def _count_tops(self, rows: Rows) -> None:
+        # Every 7th position of a large batch is plenty, and keeps in step with no usual width.
+        some = slice(None, None, 1 + 6 * (len(rows.logits) > 2**16))
+        top, size = rows.logits[some].argmax(dim=1), rows.logits.shape[1]
+        parts = (top if x is None else top[x[some]] for x in (rows.unpadded, rows.counts))
+        self._tops = self._tops + torch.stack([x.bincount(minlength=size) for x in parts]).cpu()
+
+    def _check_skipped(self) -> None:
+        """The source's labels can skip positions that an unlabelled target would count."""
+        if not isinstance(self._tops, Tensor):
+            return
+        seen, (unpadded, counted) = self._reader.seen, self._tops
+        if self._name == "source":
+            moved = (unpadded / unpadded.sum() - counted / counted.sum().clamp_min(1)).abs().sum()
+            noise = (unpadded - counted).sqrt().sum() / unpadded.sum()
+            seen["skipped"] = float((moved / 2 - noise).clamp_min(0).nan_to_num())
+        elif (
+            self._name == "target"
+            and seen.get("skipped", 0) > _MOST_SKIPPED
+            and unpadded.equal(counted)
+        ):
+            warn(
+                "The source's labels skipped positions that no attention_mask marks, such as "
+                "padding, word pieces or void pixels, and counting them would have moved its class "
+                f"mix by {seen['skipped']:.0%}. If the target has such positions, they are counted "
+                "now. To skip them, give it an attention_mask, or labels that are "
+                f"{self._reader.reading.ignore_index} there and any other number elsewhere."
+            )
+
+    def _warn_of_resampling(self, cause: str | None) -> None:
+        if cause is None:
+            return
+        if self._name in _CALIBRATING:
+            self._reader.seen["resampled"] = True
+        effect = {
+            "target": "The class mix and the tests describe these draws, not the deployment",
+            "test": "The report describes these draws, not the dataset",
+        }.get(self._name, "The guarantees need independent, fair draws, so none holds")
         warn(
-            f"The {name} outputs look like probabilities, but are read as logits, which "
-            "flattens them. If they are probabilities, pass outputs='probs'."
+            f"The {self._name} data is not each row once: {cause}. {effect}. Use a loader that "
+            "gives each row once, with no sampler and no drop_last."
+        )
+
+    def _warn_of_lacking_ids(self) -> None:
+        if not self._lacks_ids:
+            return
+        cause, cure = (
+            "group_fn found no ids",
+            "Give them as in the source; labels may be None",
+        )
+        if self._reader.reading.group_fn is None:
+            cause, cure = "The source had groups, but there are no ids", "Pass group_fn to load()"
+        warn(
+            f"{cause} in the {self._name} data, so its examples count as independent. If they are "
+            f"not, intervals are too narrow and alarms may be false. {cure}."
         )
 
 
@@ -69,5 +194,6 @@ def _with_progress(batches: Iterable[Any], name: str) -> Iterable[Any]:
 def empty_data_error(name: str) -> ValueError:
     return ValueError(
         f"The {name} data is empty: it gave no row that counts. A generator can be read only "
-        "once, and rows labelled -100 are skipped."
+        "once, drop_last=True drops a short batch, and rows labelled ignore_index (-100 unless you "
+        "set it) are skipped."
     )

@@ -1,40 +1,35 @@
-"""Runs the model on one batch, and turns its outputs into logits."""
+"""Runs the model on one batch, and turns its outputs into rows of logits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import SUM_TOLERANCE, as_class_columns, check_logits
-from .._utils.tensors import as_tensor, at_least_float32
-from .._utils.torch_internals import tree_map
-from .batches import LABEL_KEYS, is_pandas, split, split_with
-from .models import evaluation_mode, first_float_tensor
+from .._utils.arrays import as_tensor, is_array, shape_of
+from .._utils.checks import check_logits
+from .batches import LABEL_KEYS, Parts, split
+from .forms import is_sequence
+from .groups import group_ids
+from .inputs import Way, run_model, spread
+from .labels import MASK_KEYS, with_labels, with_mask, without_ignored
+from .layouts import Rows, flatten
+from .models import evaluation_mode, first_float_tensor, parameter_names
+from .noting import note_inputs, note_outputs
+from .options import Reading, Seen
+from .outputs import in_class_order, logits_of, picked, require_probabilities, tensor_of
+
+__all__ = ["MissingLabelsError", "Reader", "Reading", "Rows"]
 
 
 def _unchanged(batch: Any) -> Any:
     return batch
 
 
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """Those of the wrapper's options that say how data is read."""
-
-    outputs: str
-    batch_fn: Callable[[Any], tuple[Any, Any]] | None
-    output_fn: Callable[[Any], Any] | None
-    progress: bool
-
-
-class Rows(NamedTuple):
-    """One batch's ``(N, K)`` logits, and its labels if they were asked for."""
-
-    logits: Tensor
-    labels: Any = None
+class MissingLabelsError(ValueError):
+    """A batch that must have labels has none."""
 
 
 @dataclass
@@ -43,119 +38,170 @@ class Reader:
 
     model: Any
     reading: Reading
+    seen: Seen = field(default_factory=Seen)
     transfer: Callable[[Any], Any] = _unchanged
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
 
-    def read(self, batch: Any, num_classes: int | None, *, labelled: bool) -> Rows:
-        """Run the model on a batch of a pass. The labels are left as they came."""
-        batch, batch_fn = self.transfer(batch), self.reading.batch_fn
-        args, kwargs, labels = split(batch) if batch_fn is None else split_with(batch_fn, batch)
-        if labelled and labels is None:
-            raise ValueError(
-                "This data needs labels, but a batch has none. Give batches as (inputs, labels), "
-                f"or as dicts with one of the keys {', '.join(LABEL_KEYS)}; or pass batch_fn."
-            )
-        if self.model is not None:
-            args, kwargs = self._beside_model((args, kwargs))
-        try:
-            with torch.no_grad(), self.context():
-                outputs = self._outputs(args, kwargs)
-        except TypeError as error:
-            if not kwargs or "argument" not in str(error):
-                raise
-            raise TypeError(
-                f"{error}. A dict batch goes to the model as keywords, here {', '.join(kwargs)}. "
-                "To choose the inputs, pass batch_fn=lambda batch: (inputs, labels)."
-            ) from error
-        logits = check_logits(self._logits(outputs, num_classes))
-        if self.reading.outputs == "probs":
-            _require_probabilities(outputs, logits)
-        return Rows(logits, labels if labelled else None)
-
     def call(self, args: tuple[Any, ...], kwargs: dict[str, Any], num_classes: int) -> Rows:
         """Run the model as the wrapper's ``forward`` does, without a host sync."""
+        if self.model is None:
+            return self.from_outputs(self._run(args, kwargs), num_classes)
+        values = (*args, *kwargs.values()) if kwargs else args
         with evaluation_mode(self.model):
-            outputs = self._outputs(args, kwargs)
-        return self.from_outputs(outputs, num_classes)
+            if self._are_ready(values):
+                outputs = self._run(args, kwargs)
+            elif torch.compiler.is_compiling() and len(args) == 1 and isinstance(args[0], dict):
+                how = None if kwargs or self.seen.get("spread") != "keywords" else "keywords"
+                outputs = self._run(*spread(Parts(args, kwargs), how, self.seen)[:2])
+            else:
+                outputs = run_model(self._run, self.model, Parts(args, kwargs), self.seen)[0]
+        tensor = self._tensor(outputs)
+        if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, values):
+            tensor = tensor[None]
+        return self._rows(tensor, num_classes)
 
     def from_outputs(self, outputs: Any, num_classes: int) -> Rows:
-        return Rows(self._logits(outputs, num_classes))
+        tensor = self._tensor(outputs)
+        if tensor.ndim == 1 and self.seen.get("width") == 2 and tensor.shape[0] == 2:
+            raise ValueError(
+                "Outputs of shape (2,) may be one row of two classes, as in calibration, or two "
+                "rows of one logit. Use unsqueeze(0) for one row, and unsqueeze(1) for two."
+            )
+        return self._rows(tensor, num_classes)
 
-    def _beside_model(self, inputs: Any) -> Any:
+    def read(
+        self,
+        batch: Any,
+        num_classes: int | None,
+        *,
+        labelled: bool,
+        grouped: bool = False,
+        learn: bool = False,
+    ) -> Rows:
+        """Run the model on a batch of a pass, and mark the rows that count.
+
+        With ``grouped``, ``group_fn`` gives the groups; unlabelled data may lack them. With
+        ``learn``, what this batch looks like is noted in ``seen``.
+        """
+        batch = self.transfer(batch)
+        parts = split(batch, self.reading, self.seen, labelled=labelled)
+        if labelled and parts.labels is None:
+            raise MissingLabelsError(
+                "This data needs labels, but a batch has none. Give batches as (inputs, labels), "
+                f"or as dicts with one of the keys {', '.join(LABEL_KEYS)}; or pass batch_fn. "
+                "A list is read as several batches: give a single batch as a tuple."
+            )
+        ids = self._ids(batch, required=grouped and labelled)
+        parts = self._without(ids, parts)
+        with torch.no_grad(), self.context():
+            if self.model is None:
+                outputs, given, way = self._run(*parts[:2]), parts, Way("none", None)
+            else:
+                outputs, given, way = run_model(self._run, self.model, parts, self.seen)
+        tensor = self._tensor(outputs)
+        if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, given.args, parts.labels):
+            tensor = tensor[None]
+        rows = self._rows(tensor, num_classes)
+        rows = rows._replace(logits=check_logits(rows.logits))
+        if learn and len(rows.logits):
+            note_inputs(self.seen, self.model, parts, given, way)
+            width = 1 if tensor.numel() == len(rows.logits) else rows.logits.shape[1]
+            note_outputs(self.seen, self.model, self.reading, outputs, width, parts.labels)
+        rows = with_mask(rows, self.model, batch, given)
+        if labelled:
+            rows = with_labels(rows, batch, parts.labels, self.reading, self.seen)
+        else:
+            rows = without_ignored(rows, parts.labels, self.reading.ignore_index)
+        if self.reading.outputs == "probs":
+            flat = flatten(tensor, rows.layout)[0] if rows.positions else tensor
+            require_probabilities(flat, rows.logits, rows.counts)
+        if ids is None or not grouped:
+            return rows
+        try:
+            groups = group_ids(ids, rows.examples, rows.logits.device)
+        except ValueError:
+            if labelled or not is_array(batch):
+                raise
+            return rows  # such as batch[2], which is a row if the batch is inputs alone
+        return rows._replace(groups=groups.repeat_interleave(rows.rows_an_example))
+
+    def _are_ready(self, values: tuple[Any, ...]) -> bool:
+        """Whether the inputs are tensors beside the model already, as they mostly are."""
+        if not values or not isinstance(values[0], Tensor):
+            return False
+        for value in values[1:]:
+            if not isinstance(value, Tensor) and is_array(value):
+                return False
+        if torch.compiler.is_compiling() or not values[0].is_cpu:
+            return True
         model_tensor = first_float_tensor(self.model)
+        return model_tensor is None or model_tensor.is_cpu
 
-        def convert(value: Any) -> Any:
-            if is_pandas(value) and model_tensor is not None:
-                value = np.asarray(value)
-            if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-                value = as_tensor(value)
-                if value.is_floating_point() and model_tensor is not None:
-                    value = value.to(model_tensor.dtype)
-            if isinstance(value, Tensor) and model_tensor is not None:
-                return value.to(model_tensor.device)
-            return value
-
-        return tree_map(convert, inputs)
-
-    def _outputs(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The one place that calls the model."""
         if self.model is not None:
-            if any(isinstance(value, np.ndarray) for value in (*args, *kwargs.values())):
-                args, kwargs = self._beside_model((args, kwargs))
             result = self.model(*args, **kwargs)
-        elif len(args) + len(kwargs) == 1 and "logits" not in kwargs:
-            (result,) = (*args, *kwargs.values())
+        elif len(args) == 1 and not kwargs:
+            result = args[0]
         elif args:
             raise TypeError("With model=None, pass the outputs alone. from_logits() takes u.")
         else:
-            result = kwargs
-        return _tensor_in(
-            result if self.reading.output_fn is None else self.reading.output_fn(result)
-        )
+            others = [key for key in kwargs if key not in MASK_KEYS]
+            alone = len(others) == 1 and others[0] != "logits"
+            result = kwargs[others[0]] if alone else kwargs
+        return result if self.reading.output_fn is None else self.reading.output_fn(result)
 
-    def _logits(self, outputs: Any, num_classes: int | None) -> Tensor:
-        """``(N, K)`` logits, without a host sync. Probabilities that are none become NaN."""
-        given = _tensor_in(outputs)
-        columns = as_class_columns(given, num_classes)
-        if self.reading.outputs == "logits":
-            return columns
-        probs = at_least_float32(columns)
-        if given.ndim < 2 or given.shape[1] == 1:
-            probs = torch.stack([1 - probs[:, 1], probs[:, 1]], dim=1)
-        off = (probs.sum(dim=1, keepdim=True) - 1).abs() > SUM_TOLERANCE
-        # 1 - sum(others) can come out a hair below 0.
-        return (
-            torch.where(probs > -1e-6, probs.clamp_min(0), probs).log().masked_fill(off, torch.nan)
-        )
+    def _tensor(self, outputs: Any) -> Tensor:
+        if type(outputs) is Tensor:
+            return outputs
+        outputs = picked(outputs)
+        if isinstance(outputs, Tensor):
+            return as_tensor(outputs)
+        return tensor_of(in_class_order(outputs, self.reading, self.seen))
 
+    def _rows(self, outputs: Tensor, num_classes: int | None) -> Rows:
+        kind, layout = self.reading.outputs, self.reading.layout
+        if layout == "rows":
+            return Rows(logits_of(outputs, kind, num_classes))
+        flat, positions = flatten(outputs, layout)
+        return Rows(logits_of(flat, kind, num_classes), positions=positions, layout=layout)
 
-def _tensor_in(outputs: Any) -> Tensor:
-    if isinstance(outputs, Mapping) and "logits" in outputs:
-        outputs = outputs["logits"]
-    elif is_pandas(outputs):
-        outputs = np.asarray(outputs)
-    elif not isinstance(outputs, Tensor):
-        outputs = getattr(outputs, "logits", outputs)
-    if not isinstance(outputs, (Tensor, np.ndarray)):  # older compilers cannot trace a union
-        raise TypeError(
-            f"Expected the outputs as a tensor, or as an object or dict with 'logits'; got "
-            f"{type(outputs).__name__}. Pass output_fn to pick the logits out."
-        )
-    return as_tensor(outputs)
+    def _is_one_row(
+        self, vector: Tensor, num_classes: int | None, inputs: tuple[Any, ...], labels: Any = None
+    ) -> bool:
+        """Whether a vector is one row that was squeezed, rather than one logit for each row."""
+        width, size = self.seen.get("width"), vector.shape[0]
+        if width == 1 or self.reading.layout != "rows" or size < 2:
+            return False
+        if num_classes is not None and size != num_classes:
+            return False
+        if num_classes is not None and num_classes > 2:
+            return True
+        if labels is not None and (is_array(labels) or is_sequence(labels)):
+            count = (*shape_of(labels), 1)[0]
+            return count == 1 or (width == 2 and self.model is not None)
+        if width is not None or labels is not None:
+            return True
+        return bool(inputs) and is_array(inputs[0]) and shape_of(inputs[0])[:1] == (1,)
 
+    def _ids(self, batch: Any, *, required: bool) -> Any:
+        group_fn = self.reading.group_fn
+        if group_fn is None:
+            return None
+        try:
+            ids, problem = group_fn(batch), "it returned None"
+        except (LookupError, AttributeError) as error:
+            ids, problem = None, f"it raised {error!r}"
+        if ids is None and required:
+            raise ValueError(
+                f"group_fn found no ids in a labelled batch: {problem}. It is given the whole "
+                "batch, and must return one number or text for each example."
+            )
+        return ids
 
-def _require_probabilities(outputs: Tensor, logits: Tensor) -> None:
-    if not logits.isnan().any():
-        return
-    finite = outputs.reshape(len(logits), -1).isfinite().all(dim=1)
-    if (logits.isnan().any(dim=1) & finite).any():
-        raise ValueError(
-            "With outputs='probs', each row must be non-negative and sum to 1, but some do not. "
-            "If they are logits or log-probabilities, use outputs='logits'."
-        )
-
-
-def look_like_probabilities(logits: Tensor) -> bool:
-    if not ((logits >= 0) & (logits <= 1)).all():
-        return False
-    one_column = logits.shape[1] == 2 and not logits[:, 0].any()
-    return one_column or bool(((logits.sum(dim=1) - 1).abs() <= SUM_TOLERANCE).all())
+    def _without(self, ids: Any, parts: Parts) -> Parts:
+        """The ids in a dict batch are no input, unless the model asks for them by name."""
+        keys = [key for key, value in parts.kwargs.items() if ids is not None and value is ids]
+        if not keys or keys[0] in parameter_names(self.model):
+            return parts
+        return parts._replace(kwargs={k: x for k, x in parts.kwargs.items() if k not in keys})

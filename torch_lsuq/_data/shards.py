@@ -16,6 +16,7 @@ from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map_only
 from .batches import as_batches
 from .distributed import Group
+from .fingerprint import tensor_bytes
 
 _PROBES = 32
 
@@ -109,9 +110,3 @@ def digest(items: Any, indices: Sequence[Any] | None = None) -> str | None:
     except Exception:  # data that is truly broken fails when it is read, with its own error
         return None
     return hashed.hexdigest()
-
-
-def tensor_bytes(tensor: Tensor) -> memoryview:
-    plain = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
-    flat = plain.cpu().flatten()
-    return flat.new_empty(flat.shape).copy_(flat).view(torch.uint8).numpy().data

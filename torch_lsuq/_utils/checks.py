@@ -28,6 +28,12 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_ignore_index(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ValueError(f"{name} must be a whole number or None; got {value!r}.")
+    return int(value)
+
+
 def check_strength(name: str, value: float) -> float:
     if not 0 <= value < math.inf:
         raise ValueError(f"{name} must be finite and non-negative; got {value!r}.")
@@ -114,9 +120,9 @@ def as_class_columns(outputs: Any, num_classes: int | None = None) -> Tensor:
     if matrix.ndim > 2 or (matrix.ndim == 2 and matrix.shape[1] == 0):
         raise ValueError(
             f"Expected outputs of shape (N, K), or (N,) for two classes; got "
-            f"{tuple(matrix.shape)}. Per-pixel and per-token outputs are not supported: positions "
-            "within one example are not exchangeable, so no guarantee would hold. Give one "
-            "prediction for each example."
+            f"{tuple(matrix.shape)}. Per-pixel outputs (N, K, ...) need layout='pixels', and "
+            "per-token outputs (N, L, K) need layout='tokens'. Otherwise give one prediction for "
+            "each example."
         )
     if not matrix.is_floating_point():
         raise TypeError(
@@ -129,8 +135,8 @@ def as_class_columns(outputs: Any, num_classes: int | None = None) -> Tensor:
             "For a single row, add a batch dimension with unsqueeze(0)."
         )
     if matrix.ndim < 2 or matrix.shape[1] == 1:
-        column = matrix.reshape(-1, 1)
-        matrix = torch.cat([torch.zeros_like(column), column], dim=1)
+        # Not torch.cat: under autocast it refuses the other half type.
+        matrix = torch.nn.functional.pad(matrix.reshape(-1, 1), (1, 0))
     if num_classes is not None and matrix.shape[1] != num_classes:
         raise ValueError(
             f"Expected outputs for {num_classes} classes, got {matrix.shape[1]}. "
@@ -167,8 +173,10 @@ def require_usable(logits: Tensor) -> None:
         )
 
 
-def check_labels(labels: Any, rows: int, num_classes: int) -> Tensor:
-    """``(N,)`` int64 class indices, with ``IGNORE_INDEX`` left in place."""
+def check_labels(
+    labels: Any, rows: int, num_classes: int, ignore_index: int | None = IGNORE_INDEX
+) -> Tensor:
+    """``(N,)`` int64 class indices, with ``IGNORE_INDEX`` wherever ``ignore_index`` was."""
     try:
         given = as_tensor(labels).detach()
     except TypeError as error:
@@ -186,24 +194,33 @@ def check_labels(labels: Any, rows: int, num_classes: int) -> Tensor:
     if given.numel() == rows and num_classes > _whole_numbers_in(given.dtype):
         raise ValueError(f"{given.dtype} cannot hold {num_classes} labels exactly. Use integers.")
     indices = given.long()
+    ignored = _are_ignored(indices, ignore_index)
     if indices.shape == (rows, num_classes):
-        ignored = (indices == IGNORE_INDEX).all(dim=1)
+        ignored = ignored.all(dim=1)
         one_hot = (indices.amin(dim=1) == 0) & (indices.sum(dim=1) == 1)
         if not (one_hot | ignored).all():
             raise ValueError(
                 "Labels of shape (N, K) must be one-hot, with exactly one 1 in each row. "
                 "Multi-label data is not supported."
             )
-        return indices.argmax(dim=1).masked_fill(ignored, IGNORE_INDEX)
-    indices = indices.reshape(rows)
-    outside = ((indices < 0) | (indices >= num_classes)) & (indices != IGNORE_INDEX)
+        indices = indices.argmax(dim=1)
+        return indices.masked_fill(ignored | _are_ignored(indices, ignore_index), IGNORE_INDEX)
+    indices, ignored = indices.reshape(rows), ignored.reshape(rows)
+    outside = ((indices < 0) | (indices >= num_classes)) & ~ignored
     if outside.any():
+        first = int(indices[outside][0])
         raise ValueError(
             f"Labels must lie in the range 0 to {num_classes - 1} for {num_classes} classes; got "
-            f"{int(indices[outside][0])}. If yours run from 1 to {num_classes}, subtract 1. "
-            f"Label a row {IGNORE_INDEX} to skip it."
+            f"{first}. If yours run from 1 to {num_classes}, subtract 1. If {first} marks rows to "
+            f"skip, make it the ignore_index, which is now {ignore_index}."
         )
-    return indices
+    return indices if ignore_index == IGNORE_INDEX else indices.masked_fill(ignored, IGNORE_INDEX)
+
+
+def _are_ignored(indices: Tensor, ignore_index: int | None) -> Tensor:
+    if ignore_index is None:
+        return torch.zeros_like(indices, dtype=torch.bool)
+    return indices == ignore_index
 
 
 def _whole_numbers_in(dtype: torch.dtype) -> float:

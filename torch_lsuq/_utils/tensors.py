@@ -1,21 +1,9 @@
 """Choices of dtype, device and chunk size, made in one place."""
 
-from typing import Any
-
-import numpy as np
 import torch
 from torch import Tensor
 
-
-def as_tensor(value: Any) -> Tensor:
-    """A tensor from a tensor, an array or nested lists. Python floats keep all their digits."""
-    if isinstance(value, Tensor):
-        return value
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"Expected numbers, got {type(value).__name__} holding {array.dtype}.")
-    native = array.dtype.newbyteorder("=")
-    return torch.from_numpy(np.require(array, native, ["C_CONTIGUOUS", "WRITEABLE"]))
+from .arrays import as_tensor as as_tensor
 
 
 def widest_float(device: torch.device) -> torch.dtype:

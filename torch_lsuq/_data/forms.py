@@ -1,0 +1,71 @@
+"""The form of a model's inputs: how they nest, whatever their sizes and values.
+
+Unlabelled data is ambiguous by itself. A list of two tensors may be two batches, inputs and
+labels, or one input. Comparing its form with that of the source's inputs settles it.
+"""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
+
+from .._utils.arrays import is_array, shape_of
+
+_MOST_FIELDS = 8
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not isinstance(value, PackedSequence)
+
+
+def is_record(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)
+
+
+def holds_numbers(value: Any) -> bool:
+    """Whether this is a list of plain numbers, or of such lists."""
+    if not is_sequence(value) or not value:
+        return False
+    return all(isinstance(x, Number | np.bool_) or holds_numbers(x) for x in (value[0], value[-1]))
+
+
+def form_of(value: Any) -> str:
+    """For example "array2", "list of text" or "(array3, mapping)"."""
+    if is_array(value):
+        return f"array{len(shape_of(value))}"
+    if isinstance(value, Number | np.bool_):
+        return "array0"
+    if isinstance(value, str | bytes | os.PathLike):
+        return "text"
+    if isinstance(value, Mapping):
+        return "mapping"
+    if not is_sequence(value) or not value:
+        return "object"
+    parts = [form_of(part) for part in (value if len(value) <= _MOST_FIELDS else value[:1])]
+    if len(set(parts)) > 1:
+        return f"({', '.join(parts)})"
+    if holds_numbers(value) and parts[0].startswith("array"):
+        return f"array{int(parts[0].removeprefix('array')) + 1}"
+    return f"list of {parts[0]}"
+
+
+def are_rows(items: Any, row_shape: list[int] | None) -> bool:
+    """Whether these are single rows of one dtype, each lacking the batch dimension."""
+    if not row_shape or not is_sequence(items) or not items:
+        return False
+    return all(
+        isinstance(x, Tensor | np.ndarray)
+        and list(x.shape) == row_shape
+        and x.dtype == items[0].dtype
+        for x in items
+    )
+
+
+def stacked(rows: Any) -> Any:
+    return torch.stack(list(rows)) if isinstance(rows[0], Tensor) else np.stack(rows)

@@ -1,0 +1,206 @@
+"""Handing inputs to a model: on its device, and in the first way that it accepts."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
+
+from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table
+from .._utils.torch_internals import tree_map
+from .batches import HOW_TO_CHOOSE, LABEL_KEYS, Parts
+from .forms import holds_numbers, is_record, is_sequence
+from .models import first_float_tensor, module_of
+from .options import Seen
+from .tables import in_order, positions_of
+
+_T = TypeVar("_T")
+
+# What becomes a tensor: nothing; arrays and tables; lists of numbers too; all these, as floats.
+CONVERSIONS = ("none", "arrays", "lists", "floats")
+
+
+class Way(NamedTuple):
+    """How inputs reach the model. ``spread`` passes the parts of one container one by one."""
+
+    conversion: str
+    spread: str | None
+
+
+def run_model(
+    run: Callable[[tuple[Any, ...], dict[str, Any]], _T], model: Any, parts: Parts, seen: Seen
+) -> tuple[_T, Parts, Way]:
+    """The result of ``run``, and the inputs and the way that gave it.
+
+    Nothing tells whether a function wants arrays or tensors, or a dict or its items. So the
+    likeliest way is tried first, and the others only if the model raises.
+    """
+    parts = _with_columns_in_order(parts, model, seen)
+    errors: list[tuple[Way, Exception]] = []
+    for way in _ways(model, parts, seen):
+        try:
+            given = beside_model(spread(parts, way.spread, seen), model, way.conversion)
+            return run(given.args, given.kwargs), given, way
+        except Exception as error:
+            errors.append((way, error))
+            # A model that objects to a table's columns must not be given the bare numbers.
+            objects = way.conversion == "none" and any(map(is_table, _values(parts)))
+            if isinstance(error, torch.OutOfMemoryError) or (
+                objects and not isinstance(error, TypeError | AttributeError)
+            ):
+                break
+    raise _explained(errors, parts)
+
+
+def _values(parts: Parts) -> list[Any]:
+    return [*parts.args, *parts.kwargs.values()]
+
+
+def _with_columns_in_order(parts: Parts, model: Any, seen: Seen) -> Parts:
+    wanted = seen.get("input_columns")
+    if wanted is None or not parts.args or not is_table(table := parts.args[0]):
+        return parts
+    found = column_names(table)
+    # A function may pick columns by name, so it loses none.
+    if module_of(model) is None and (len(found) != len(wanted) or not positions_of(wanted, found)):
+        return parts
+    return parts._replace(args=(in_order(table, wanted, "calibration saw"), *parts.args[1:]))
+
+
+def _ways(model: Any, parts: Parts, seen: Seen) -> Iterator[Way]:
+    values = _values(parts)
+    first = seen.get("conversion")
+    if first is None or (first == "none" and "array" not in seen.get("form", "array")):
+        bare = first_float_tensor(model) is None and any(map(is_table, values))
+        first = "none" if module_of(model) is None or bare else "arrays"
+    spreads = _spreads(parts, seen)
+    yield from (Way(first, how) for how in spreads)
+    found: list[Any] = []
+    for value in values:
+        _mapped(value, lambda leaf: found.append(leaf) or leaf)  # type: ignore[func-returns-value]
+    arrays = any(is_array(x) and not isinstance(x, Tensor) for x in found)
+    lists = any(map(holds_numbers, found))
+    useful = {"none": arrays or lists, "arrays": arrays, "lists": lists, "floats": arrays or lists}
+    for conversion in CONVERSIONS:
+        if conversion != first and useful[conversion]:
+            yield from (Way(conversion, how) for how in spreads)
+
+
+def _spreads(parts: Parts, seen: Seen) -> list[str | None]:
+    if len(parts.args) != 1 or parts.kwargs:
+        return [None]
+    (value,), known = parts.args, seen.get("spread")
+    if isinstance(value, Mapping) or is_record(value):
+        return ["keywords", None] if known == "keywords" else [None, "keywords"]
+    if is_sequence(value) and not holds_numbers(value):
+        if known == "positions":
+            return ["positions", None]
+        if "form" not in seen and parts.labels is not None:  # whose number checks the result
+            return [None, "positions"]
+    return [None]
+
+
+def spread(parts: Parts, how: str | None, seen: Seen) -> Parts:
+    """Inputs held in one container, as separate arguments."""
+    if how is None:
+        return parts
+    (value,) = parts.args
+    if how == "positions":
+        return parts._replace(args=tuple(value))
+    items = _fields(value) if is_record(value) and not isinstance(value, Mapping) else value
+    taken = seen.get("keywords", ())
+    kwargs = {key: items[key] for key in items if key in taken or key not in LABEL_KEYS}
+    return parts._replace(args=(), kwargs=kwargs)
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def beside_model(parts: Parts, model: Any, conversion: str) -> Parts:
+    """The inputs converted, and on the model's device. The user's containers are not changed."""
+    model_tensor = first_float_tensor(model)
+    if model_tensor is None and conversion == "none":
+        return parts
+
+    def place(value: Any) -> Any:
+        if not isinstance(value, Tensor) and (is_array(value) or holds_numbers(value)):
+            value = _converted(value, conversion, model_tensor)
+        if model_tensor is None or not callable(getattr(value, "to", None)):
+            return value
+        if isinstance(value, Tensor):
+            return value.to(model_tensor.device)
+        twin = copy.copy(value)  # many objects move in place
+        moved = twin.to(model_tensor.device)
+        return twin if moved is None else moved
+
+    args = tuple(_mapped(value, place) for value in parts.args)
+    return Parts(args, _mapped(parts.kwargs, place), parts.labels)
+
+
+def _converted(value: Any, conversion: str, model_tensor: Tensor | None) -> Any:
+    if conversion == "none" or (conversion == "arrays" and not is_array(value)):
+        return value
+    array = as_array(value)
+    if array.dtype.kind not in "biuf":
+        return array
+    tensor = as_tensor(array)
+    if model_tensor is None:
+        return tensor.float() if conversion == "floats" else tensor
+    floating = tensor.is_floating_point() or conversion == "floats"
+    return tensor.to(model_tensor.dtype) if floating else tensor
+
+
+def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of nested containers, with ``change`` applied to each leaf.
+
+    Lightning's mover would load all of Lightning, leave frozen dataclasses behind, and move a
+    tokenizer's output in place. So torch walks the usual containers, and this opens the others.
+    """
+
+    def visit(leaf: Any) -> Any:
+        if isinstance(leaf, MutableMapping):
+            twin: Any = copy.copy(leaf)
+            twin.update(_mapped(dict(leaf), change))
+        elif is_record(leaf) and not hasattr(leaf, "to"):
+            twin = copy.copy(leaf)
+            for name, item in _mapped(_fields(leaf), change).items():
+                object.__setattr__(twin, name, item)
+        else:
+            return change(leaf)
+        return twin
+
+    return tree_map(visit, value, is_leaf=_is_whole)
+
+
+def _is_whole(value: Any) -> bool:
+    # A packed sequence moves itself, and keeps its sizes on the CPU.
+    return isinstance(value, PackedSequence) or holds_numbers(value)
+
+
+def _explained(errors: list[tuple[Way, Exception]], parts: Parts) -> Exception:
+    """The error of the likeliest way, with the cure where the batch may be at fault."""
+    way, error = errors[0]
+    if way.conversion == "none" and ("Tensor" in str(error) or "'numpy.ndarray'" in str(error)):
+        error = next((found for other, found in errors if other.conversion != "none"), error)
+    words = f"{type(error).__name__}: {error}".rstrip(": .")
+    texts = [x for x in _values(parts) if is_table(x) and as_array(x).dtype.kind not in "biuf"]
+    if parts.kwargs and isinstance(error, TypeError) and "argument" in str(error):
+        names = ", ".join(map(str, parts.kwargs))
+        message = f"{error}. A dict batch goes to the model as keywords, here {names}."
+    elif {"keywords", None} <= {way.spread for way, _ in errors}:
+        other = next(found for each, found in errors if each.spread != way.spread)
+        message = (
+            f"The model took the {type(parts.args[0]).__name__} neither whole nor as keywords "
+            f"({words}; {type(other).__name__}: {other})."
+        )
+    elif texts and way.conversion != "none":
+        message = f"{words}. The table has columns that are not numbers: encode or drop them."
+    else:
+        return error
+    explained = TypeError(f"{message} {HOW_TO_CHOOSE}")
+    explained.__cause__ = error
+    return explained

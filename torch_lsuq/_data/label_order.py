@@ -1,0 +1,102 @@
+"""Noticing labels that number the classes in another order than the model's outputs."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._utils.messages import warn
+
+_MOST_ROWS, _MOST_CELLS = 2**12, 2**22
+
+
+class LabelSample:
+    """A few thousand of a pass's rows, drawn evenly, and privately."""
+
+    def __init__(self) -> None:
+        self._generator, self._share = torch.Generator().manual_seed(0), 1.0
+        self._parts: list[tuple[Tensor, Tensor]] = []
+        self._held = 0
+
+    def add(self, logits: Tensor, labels: Tensor) -> None:
+        room = min(_MOST_ROWS, 1 + _MOST_CELLS // logits.shape[1])
+        while self._held + self._share * len(labels) > room:
+            self._share /= 2
+            self._parts = [self._some(*self.rows(), 0.5)] if self._parts else []
+            self._held = sum(len(part[1]) for part in self._parts)
+        if len((part := self._some(logits, labels, self._share))[1]):
+            self._parts.append(part)
+            self._held += len(part[1])
+
+    def _some(self, logits: Tensor, labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        draws = torch.rand(len(labels), generator=self._generator, device="cpu")
+        index = (draws < share).nonzero()[:, 0].to(logits.device)
+        return logits[index], labels[index]
+
+    def __len__(self) -> int:
+        return self._held
+
+    def rows(self) -> tuple[Tensor, Tensor]:
+        logits, labels = zip(*self._parts, strict=True)
+        return torch.cat(logits), torch.cat(labels)
+
+
+def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> None:
+    """Learn a relabelling on each half of the rows, and warn if it does far better on the other."""
+    size, labels = logits.shape[1], labels.cpu()
+    right = logits.argmax(dim=1).cpu() == labels
+    top = _balanced_top(logits, labels.to(logits.device)).cpu()
+    # A model that is sure and mostly wrong is suspect even where it merges classes.
+    agreement = float(right.float().mean())
+    sure = agreement < 0.5 and logits.softmax(dim=1).amax(dim=1).mean() > max(0.75, agreement + 0.4)
+    # Alternate within each class, whatever the order of the rows.
+    order, relabelled = labels.argsort(stable=True), labels.clone()
+    for learn, test in ((order[::2], order[1::2]), (order[1::2], order[::2])):
+        mapping = _relabelling(labels[learn], top[learn], size, merges=bool(sure))
+        relabelled[test] = mapping[labels[test]]
+    moved = relabelled != labels
+    won = moved & (top == relabelled)
+    rows, wins, losses = (int(x.sum()) for x in (moved, won, moved & (top == labels)))
+    # Four standard errors, and far from the mere confusion of a weak model.
+    if wins - losses <= 4 * math.sqrt(wins + losses) or wins < 2 * losses or 4 * wins < rows:
+        return
+    if (agreed := int(right[moved].sum())) >= rows / 2:
+        return
+    pairs, counts = (labels * size + top)[won].unique(return_counts=True)
+    shown = [repr(name) for name in names] if names and len(names) == size else range(size)
+    examples = ", ".join(
+        f"label {shown[pair // size]} as output {shown[pair % size]}"
+        for pair in pairs[counts.argsort(descending=True, stable=True)[:3]].tolist()
+    )
+    warn(
+        "The labels seem to be in another order than the model's outputs: it mostly takes "
+        f"{examples}. In the classes affected it agrees with {agreed / rows:.0%} of the labels. "
+        "Number the labels as in training (folder names sort as text: 10 before 2), and check that "
+        "the trained weights are loaded."
+    )
+
+
+def _balanced_top(logits: Tensor, labels: Tensor) -> Tensor:
+    """The top label without each output's offset, so that a rare class can come first too."""
+    bounded = (logits - logits.amax(dim=1, keepdim=True)).clamp_min_(-50)
+    weights = 1 / labels.bincount()[labels].to(bounded.dtype)
+    centre = (bounded * weights[:, None]).sum(dim=0) / weights.sum()
+    return bounded.sub_(centre).argmax(dim=1)
+
+
+def _relabelling(labels: Tensor, top: Tensor, size: int, *, merges: bool) -> Tensor:
+    """Each label's commonest output, where that looks like part of a permutation."""
+    pairs, counts = (labels * size + top).unique(return_counts=True)
+    own = torch.arange(size, device=labels.device)
+    best = torch.full_like(own, -1).scatter_reduce(
+        0, pairs // size, counts * size + pairs % size, "amax"
+    )
+    present, commonest = best >= 0, best % size
+    if merges:
+        claimed = present & (commonest == own)
+        return torch.where(present & ~claimed[commonest], commonest, own)
+    # A weak model merges classes; another order only exchanges them.
+    alone = commonest[present].bincount(minlength=size)[commonest] == 1
+    moves = present & alone & (commonest != own)
+    return torch.where(moves & (moves | ~present)[commonest], commonest, own)

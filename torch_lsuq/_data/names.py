@@ -1,0 +1,161 @@
+"""Class names: where they come from, and the way between them and indices."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._utils.arrays import as_array, as_tensor
+from .options import Reading, Seen
+from .tables import listed
+
+
+def check_class_names(value: Any) -> tuple[str, ...] | None:
+    """Names in the order of the labels, from a list, an ``id2label`` or a ``label2id`` dict."""
+    if value is None:
+        return None
+    if isinstance(value, str | set | frozenset):
+        raise TypeError("class_names must be a list of names, in the order of the labels.")
+    if not isinstance(value, Mapping):
+        return tuple(map(_text, value.tolist() if hasattr(value, "tolist") else value))
+    indices = [str(k) for k in range(len(value))]  # JSON turns keys into text
+    pairs = [list(value.items()), [(index, name) for name, index in value.items()]]
+    # In {"0": 0, "1": 1, "10": 2, ...}, as ImageFolder gives, the true integers are the indices.
+    pairs.sort(key=lambda found: not all(isinstance(index, Integral) for index, _ in found))
+    for found in pairs:
+        names = {str(index): _text(name) for index, name in found}
+        if names.keys() == set(indices):
+            return tuple(names[index] for index in indices)
+    raise ValueError(
+        f"As a dict, class_names must map each of the labels 0 to {len(value) - 1} to its name; "
+        f"its keys are {listed(list(value))}."
+    )
+
+
+def _text(name: Any) -> str:
+    return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+
+
+def names_told_by(model: Any) -> tuple[str, ...] | None:
+    """The names that a scikit-learn or Hugging Face classifier gives to its outputs."""
+    owner = getattr(model, "__self__", model)
+    names = getattr(owner, "classes_", None)
+    if names is None:
+        names = getattr(getattr(owner, "config", None), "id2label", None)
+    try:
+        return check_class_names(names)
+    except (TypeError, ValueError):  # an attribute of that name that means something else
+        return None
+
+
+def class_names_of(reading: Reading, seen: Seen) -> tuple[str, ...] | None:
+    """The option if it was given, or else what the model or its outputs told calibration."""
+    return tuple(reading.class_names or seen.get("names", ())) or None
+
+
+def _as_numbers(names: Sequence[str]) -> list[float]:
+    try:
+        return [float(name) for name in names]
+    except ValueError:
+        return []
+
+
+def are_class_numbers(labels: Any, names: Sequence[str], ignore_index: int | None) -> bool:
+    """Whether numeric labels, such as 3 to 9, cannot be indices and are all among the names."""
+    if not (numbers := _as_numbers(names)):
+        return False
+    values = as_array(labels)
+    if values.dtype.kind not in "iuf":
+        return False
+    found = set(np.unique(values).tolist()) - {ignore_index}
+    return found <= set(numbers) and not found <= set(range(len(names)))
+
+
+def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
+    """Labels of any shape as numbers: each name becomes the index of its class."""
+    numbered = seen.get("numbered", False)
+    if isinstance(labels, Tensor) and not numbered:
+        return as_tensor(labels)
+    try:
+        values = as_array(labels)
+    except ValueError as error:
+        raise ValueError(
+            f"The labels differ in length. Pad them with ignore_index ({reading.ignore_index})."
+        ) from error
+    numeric = values.dtype.kind in "biuf"
+    if numeric and not numbered:
+        return as_tensor(values)
+    names, cells = class_names_of(reading, seen), values.ravel().tolist()
+    if not all(isinstance(cell, str | bytes | float | int | None) for cell in cells[:1]):
+        raise TypeError(
+            f"Labels must be class indices or names; got {type(cells[0]).__name__}. To pick them "
+            "out of a batch, pass batch_fn=lambda batch: (inputs, labels)."
+        )
+    if names is None:
+        raise TypeError(
+            f"The labels are names, such as {listed(cells[:1])}, and nothing says which output is "
+            "which class. Pass class_names in the order of the outputs, or give the labels as "
+            "class indices from 0 to K - 1."
+        )
+    keys: Sequence[Any] = _as_numbers(seen.get("names", names)) if numeric else names
+    index = {key: k for k, key in enumerate(keys)}
+    cells = cells if numeric else list(map(_text, cells))
+    for twice in {key for k, key in enumerate(keys) if index[key] != k}.intersection(cells):
+        raise ValueError(f"Several classes are named {twice!r}. Give the labels as class indices.")
+    if (skip := reading.ignore_index) is not None:
+        index.setdefault(skip if numeric else str(skip), skip)
+    try:
+        return as_tensor(np.array([index[cell] for cell in cells], np.int64).reshape(values.shape))
+    except KeyError as error:
+        raise ValueError(
+            f"The label {error} is none of the class names, {listed(names)}. Mend or remove it."
+        ) from None
+
+
+def by_class(name: str, value: Any, reading: Reading, seen: Seen, num_classes: int) -> Any:
+    """A dict or a pandas Series as a list in class order. Anything else is returned as it is.
+
+    A prior may leave classes out, as a count of labels does; their share is 0.
+    """
+    if name.endswith("_range") and isinstance(value, tuple | list):
+        return [by_class(f"an end of {name}", end, reading, seen, num_classes) for end in value]
+    if not isinstance(value, Mapping) and not hasattr(value, "sort_index"):
+        return value
+    names = class_names_of(reading, seen) or ()
+    index: dict[Any, int] = {key: k for k, key in enumerate(names) if names.count(key) == 1}
+    numbers = _as_numbers(seen.get("names", names)) if seen.get("numbered") else range(num_classes)
+    index |= {number: k for k, number in enumerate(numbers)}
+    found: dict[int, float] = {}
+    for key, share in value.items():
+        if key not in index or index[key] in found:
+            part = "keys" if isinstance(value, Mapping) else "index"
+            known = f"the names {listed(names)}" if names else "names, given class_names"
+            raise ValueError(
+                f"The {part} of {name} must hold each class at most once, as the labels 0 to "
+                f"{num_classes - 1} or as {known}; got {key!r}."
+            )
+        found[index[key]] = float(share)
+    missing = [names[k] if names else k for k in range(num_classes) if k not in found]
+    if missing and name != "prior":
+        raise ValueError(f"{name} needs a value for every class, but lacks {listed(missing)}.")
+    return [found.get(k, 0.0) for k in range(num_classes)]
+
+
+def names_in(sets: Any, reading: Reading, seen: Seen, num_classes: int) -> list[Any]:
+    """The names in each set, nested as the rows or positions are. Unnamed classes are numbered."""
+    names = class_names_of(reading, seen) or [str(k) for k in range(num_classes)]
+    members = as_array(sets) if not isinstance(sets, tuple) else np.empty(0)
+    if reading.layout == "pixels" and members.ndim > 2:
+        members = np.moveaxis(members, 1, -1)
+    if members.dtype != bool or members.shape[-1:] != (num_classes,):
+        raise ValueError(
+            f"Expected boolean sets over {num_classes} classes, as uq(inputs).sets gives; got "
+            f"{type(sets).__name__} of {members.dtype} and shape {members.shape}."
+        )
+
+    def spelled(part: np.ndarray) -> list[Any]:
+        return [names[k] for k in part.nonzero()[0]] if part.ndim == 1 else list(map(spelled, part))
+
+    return spelled(members)
