@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .._utils.torch_internals import behind_fabric
+from .models import first_float_tensor
 
 _T = TypeVar("_T")
 
@@ -22,12 +23,15 @@ class Group:
 
     rank: int = 0
     size: int = 1
+    gpu: int | None = None  # the model's
 
     @classmethod
-    def current(cls, wanted: bool) -> "Group":
-        if wanted and dist.is_available() and dist.is_initialized():
-            return cls(dist.get_rank(), dist.get_world_size())
-        return cls()
+    def current(cls, wanted: bool, model: Any = None) -> "Group":
+        if not (wanted and dist.is_available() and dist.is_initialized()):
+            return cls()
+        tensor = first_float_tensor(model)
+        gpu = tensor.device.index if tensor is not None and tensor.is_cuda else None
+        return cls(dist.get_rank(), dist.get_world_size(), gpu)
 
     def gather(self, work: Callable[[], _T]) -> list[_T]:
         """Every rank's result of ``work``. If it fails on one rank, all raise and none waits.
@@ -43,7 +47,8 @@ class Group:
             failure = error
             problem = isinstance(error, ValueError), f"{type(error).__name__}: {error}"
         outcomes: list[Any] = [None] * self.size
-        with torch.inference_mode(False):  # gloo cannot write into inference tensors
+        # gloo cannot write into inference tensors.
+        with torch.inference_mode(False), self._on_own_gpu():
             dist.all_gather_object(outcomes, (result, problem))
         if failure is not None:
             raise failure
@@ -52,6 +57,12 @@ class Group:
                 kind = ValueError if problem[0] else RuntimeError
                 raise kind(f"Rank {rank} failed with {problem[1]}")
         return [result for result, _ in outcomes]
+
+    def _on_own_gpu(self) -> AbstractContextManager[Any]:
+        """NCCL sends objects through the current GPU, which is 0 on all ranks unless it was set."""
+        if self.gpu is None or torch.cuda.current_device() != 0:
+            return nullcontext()
+        return torch.cuda.device(self.gpu)
 
     def from_first(self, work: Callable[[], _T]) -> _T:
         """Run ``work`` on rank 0 alone, and give every rank its result."""
