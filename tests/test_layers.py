@@ -63,7 +63,7 @@ def test_imports_point_down(path):
 
 @pytest.mark.parametrize(
     "path",
-    [x for x in FILES if x.name not in MAY_REACH and x.parent.name != "callback"],
+    [x for x in FILES if x.name not in MAY_REACH],
     ids=name_of,
 )
 def test_no_file_reaches_into_the_private_members_of_another(path):

@@ -9,6 +9,8 @@ import sys
 
 from ._correction import Correction, options
 from ._correction.adapted import AdaptedCorrection
+from ._correction.kept import Kept
+from ._correction.repair import Repair
 from ._parts import summary
 from ._parts.fitted import FIRST_MEMBERS, UPGRADES
 from ._report import diagnostics
@@ -57,6 +59,12 @@ def _upgrade_predictor(predictor: ConformalPredictor) -> None:
 def _upgrade_correction(correction: Correction) -> None:
     if vars(correction).pop("adapted", False):  # likewise
         correction.__class__ = AdaptedCorrection
+    if not hasattr(correction, "kept"):
+        device = correction.weights.device
+        correction.kept, correction.repair = (
+            Kept().to(device),
+            Repair(correction.options).to(device),
+        )
 
 
 sys.modules.update({f"{__package__}.{name}": module for name, module in _MOVED.items()})

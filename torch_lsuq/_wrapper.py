@@ -1,6 +1,7 @@
 """The user's entry point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,17 +10,23 @@ from torch import Tensor, nn
 
 from ._correction import Correction
 from ._correction.adapted import make_correction
-from ._correction.options import Options, options_from_saved
+from ._correction.options import FORKABLE, Options, options_from_saved
+from ._correction.presets import with_preset
 from ._correction.session import Prediction, Session, predict
 from ._correction.storage import FilePath, payload_of, read_payload, write_atomically
 from ._data.distributed import Group
-from ._data.models import first_float_tensor
+from ._data.fingerprint import fingerprint, same_weights
+from ._data.models import first_float_tensor, module_of
+from ._data.names import class_names_of, names_in
 from ._data.reader import Reader
 from ._parts.fitted import all_or_nothing
 from ._report import Report
-from ._report.diagnostics import Diagnostics, bin_bounds, diagnose, status
+from ._report.diagnostics import Diagnostics, diagnose, status
 from ._report.evaluation import evaluate
-from ._utils.checks import PerClass, check_level, check_logits
+from ._report.guarantees import bin_bounds
+from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
+from ._utils.messages import warn
+from ._utils.torch_internals import shallow_module
 from .calibration._base import Calibrator
 from .conformal._scores import ScoreOption
 from .shift._choice import EstimatorOption
@@ -35,6 +42,10 @@ class LabelShiftUQ(nn.Module):
     Args:
         model: a trained classifier. With ``None``, the inputs are its outputs, already computed.
         alpha: the share of misses allowed; one a class is allowed with "label-conditional".
+        preset: "paper" (the defaults below) or "sharp", the best we know: ``score="adapted"``,
+            ``estimator="moments"``, ``calibration="scaling"``, ``folds=5``. A given option wins.
+        confidence: the chance that this very calibration covers at least ``1 - alpha``. Without
+            it, coverage is right on average, and about half of all calibrations fall a bit short.
         method: "weighted" (Theorem 2), "label-conditional", "standard" (ignores the shift) or
             "robust" (the worst case over all weights that the data allow).
         score: "aps" (the paper's), "lac", "raps", "saps", "adapted" (smallest sets; keeps the
@@ -42,18 +53,22 @@ class LabelShiftUQ(nn.Module):
         randomized: ``True`` (scheme 1), ``False`` (u = 0) or "except-top" (scheme 2).
         include_top: add the label that the score ranks first, so that no set is empty.
         tie_break: "shared" (tied labels get one score) or "random" (Appendix B.1).
-        estimator: "bbse-soft", "bbse-hard", "rlls", "mlls", a :class:`BBSE`, :class:`RLLS` or
-            :class:`MLLS`, or ``estimator(source_logits, source_labels, target_logits)``.
+        estimator: "bbse-soft", "bbse-hard", "rlls", "mlls", "moments", a :class:`BBSE`,
+            :class:`RLLS` or :class:`MLLS`, or ``estimator(source_logits, labels, target_logits)``.
+        folds: cross-fit, so that every source row serves both the weights and the thresholds.
         calibration: "binning", "classwise", "scaling", ``None`` (the model's softmax), or "auto",
             which bins when the calibration part averages 50 rows a class and else scales.
         bins: the number of bins; by default it grows with the data.
         delta: with "robust", the part of alpha spent on bounding the weights; by default a tenth.
         outputs: "logits" (log-probabilities too) or "probs".
+        layout: "rows", "tokens" for ``(N, L, K)`` outputs or "pixels" for ``(N, K, ...)``.
+        ignore_index: the label of rows or positions to skip.
         seed: ``None`` draws from torch's global generator; an int gives private draws.
-        class_names: for reports and plots.
+        class_names: a list or an ``id2label`` dict, for reports, :meth:`names` and text labels.
         batch_fn: maps a batch to ``(inputs, labels)``. A tuple of inputs is passed by position
             and a dict by keyword.
         output_fn: maps the model's output to a tensor.
+        group_fn: maps a batch to one id a row; rows with one id are dependent.
         progress: show a bar once a pass has taken a second.
         distributed: pool the data of all ranks when a process group is up.
 
@@ -66,25 +81,32 @@ class LabelShiftUQ(nn.Module):
     tensor([0.3000, 0.7000])
     """
 
+    @with_preset
     def __init__(
         self,
         model: Callable[..., Any] | None = None,
         *,
         alpha: float | Sequence[float] | Tensor = 0.1,
+        preset: str = "paper",
+        confidence: float | None = None,
         method: str = "weighted",
         score: ScoreOption = "aps",
         randomized: bool | str = True,
         include_top: bool = True,
         tie_break: str = "shared",
         estimator: EstimatorOption = "bbse-soft",
+        folds: int | None = None,
         calibration: str | None = "auto",
         bins: int | None = None,
         delta: float | None = None,
         outputs: str = "logits",
+        layout: str = "rows",
+        ignore_index: int | None = IGNORE_INDEX,
         seed: int | None = None,
-        class_names: Sequence[str] | None = None,
+        class_names: Sequence[str] | Mapping[Any, Any] | None = None,
         batch_fn: Callable[[Any], tuple[Any, Any]] | None = None,
         output_fn: Callable[[Any], Any] | None = None,
+        group_fn: Callable[[Any], Any] | None = None,
         progress: bool = True,
         distributed: bool = True,
     ) -> None:
@@ -104,11 +126,16 @@ class LabelShiftUQ(nn.Module):
             delta=delta,
             outputs=outputs,
             seed=seed,
-            class_names=class_names,
+            class_names=class_names,  # type: ignore[arg-type]
             batch_fn=batch_fn,
             output_fn=output_fn,
             progress=progress,
             distributed=distributed,
+            folds=folds,
+            confidence=confidence,
+            group_fn=group_fn,
+            layout=layout,
+            ignore_index=ignore_index,
         )
         # Before the model, so that a state dict with other options is refused before it is touched.
         self._correction = make_correction(options)
@@ -121,7 +148,7 @@ class LabelShiftUQ(nn.Module):
 
         A random half of ``source`` fits the shift estimator, the scaling and the bin edges; the
         other half gives the scores and bin counts. With ``estimation``, that data does the first
-        job and all of ``source`` the second.
+        job and all of ``source`` the second. With ``folds`` instead, every row does both.
         """
         session_of(self).calibrate(source, estimation)
         return self
@@ -130,34 +157,48 @@ class LabelShiftUQ(nn.Module):
         self,
         target: Any = None,
         *,
+        labelled: Any = None,
         prior: PerClass | None = None,
         weights: PerClass | None = None,
         prior_range: tuple[PerClass, PerClass] | None = None,
         weight_range: tuple[PerClass, PerClass] | None = None,
     ) -> "LabelShiftUQ":
-        """Correct for a target, in place of any earlier one. Give exactly one argument.
+        """Correct for a target, in place of any earlier one. Give one argument besides
+        ``labelled``, which may also come alone.
 
         Args:
             target: unlabelled data; any labels are ignored.
-            prior: the target's class mix, summing to 1.
+            labelled: about 100 random target rows with labels. They set the thresholds, so that
+                coverage is finite-sample whatever has changed.
+            prior: the target's class mix, summing to 1; a dict may give it by class.
             weights: the ratio of target to source class mix.
             prior_range: with "robust", ``(lower, upper)`` shares of each class.
             weight_range: with "robust", ``(lower, upper)`` weights.
         """
-        origin, value = only_target(
-            target=target,
-            prior=prior,
-            weights=weights,
-            prior_range=prior_range,
-            weight_range=weight_range,
-        )
-        correction = self._calibrated()
-        if origin == "target":
-            session_of(self).adapt(value)
-        else:
-            with all_or_nothing(correction):
-                correction.adapt_to_known(origin, value)
+        self._calibrated()
+        ranges = {"prior_range": prior_range, "weight_range": weight_range}
+        session_of(self).adapt(target, labelled, prior=prior, weights=weights, **ranges)
         return self
+
+    def fork(self, **options: Any) -> "LabelShiftUQ":
+        """Return a wrapper that shares the network and the calibration, and adapts on its own.
+
+        It starts at this one's target. ``options`` may change ``alpha``, ``confidence`` and what
+        :meth:`load` may change. Nothing is run, and no weights are copied.
+        """
+        if fixed := options.keys() - FORKABLE:
+            raise TypeError(
+                f"{', '.join(sorted(fixed))} cannot be changed by fork(); only "
+                f"{', '.join(FORKABLE)} can. For other options, calibrate a new wrapper."
+            )
+        twin, correction = shallow_module(self), self._correction
+        for name in ("forward", "from_logits"):  # compiled by hand, and so bound to this wrapper
+            vars(twin).pop(name, None)
+        twin._correction = correction.with_options(replace(correction.options, **options))
+        return twin
+
+    def __copy__(self) -> "LabelShiftUQ":
+        return self.fork()
 
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
@@ -178,8 +219,14 @@ class LabelShiftUQ(nn.Module):
         For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
         """
         correction = self._calibrated()
-        checked = check_logits(self._reader().from_outputs(logits, correction.num_classes).logits)
-        return correction.conformal.p_values(correction.scored(checked), u=u)
+        rows = self._reader().from_outputs(logits, correction.num_classes)
+        scored = correction.scored(check_logits(rows.logits))
+        return rows.restore(correction.predictor.p_values(scored, u=rows.flat(u)))
+
+    def names(self, sets: Tensor) -> list[Any]:
+        """The class names in each set: a list for each row, nested as tokens or pixels are."""
+        reader = self._reader()
+        return names_in(sets, reader.reading, reader.seen, self._calibrated().num_classes)
 
     def evaluate(self, data: Any) -> Report:
         """Score labelled data. With a seed, the same data gives the same report each time."""
@@ -188,8 +235,14 @@ class LabelShiftUQ(nn.Module):
 
     @property
     def alpha(self) -> float | tuple[float, ...]:
-        """Fixed, like every option, when the wrapper is built."""
+        """Fixed, like every option; ``fork(alpha=...)`` gives another level."""
         return self._correction.options.alpha
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        """The option; without it, any names that the model or its outputs gave in calibration."""
+        reader = self._reader()
+        return class_names_of(reader.reading, reader.seen)
 
     @property
     def weights(self) -> Tensor:
@@ -209,7 +262,7 @@ class LabelShiftUQ(nn.Module):
     @property
     def thresholds(self) -> Tensor:
         """``(K,)`` score thresholds; ``inf`` puts a label in every set."""
-        return self._calibrated().conformal.thresholds
+        return self._calibrated().predictor.thresholds
 
     @property
     def calibrator(self) -> Calibrator | None:
@@ -249,7 +302,7 @@ class LabelShiftUQ(nn.Module):
     def load(
         cls, path: FilePath, model: Callable[..., Any] | None = None, **options: Any
     ) -> "LabelShiftUQ":
-        """Read a file from :meth:`save`. ``model`` must have the weights it was calibrated with.
+        """Read a file from :meth:`save`. It warns if ``model`` has other weights than it had then.
 
         ``options`` supplies any functions of your own again, and may change ``include_top``,
         ``seed``, ``class_names``, ``progress`` and ``distributed``.
@@ -261,6 +314,14 @@ class LabelShiftUQ(nn.Module):
         except (KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
         uq._correction.options.check_names(uq._correction.num_classes)
+        then, module = uq._correction.notes.get("weights"), module_of(model)
+        now = fingerprint(module) if then and module is not None else ""
+        if then and now and not same_weights(then, now):
+            warn(
+                f"The model has other weights than the one that {path} was calibrated with, so no "
+                "guarantee holds. Load its weights, in the same precision, before this file; or "
+                "calibrate again."
+            )
         return uq
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
@@ -298,23 +359,13 @@ class LabelShiftUQ(nn.Module):
         return self._correction
 
     def _reader(self) -> Reader:
-        return Reader(self.model, self._correction.options.reading())
+        return Reader(self.model, self._correction.options.reading(), self._correction.seen)
 
 
 def session_of(uq: LabelShiftUQ) -> Session:
     """The way into a wrapper for the package's own use. A trainer swaps in its reader and group."""
     correction = uq._correction
     return Session(correction, uq._reader(), Group.current(correction.options.distributed))
-
-
-def only_target(**given: Any) -> tuple[str, Any]:
-    named = [(name, value) for name, value in given.items() if value is not None]
-    if len(named) != 1:
-        raise ValueError(
-            f"Give exactly one of {', '.join(given)}; got "
-            f"{' and '.join(name for name, _ in named) or 'none'}."
-        )
-    return named[0]
 
 
 def _differ(own: Any, given: Any) -> bool:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
+from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Split, Summary
 from .._utils.checks import usable_rows
 from ..conformal._scores import SCORES
 from ..shift import BBSE, MLLS
@@ -46,14 +46,17 @@ class AdaptedCorrection(Correction):
     def early_scores(self, logits: Tensor, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
         return {}  # the rows are scored once the scaling is fitted
 
-    def _fit_sets(self, estimation: Summary, calibration: Summary) -> None:
+    def _fit_sets(self, source: Split) -> None:
         if not self.scaling.is_fitted:
-            self.scaling.fit_summary(estimation, calibration)
-        self.score_estimator.fit_summary(estimation)
-        self.quantile_estimator.fit_summary(estimation)
-        self.quantile_estimator.include(calibration)
-        rows = calibration.rows
-        self.conformal.fit(self.scaling.scaled(rows["logits"]), rows["labels"])
+            self.scaling.fit_summary(source.for_weights, source.for_scores)
+        self.score_estimator.fit_summary(source.for_weights)
+        self.quantile_estimator.fit_summary(source.for_weights)
+        if not source.crossed:
+            self.quantile_estimator.include(source.calibration)
+        rows = source.for_scores.rows.columns()
+        logits, labels = self.scaling.scaled(rows["logits"]), rows["labels"]
+        scores = self.conformal.scorer.true_label(logits, labels, logits.new_zeros(len(logits), 1))
+        self.conformal.fit_scores(scores, labels, logits.shape[1], logits, rows.get("groups"))
 
     def estimate(self, target: Summary) -> Weights:
         weights = super().estimate(target)

@@ -1,12 +1,12 @@
 """Sets, probabilities and weights held in step: the wrapper's state, on logits alone."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._parts.fitted import Fitted
-from .._parts.summary import Needs, Summary
+from .._parts.summary import Needs, Split, Summary, kept_rows
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
@@ -20,8 +20,11 @@ from ..functional._weight_bounds import require_boundable
 from ..functional._weights import normalized
 from ..shift._choice import make_estimator
 from ..shift._evidence import Evidence, Findings
-from ..shift._targets import ORIGINS, Known, Observed, Source, Target, Weights
+from ..shift._targets import ORIGINS, Counted, Known, Observed, Source, Target, Weights
+from .kept import Kept
 from .options import ADDED_DEFAULTS, Options, fit_options
+from .repair import Repair
+from .sets import make_predictor
 
 
 class Correction(Fitted):
@@ -41,20 +44,13 @@ class Correction(Fitted):
     def __init__(self, options: Options) -> None:
         super().__init__()
         self.options = options
-        self.conformal = ConformalPredictor(
-            options.alpha,
-            method=options.method,
-            score=options.score,
-            randomized=options.randomized,
-            include_top=options.include_top,
-            tie_break=options.tie_break,
-            seed=options.seed,
-        )
+        self.conformal = make_predictor(options)
         # Stored state always has these two slots.
         self.binning, self.scaling = HistogramBinning(options.bins), TemperatureScaling()
         for kind in CALIBRATORS[options.calibration]:
             self.add_module(kind.slot, kind.from_options(options.bins))
         self.estimator, self.evidence = make_estimator(options.estimator), Evidence()
+        self.kept, self.repair = Kept(), Repair(options)
 
     def settings(self) -> dict[str, Any]:
         return fit_options(self.options.plain())
@@ -79,6 +75,21 @@ class Correction(Fitted):
         return condition, Findings(*tests)
 
     @property
+    def seen(self) -> Any:
+        """What the reader noted of the source."""
+        return self.notes.get("seen", {})
+
+    @property
+    def predictor(self) -> ConformalPredictor:
+        """The one whose thresholds are in force."""
+        return self.repair.conformal if self.repair.in_force else self.conformal
+
+    @property
+    def crossed(self) -> bool:
+        """Whether every source row served both the weights and the scores."""
+        return self.notes.get("crossed", False)
+
+    @property
     def calibrator(self) -> Calibrator | None:
         for calibrator in self._candidates():
             if calibrator.is_fitted:
@@ -90,8 +101,9 @@ class Correction(Fitted):
 
     def needs(self) -> tuple[Needs, Needs, Needs]:
         """What to keep of the estimation part, the calibration part and the target."""
-        estimation = target = self.estimator.wrapper_needs()
-        calibration = Needs()
+        calibration = Needs(kept=True)
+        estimation = calibration | self.estimator.wrapper_needs()
+        target = estimation | Needs(sample=True)
         for calibrator in self._candidates():
             estimation |= calibrator.estimation_needs
             calibration |= calibrator.calibration_needs
@@ -118,21 +130,26 @@ class Correction(Fitted):
         """The columns to keep of calibration rows as they arrive, in place of their logits."""
         return {"scores": self.conformal.scorer.true_label(logits, labels, u[:, None].to(logits))}
 
-    def fit(self, estimation: Summary, calibration: Summary) -> None:
+    def fit(self, source: Split, notes: dict[str, Any]) -> None:
         """Fit every part afresh, with all weights 1."""
-        self.clear(calibration.device)
-        self.evidence.fit(estimation, calibration)
-        self.estimator.learn(estimation)
+        device, apart = source.calibration.device, (source.estimation, source.calibration)
+        self.clear(device)
+        self.notes = notes | {"crossed": source.crossed}
+        self.evidence.fit(*apart)
+        self.kept.keep_source(*apart)
+        self.estimator.learn(source.for_weights)
         candidates = self._candidates()
         for calibrator in candidates:
-            if calibrator is candidates[-1] or calibrator.suits(calibration):
-                calibrator.fit_summary(estimation, calibration)
+            if calibrator is candidates[-1] or calibrator.suits(source.calibration):
+                shared = source.for_weights, source.for_scores
+                calibrator.fit_summary(*(apart if calibrator.needs_parts_apart else shared))
                 break
-        self._fit_sets(estimation, calibration)
+        self._fit_sets(source)
 
+        estimation = source.for_weights
         counts, pooled = in_float64(estimation.counts()), in_float64(self.evidence.class_rows)
         prior = torch.where(counts > 0, counts / len(estimation), pooled / pooled.sum())
-        self._store(calibration.device, source_prior=prior / prior.sum())
+        self._store(device, source_prior=prior / prior.sum())
         self._record(Source("source"), Weights.all(torch.ones_like(prior)), Findings())
         if not pooled.all():
             warn(
@@ -141,48 +158,112 @@ class Correction(Fitted):
                 "method='label-conditional', or with a known prior that gives it mass."
             )
 
-    def _fit_sets(self, estimation: Summary, calibration: Summary) -> None:
-        rows = calibration.rows
-        self.conformal.fit_scores(rows["scores"], rows["labels"], calibration.num_classes, None)
+    def _fit_sets(self, source: Split) -> None:
+        rows, size = source.for_scores.rows.columns(), source.for_scores.num_classes
+        self.conformal.fit_scores(rows["scores"], rows["labels"], size, None, rows.get("groups"))
 
     def estimate(self, target: Summary) -> Weights:
         """The weights that explain unlabelled target rows."""
-        weights = self.estimator.estimate(target)
-        return Weights.all(normalized(weights, in_float64(self.source_prior)))
+        weights, prior = self.estimator.estimate(target), in_float64(self.source_prior)
+        shown, for_probs = normalized(weights.shown, prior), normalized(weights.for_probs, prior)
+        return weights._replace(shown=shown, for_probs=for_probs)
+
+    def _softened(self, weights: Weights, trust: float) -> Weights:
+        """Apply only ``trust`` of a doubtful shift, and let no doubt make the sets smaller."""
+        if trust >= 1:
+            return weights
+        shrunk = weights.trusted(trust)
+        candidates = shrunk.for_sets, weights.for_sets, torch.ones_like(weights.for_sets)
+        return shrunk._replace(for_sets=self.conformal.widest(candidates, shrunk.for_score))
 
     def known_weights(self, target: Known) -> Weights:
         """The weights that a given prior, or given weights, stand for."""
         return target.weights(in_float64(self.source_prior), int(self.evidence.class_rows.sum()))
 
-    def adapt_to_data(self, target: Summary) -> None:
-        weights, findings = self.estimate(target), self.evidence.observe(target)
-        if findings.alarm:
-            warn(
-                f"Label shift does not explain the target (p = {findings.label_shift_p_value:.2g})"
-                ": no mix of the source's classes gives these outputs, so no guarantee holds. Look "
-                "for changed inputs or a new class, or calibrate on labelled target data."
-            )
-        self.move_to(Observed("target"), weights, findings)
+    def adapt(self, origin: str, value: Any, labelled: Summary | None = None) -> None:
+        """Move to the target that one of the wrapper's arguments gives; data comes summarised."""
+        kind, findings = ORIGINS[origin], Findings()
+        target: Any
+        self.evidence.forget_target()
+        self.kept.keep_target(value if kind is Observed else None)
+        if kind is Observed:
+            findings = self.evidence.observe(value, self.kept.source)
+            target, weights = kind(origin), self._softened(self.estimate(value), findings.trust)
+        elif kind is Counted:
+            assert labelled is not None
+            target = kind(origin, labelled.counts().expand(2, -1))
+            weights = target.weights(in_float64(self.source_prior))
+        else:
+            target = kind(origin, self._checked_ends(origin, value))
+            weights = self.known_weights(target)
+        if findings.alarm and labelled is None:
+            warn(findings.warning())
+        self.move_to(target, weights, findings, labelled)
 
-    def adapt_to_known(self, origin: str, value: Any) -> None:
+    def _checked_ends(self, origin: str, value: Any) -> Tensor:
         if origin.endswith("_range") and not self.conformal.rule.takes_range:
             raise ValueError(f"{origin} needs method='robust'; this has {self.options.method!r}.")
         ends = ORIGINS[origin].checked_ends(origin, value, self.num_classes)
-        target = ORIGINS[origin](origin, torch.stack(ends).to(in_float64(self.weights).device))
-        self.evidence.forget_target()
-        self.move_to(target, self.known_weights(target), Findings())
+        return torch.stack(ends).to(in_float64(self.weights).device)
 
-    def move_to(self, target: Target, weights: Weights, findings: Findings) -> None:
+    def move_to(
+        self, target: Target, weights: Weights, findings: Findings, labelled: Summary | None = None
+    ) -> None:
         """Record the target, and move the probabilities and the thresholds to it."""
         self._record(target, weights, findings)
+        self._drop_repair()
         if self.calibrator is not None:
             self.calibrator.reweight(weights.for_probs)
             self.calibrator.warn_of_doubts(self.conformal.labels, self.target_prior)
-        allowed = WeightRange(weights.for_sets, weights.for_sets)
-        if self.conformal.rule.takes_range:
-            delta = 0.0 if target.exact else self.options.delta or self.options.alpha / 10
-            allowed = WeightRange(*self.weight_bounds(delta), delta)
-        self.conformal.apply_weights(allowed, weights.for_score)
+        if labelled is None:
+            self.conformal.apply_weights(self._allowed(weights.for_sets), weights.for_score)
+            return
+        rows, point = kept_rows(labelled), WeightRange(weights.for_sets, weights.for_sets)
+        self.conformal.set_weights(point, weights.for_score)
+        moves = self.conformal.rule.corrects and weights.for_score is not None
+        for_score = weights.for_score if moves else torch.ones_like(weights.shown)
+        self.repair.fit_sets(self.scored(rows["logits"]), rows, cast(Tensor, for_score))
+        if self.calibrator is not None:
+            self.repair.refit.fit(self.calibrator(rows["logits"]), rows["labels"])
+        self.kept.keep_labelled(rows)
+
+    def _drop_repair(self) -> None:
+        if self.repair.in_force:
+            self.repair.clear(self.weights.device)
+            self.kept.keep_labelled({})
+
+    def _allowed(self, for_sets: Tensor) -> WeightRange:
+        """The weights that the thresholds must allow for."""
+        target, options = self.target, self.options
+        if not (self.conformal.rule.takes_range and target.shifted):
+            return WeightRange(for_sets, for_sets)
+        usual = min(options.alpha / 10, (1 - (options.confidence or 0)) / 2)
+        delta = 0.0 if target.exact else options.delta or usual
+        return WeightRange(*self.weight_bounds(delta), delta)
+
+    def with_options(self, options: Options) -> "Correction":
+        """Return a fork for options that leave the fit valid, with its thresholds set again."""
+        twin, own = self.fork(), self.options
+        twin.options, twin.conformal, twin.repair = (
+            options,
+            make_predictor(options),
+            Repair(options),
+        )
+        twin.conformal.take_fit(self.conformal)
+        twin.repair.take_fit(self.repair)
+        if not self.num_classes:
+            return twin
+        options.check_names(self.num_classes)
+        if (options.alpha, options.confidence) == (own.alpha, own.confidence):
+            return twin
+        predictor = twin.predictor
+        if twin.repair.in_force:
+            predictor.set_thresholds(predictor.weight_range)
+            twin.repair.check_enough()
+        else:
+            allowed = twin._allowed(in_float64(predictor.weight_range.lower))
+            predictor.warn_of_full_sets(predictor.set_thresholds(allowed))
+        return twin
 
     def _record(self, target: Target, weights: Weights, findings: Findings) -> None:
         prior, shown = weights.prior, weights.shown
@@ -210,10 +291,10 @@ class Correction(Fitted):
 
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sets and probabilities, from checked logits."""
-        sets, calibrator = self.conformal(self.scored(logits), u=u), self.calibrator
+        sets, calibrator = self.predictor(self.scored(logits), u=u), self.calibrator
         if calibrator is None:
             return sets, logits.softmax(dim=1).masked_fill(~usable_rows(logits), torch.nan)
-        return sets, calibrator(logits)
+        return sets, self.repair.refit.forward(calibrator(logits))
 
     def scored(self, logits: Tensor) -> Tensor:
         """The logits that the sets are built from."""
@@ -222,6 +303,7 @@ class Correction(Fitted):
     def uncorrected(self) -> "Correction":
         """Return a copy with all weights 1."""
         twin, ones = self.fork(), torch.ones_like(self.source_prior)
+        twin._drop_repair()
         twin.conformal.set_weights(WeightRange(ones, ones))
         if twin.calibrator is not None:
             twin.calibrator.reweight(ones)

@@ -27,6 +27,7 @@ _FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
 _HOOKS = ("batch_fn", "output_fn", "group_fn")
 # These leave a stored calibration valid, so load() may change them.
 _FREE = ("include_top", "seed", "class_names", *_HOOKS, "progress", "distributed")
+FORKABLE = ("alpha", "confidence", *_FREE)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,7 @@
 """One piece of work on a calibration: the seam that the wrapper and the callback both use."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from .._data.distributed import Group
+from .._data.fingerprint import fingerprint
+from .._data.models import module_of
+from .._data.names import by_class
 from .._data.passes import empty_data_error, run_pass
 from .._data.reader import Reader, Rows
 from .._parts.fitted import all_or_nothing
-from .._parts.summary import Summary
+from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import check_logits, require_usable
 from .._utils.messages import warn
 from .._utils.random import Stream, seed_or_drawn
 from .._utils.tensors import row_chunks
 from .._utils.torch_internals import name_for_export
-from .collector import Collector
+from .collector import Collector, add_rows, check_groups
 from .correction import Correction
 from .storage import payload_of
 
@@ -37,8 +40,8 @@ name_for_export(Prediction, "torch_lsuq.Prediction")
 
 
 def predict(correction: Correction, rows: Rows, u: Tensor | None = None) -> Prediction:
-    sets, probs = correction(check_logits(rows.logits, correction.num_classes), u)
-    return Prediction(sets, probs, rows.logits)
+    sets, probs = correction(check_logits(rows.logits, correction.num_classes), rows.flat(u))
+    return Prediction(rows.restore(sets), rows.restore(probs), rows.restore(rows.logits))
 
 
 @dataclass
@@ -63,24 +66,59 @@ class Session:
                 "estimation must be other rows than source, or the guarantees are lost. "
                 "Leave it out to have source split."
             )
-        collector = Collector(self.correction, self.streams())
-        first, second = collector.estimation, collector.calibration
+        folds = self.correction.options.folds if estimation is None else None
+        stream = self.streams()
+        group_key = self.group.from_first(lambda: stream("groups").key)
+        collector = Collector(self.correction, stream, group_key, folds)
+        fresh = replace(self, reader=replace(self.reader, seen={}))
+        first, second = parts = [collector.estimation, collector.calibration]
         if estimation is None:
-            first, second = self._collect(source, "source", None, collector.divide, [first, second])
+            first, second = fresh._collect(source, "source", None, collector.divide, parts)
         else:
-            (first,) = self._collect(estimation, "estimation", None, first.add, [first])
+            take = collector.add_to_estimation
+            (first,) = fresh._collect(estimation, "estimation", None, take, [first])
             take = collector.add_to_calibration
-            (second,) = self._collect(source, "source", first.num_classes, take, [second])
+            (second,) = fresh._collect(source, "source", first.num_classes, take, [second])
         first = first.move(second.device) if first.device != second.device else first
-        self._update(partial(self.correction.fit, first, second))
+        check_groups(first, second, split=estimation is None)
+        module = module_of(self.reader.model)
+        notes = {
+            "seen": fresh.reader.seen,
+            "weights": "" if module is None else fingerprint(module),
+        }
+        split = Split.of(first, second, crossed=folds is not None)
+        self._update(partial(self.correction.fit, split, notes))
 
-    def adapt(self, target: Any) -> None:
-        correction, device = self.correction, self.correction.weights.device
-        correction.require_estimable(correction.num_classes)
-        part = Summary(correction.needs()[2], self.streams()("target sample"))
-        (part,) = self._collect(target, "target", correction.num_classes, part.add, [part])
-        part = part if part.device == device else part.move(device)
-        self._update(partial(correction.adapt_to_data, part))
+    def adapt(self, target: Any = None, labelled: Any = None, **known: Any) -> None:
+        """As the wrapper's ``adapt``. Only data makes the ranks meet."""
+        correction, reader = self.correction, self.reader
+        origin, value = only_target(labelled is not None, target=target, **known)
+        if target is None and value is not None:
+            value = by_class(origin, value, reader.reading, reader.seen, correction.num_classes)
+        if target is None and labelled is None:
+            with all_or_nothing(correction):
+                return correction.adapt(origin, value)
+        stream = self.streams()
+        if target is not None:
+            correction.require_estimable(correction.num_classes)
+            part = Summary(correction.needs()[2], stream("target sample"))
+            value = self._summarise(target, "target", part, partial(add_rows, part))
+        if labelled is not None:
+            few, draws = Summary(Needs(kept=True), stream("labelled sample")), stream("labelled")
+            labelled = self._summarise(
+                labelled,
+                "labelled",
+                few,
+                lambda rows: add_rows(few, rows, u=draws.draw(rows.logits)),
+            )
+        return self._update(partial(correction.adapt, origin, value, labelled))
+
+    def _summarise(
+        self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]
+    ) -> Summary:
+        (part,) = self._collect(data, name, self.correction.num_classes, take, [part])
+        device = self.correction.weights.device
+        return part if part.device == device else part.move(device)
 
     def _update(self, change: Callable[[], None]) -> None:
         with all_or_nothing(self.correction):
@@ -94,7 +132,7 @@ class Session:
         data: Any,
         name: str,
         num_classes: int | None,
-        take: Callable[[Tensor, Any], None],
+        take: Callable[[Rows], None],
         parts: list[Summary],
     ) -> list[Summary]:
         """Feed ``data`` to ``take``, which fills ``parts``; return those, pooled over the ranks."""
@@ -102,13 +140,14 @@ class Session:
 
         def work(batches: Iterator[Rows]) -> list[Summary]:
             nonlocal device
-            for index, (logits, labels, *_) in enumerate(batches):
+            for index, rows in enumerate(batches):
+                logits = rows.logits
                 if index == 0 and num_classes is None:
                     self.correction.check_classes(logits.shape[1])
                 require_usable(logits)
                 device = logits.device
                 for chunk in row_chunks(logits):
-                    take(logits[chunk], None if labels is None else labels[chunk])
+                    take(rows.select(chunk))
             return parts if self.group.size == 1 else [part.move(_CPU) for part in parts]
 
         ranks = run_pass(self.reader, self.group, data, name, num_classes, work)
@@ -118,6 +157,19 @@ class Session:
         if self.group.size == 1:
             return parts
         return [part.move(device) for part in _merged(ranks, name)]
+
+
+def only_target(labelled: bool = False, /, **given: Any) -> tuple[str, Any]:
+    """The name and value of the one argument that gives the target."""
+    named = [(name, value) for name, value in given.items() if value is not None]
+    if labelled and not named:
+        return "labelled", None
+    if len(named) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(given)}; got "
+            f"{' and '.join(name for name, _ in named) or 'none'}."
+        )
+    return named[0]
 
 
 def _merged(ranks: list[list[Summary]], name: str) -> list[Summary]:

@@ -49,6 +49,8 @@ class Fitted(nn.Module):
     members empty, and with the new settings at their defaults.
     """
 
+    notes: dict[str, Any] = {}  # noqa: RUF012  # fitted plain values; replaced, like the buffers
+
     def __init__(self) -> None:
         super().__init__()
         self._add_missing_buffers(torch.get_default_device())
@@ -62,6 +64,7 @@ class Fitted(nn.Module):
         for part in self.modules():
             if isinstance(part, Fitted):
                 part._store(device, **dict.fromkeys(own_buffers(part), torch.empty(0)))
+                part.notes = {}
 
     def fork(self: _Self) -> _Self:
         """Return a copy that shares the tensors, and can be refitted without touching this one."""
@@ -70,6 +73,16 @@ class Fitted(nn.Module):
             if isinstance(child, Fitted):
                 twin.add_module(name, child.fork())
         return twin
+
+    def __copy__(self: _Self) -> _Self:
+        return self.fork()
+
+    def take_fit(self, other: "Fitted") -> None:
+        """Share the fit of a module that was built alike, perhaps with other settings."""
+        for own, given in zip(self.modules(), other.fork().modules(), strict=True):
+            if isinstance(own, Fitted):
+                own_buffers(own).update(own_buffers(given))
+                vars(own)["notes"] = given.notes
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
@@ -120,7 +133,8 @@ class Fitted(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # The list tells state that has lost a member from state that is older than the member.
-        added = {"members": names} if (names := self._added_members()) else {}
+        added = {"members": self._added_members(), "notes": self.notes}
+        added = {name: value for name, value in added.items() if value}
         # As bytes, because many tools expect a state dict to hold nothing but tensors.
         destination[prefix + "settings"] = json_tensor(
             {"format_version": FORMAT_VERSION, **added, **self.settings()}
@@ -132,8 +146,9 @@ class Fitted(nn.Module):
         if prefix + "settings" in state_dict:
             saved = from_json_tensor(state_dict[prefix + "settings"])
             check_format(saved.pop("format_version", None), "The state dict")
-            listed = saved.pop("members", ())
+            listed, notes = saved.pop("members", ()), saved.pop("notes", {})
             self._check_settings(saved)
+            self.notes = notes
             self._fill_in_younger_members(state_dict, prefix, listed)
         for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
             if prefix + name in state_dict:
@@ -184,11 +199,12 @@ def from_json_tensor(tensor: Tensor) -> Any:
 @contextmanager
 def all_or_nothing(root: nn.Module) -> Iterator[None]:
     """If the block fails, put every calibration under ``root`` back as it was."""
-    tables = [own_buffers(part) for part in root.modules() if isinstance(part, Fitted)]
-    earlier = [dict(table) for table in tables]
+    parts = [part for part in root.modules() if isinstance(part, Fitted)]
+    earlier = [(part, dict(own_buffers(part)), part.notes) for part in parts]
     try:
         yield
     except BaseException:
-        for table, buffers in zip(tables, earlier, strict=True):
-            table.update(buffers)
+        for part, buffers, notes in earlier:
+            own_buffers(part).update(buffers)
+            part.notes = notes
         raise

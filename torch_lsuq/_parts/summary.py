@@ -1,7 +1,8 @@
 """What is kept of a stream of logits: a few numbers a row, sums, and a bounded sample."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,9 @@ from ..functional._scaling import fit_scaling
 MOST_CLASSES_FOR_MATRICES = 10_000
 _SAMPLE_CELLS = 2**24
 _SAMPLE_ROWS = 200_000
+# Stored with the calibration, so smaller.
+_KEPT_CELLS = 2**22
+_KEPT_ROWS = 100_000
 
 
 class Columns:
@@ -61,19 +65,25 @@ class Needs:
     sums: bool = False  # of probabilities: by label if there are labels
     sample: bool = False
     logits: bool = False
+    kept: bool = False  # enough of a sample for kept_rows
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(self.sums | other.sums, self.sample | other.sample, self.logits | other.logits)
+        return Needs(*(a or b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
 class Summary:
-    """One part of the data. Summaries from several processes can be merged."""
+    """One part of the data. Summaries from several processes can be merged.
+
+    ``rows`` has a column for each row's ``top`` class and ``margin``, and ``sample`` one for its
+    ``logits``. Both have ``labels``, ``groups`` and ``fold`` where there are any.
+    """
 
     def __init__(self, needs: Needs, priorities: Stream) -> None:
         self.needs, self._priorities = needs, priorities
         self.rows, self._sample = Columns(), Columns()
         self.num_classes = 0
-        self.sums = torch.empty(0)
+        self.sums = self.squares = torch.empty(0)  # of probabilities; the squares not by label
+        self._highest_priority = 1.0  # that can still enter the sample
 
     @classmethod
     def of(cls, needs: Needs, logits: Tensor, labels: Tensor | None = None) -> "Summary":
@@ -91,18 +101,26 @@ class Summary:
 
     def add(self, logits: Tensor, labels: Tensor | None, **columns: Tensor) -> None:
         self.num_classes = logits.shape[1]
-        known = {} if labels is None else {"labels": labels}
-        if self.needs.logits:
-            columns["logits"] = logits
+        columns |= {} if labels is None else {"labels": labels}
         top, margin = top_and_margin(logits)
-        self.rows.append(top=top, margin=margin, **known, **columns)
+        whole = {"logits": logits} if self.needs.logits else {}
+        self.rows.append(top=top, margin=margin, **columns, **whole)
         if self.needs.sums and self.num_classes <= MOST_CLASSES_FOR_MATRICES:
-            self._add_to_sums(logits.softmax(dim=1).to(widest_float(logits.device)), labels)
-        if self.needs.sample:
-            self._sample.append(priority=self._priorities.draw(logits), logits=logits, **known)
-            self._trim_sample(slack=1.25)
+            self._add_to_sums(logits.softmax(dim=1), labels)
+        if self.needs.sample or self.needs.kept:
+            self._add_to_sample(priority=self._priorities.draw(logits), logits=logits, **columns)
+
+    def _add_to_sample(self, **columns: Tensor) -> None:
+        if self._highest_priority < 1:
+            chosen = (columns["priority"] < self._highest_priority).nonzero()[:, 0]
+            columns = {name: column[chosen] for name, column in columns.items()}
+        self._sample.append(**columns)
+        self._trim_sample(slack=1.25)
 
     def _add_to_sums(self, probs: Tensor, labels: Tensor | None) -> None:
+        squares = probs.square().sum(dim=0).to(widest_float(probs.device))
+        probs = probs.to(squares.dtype)
+        self.squares = self.squares + squares if self.squares.numel() else squares
         if not self.sums.numel():
             self.sums = probs.new_zeros(1 if labels is None else self.num_classes, self.num_classes)
         if labels is None:
@@ -113,8 +131,10 @@ class Summary:
     def _trim_sample(self, slack: float = 1.0) -> None:
         """The rows of lowest random priority are a uniform sample, in whatever order they came."""
         size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // self.num_classes)
+        size = size if self.needs.sample else _kept_size(self.num_classes)
         if len(self._sample) > slack * size:
-            self._sample.keep(self._sample["priority"].argsort(stable=True)[:size].sort().values)
+            self._sample.keep(_lowest(self._sample["priority"], size))
+            self._highest_priority = float(self._sample["priority"].max())
 
     @property
     def sample(self) -> Columns:
@@ -132,10 +152,69 @@ class Summary:
     def move(self, device: torch.device) -> "Summary":
         self.rows.move(device)
         self._sample.move(device)
-        self.sums = moved(self.sums, device)
+        self.sums, self.squares = moved(self.sums, device), moved(self.squares, device)
         return self
 
     def merge(self, other: "Summary") -> None:
         self.rows.append(**other.rows.columns())
         self._sample.append(**other._sample.columns())
-        self.sums = self.sums + other.sums
+        self.sums, self.squares = self.sums + other.sums, self.squares + other.squares
+
+    def joined(self, other: "Summary") -> "Summary":
+        """Return a summary of the rows of both, which must have the same needs."""
+        whole = Summary(self.needs, self._priorities)
+        whole.num_classes = self.num_classes
+        whole.sums, whole.squares = torch.zeros_like(self.sums), torch.zeros_like(self.squares)
+        whole.merge(self)
+        whole.merge(other)
+        return whole
+
+
+class Split(NamedTuple):
+    """The source's rows for each job.
+
+    ``estimation`` and ``calibration`` are always apart: one cuts the bins and the other fills
+    them. They are also the rows ``for_weights`` and ``for_scores``, unless those are cross-fitted.
+    """
+
+    estimation: Summary
+    calibration: Summary
+    for_weights: Summary
+    for_scores: Summary
+
+    @classmethod
+    def of(cls, estimation: Summary, calibration: Summary, *, crossed: bool) -> "Split":
+        if not crossed:
+            return cls(estimation, calibration, estimation, calibration)
+        whole = estimation.joined(calibration)
+        return cls(estimation, calibration, whole, whole)
+
+    @property
+    def crossed(self) -> bool:
+        return self.for_weights is self.for_scores
+
+
+def kept_rows(*parts: Summary) -> dict[str, Tensor]:
+    """The columns of one uniform sample of all the parts, with each row's ``part``."""
+    samples = [part.sample.columns() for part in parts]
+    priorities = torch.cat([sample["priority"] for sample in samples])
+    chosen = torch.zeros_like(priorities, dtype=torch.bool)
+    chosen[_lowest(priorities, _kept_size(parts[0].num_classes))] = True
+    masks = chosen.split([len(sample["priority"]) for sample in samples])
+    indices = [mask.nonzero()[:, 0] for mask in masks]
+    columns = {
+        name: torch.cat([x[name].index_select(0, i) for x, i in zip(samples, indices, strict=True)])
+        for name in set.intersection(*map(set, samples))
+    }
+    return columns | {"part": torch.cat([torch.full_like(i, n) for n, i in enumerate(indices)])}
+
+
+def _kept_size(num_classes: int) -> int:
+    return max(1, min(_KEPT_ROWS, _KEPT_CELLS // num_classes))
+
+
+def _lowest(priorities: Tensor, size: int) -> Tensor:
+    """The positions of the ``size`` lowest, in their own order."""
+    if len(priorities) <= size:
+        return torch.arange(len(priorities), device=priorities.device)
+    return priorities.argsort(stable=True)[:size].sort().values

@@ -27,12 +27,12 @@ class Evaluation:
     def __init__(self, correction: Correction, draws: Stream) -> None:
         self._sides, self._draws = (correction, correction.uncorrected()), draws
         grid = torch.tensor(ALPHA_GRID, dtype=torch.float64, device="cpu")[:, None]
-        self._limits = [side.conformal.limits_at(grid) for side in self._sides]
+        self._limits = [side.predictor.limits_at(grid) for side in self._sides]
         self._totals: list[Tallies] = []
 
     def update(self, batch: Rows) -> None:
         logits, labels = batch.logits, batch.labels
-        if not len(logits):
+        if labels is None or not len(logits):
             return
         for chunk in row_chunks(logits):
             rows = logits[chunk], labels[chunk], self._draws.draw(logits[chunk])
@@ -89,7 +89,7 @@ def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: 
     sets, probs = side(logits, u)
     size, kept = logits.shape[1], torch.ones_like(labels)
     probs = probs.nan_to_num(nan=1 / size)
-    covered = side.conformal.covered_at(limits.to(logits.device), side.scored(logits), labels, u)
+    covered = side.predictor.covered_at(limits.to(logits.device), side.scored(logits), labels, u)
     top_label = tallies.top_label_tally(probs, labels, kept, _BINS)
     return {
         "classes": tallies.class_tally(sets, labels, kept),

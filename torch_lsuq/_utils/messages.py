@@ -2,12 +2,16 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 _LIBRARY_FOLDERS = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+_quiet = ContextVar("quiet", default=False)
 
 
 class LabelShiftWarning(UserWarning):
@@ -16,10 +20,22 @@ class LabelShiftWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's line rather than at ours."""
+    if _quiet.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LabelShiftWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop the package's warnings, in this thread alone, for work that the user did not ask for."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
 
 
 def name_classes(mask: Tensor) -> str:

@@ -10,7 +10,10 @@ from torch.utils._pytree import _register_namedtuple, tree_leaves, tree_map, tre
 from torch.utils.data import DataLoader
 
 __all__ = [
+    "CALL_SLOT",
     "behind_fabric",
+    "call_of",
+    "is_compiled",
     "name_for_export",
     "own_buffers",
     "shallow_module",
@@ -19,6 +22,20 @@ __all__ = [
     "tree_map_only",
     "with_own_iterator",
 ]
+
+
+# A module's __call__ hands over to this attribute if it is set, before any hook; compile() uses it.
+CALL_SLOT = "_compiled_call_impl"
+
+
+def call_of(module: nn.Module) -> Any:
+    """What calling the module runs at present, hooks included."""
+    return module._compiled_call_impl or module._call_impl
+
+
+def is_compiled(function: Any) -> bool:
+    """Whether ``torch.compile`` made this function."""
+    return hasattr(function, "_torchdynamo_orig_callable")
 
 
 def name_for_export(kind: type, name: str) -> None:
@@ -49,7 +66,9 @@ def own_buffers(module: nn.Module) -> dict[str, Any]:
 def shallow_module(module: Any) -> Any:
     """Copy a module with its own tables of buffers, children and hooks, but the same tensors."""
     twin = object.__new__(type(module))
-    for name, value in vars(module).items():
+    for name, value in nn.Module.__getstate__(
+        module
+    ).items():  # which leaves out what compile() set
         vars(twin)[name] = copy.copy(value) if name in _TABLES else value
     return twin
 

@@ -22,6 +22,7 @@ class Calibrator(Fitted):
 
     name: str  # in reports
     slot: str  # its key in stored state
+    needs_parts_apart = False  # if not, cross-fitting gives it every row
     estimation_needs = Needs()
     calibration_needs = Needs()
 

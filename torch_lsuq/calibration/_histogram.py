@@ -30,6 +30,7 @@ class Binning(Calibrator):
     _table: Tensor
 
     slot = "binning"
+    needs_parts_apart = True
 
     def __init__(self, bins: int | None = None) -> None:
         super().__init__()
@@ -93,6 +94,11 @@ class HistogramBinning(Binning):
         self._require(self._weights)
         bins, labels, counts = self._pairs
         return counts.new_zeros(self._table.shape).index_put_((bins, labels), counts)
+
+    @property
+    def table(self) -> Tensor:
+        """``(M, K)`` probabilities that each bin gives."""
+        return self._table
 
     def bin_index(self, logits: Tensor) -> Tensor:
         """``(N,)`` bins, numbered as in :attr:`counts`."""

@@ -5,12 +5,12 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from .._correction import Correction
-from .._correction.session import Session
+from .._correction.session import Session, only_target
 from .._correction.storage import check_payload, payload_of
 from .._data.distributed import Group
 from .._parts.fitted import all_or_nothing
 from .._utils.messages import warn
-from .._wrapper import LabelShiftUQ, only_target, session_of
+from .._wrapper import LabelShiftUQ, session_of
 from . import _running
 from ._data import DEFAULT_TARGET, Data, identity, warn_if_seen
 

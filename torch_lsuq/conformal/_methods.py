@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..functional import _thresholds as quantiles
+from ..functional._sample import group_share, group_share_by_class
 from ..shift._targets import Target
 
 _HALVES = "(LabelShiftUQ calibrates on half of its source, unless given estimation data.)"
@@ -32,11 +33,16 @@ class Method(ABC):
 
     @abstractmethod
     def ranks(self, labels: Tensor, weights: WeightRange, alpha: Tensor) -> Tensor:
-        """Positions of the thresholds, for ``(K,)`` levels or a ``(G, 1)`` column of them."""
+        """Positions of the thresholds, for ``(K,)`` levels or ``(G, K)`` rows of them."""
 
     @abstractmethod
     def guarantee(self, target: Target) -> str:
         """What holds for this target, in words that start with the kind of guarantee."""
+
+    def group_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        """``(K,)`` mass of a test row's dependent companions, as a share of the rows' mass."""
+        share = group_share(weights[labels].nan_to_num(posinf=0), groups)
+        return torch.full((len(weights),), share, dtype=torch.float64, device="cpu")
 
     def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
         """``(N, K)`` p-values, from how many calibration scores lie below each label's."""
@@ -97,6 +103,9 @@ class LabelConditional(Method):
 
     def guarantee(self, target: Target) -> str:
         return "finite-sample for each class, under any label shift"
+
+    def group_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        return group_share_by_class(labels, groups, len(weights))
 
     def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
         return quantiles.label_conditional_p_values(labels, rows_below)

@@ -27,7 +27,7 @@ from .._utils.messages import name_classes, warn
 from .._utils.random import Stream, make_key, uniform_at
 from .._utils.tensors import in_float64, moved, sorted_with_order
 from ..functional import _thresholds as quantiles
-from ._methods import METHODS, Method, WeightRange
+from ._methods import METHODS, Method, WeightRange, rows_needed
 from ._scorer import Scorer
 from ._scores import SCORES, ScoreOption
 
@@ -47,6 +47,7 @@ class ConformalPredictor(Fitted):
 
     _scores: Tensor  # ascending, on the score's internal scale
     _labels: Tensor  # in the order of _scores
+    _groups: Tensor  # likewise, if the rows are dependent
     _logits: Tensor  # likewise; for score="adapted" alone
     _log_weights: Tensor  # that score's own weights
     _lower: Tensor  # the weights; a range of them with method="robust"
@@ -54,6 +55,8 @@ class ConformalPredictor(Fitted):
     _delta: Tensor  # the chance that this range is wrong
     _cutoffs: Tensor  # the thresholds, on the internal scale
     _drawn: Tensor  # how many private draws predictions have used
+
+    confidence: float | None = None  # the wrapper's option
 
     def __init__(
         self,
@@ -100,6 +103,21 @@ class ConformalPredictor(Fitted):
         return self._labels
 
     @property
+    def groups(self) -> Tensor | None:
+        """Those rows' groups, if they have any."""
+        return self._groups if self._groups.numel() else None
+
+    @property
+    def scores(self) -> Tensor:
+        """Those rows' scores, on the internal scale."""
+        return self._scores
+
+    @property
+    def logits(self) -> Tensor:
+        """Those rows' logits, if the score moves with the weights."""
+        return self._logits
+
+    @property
     def weight_range(self) -> WeightRange:
         """The weights behind the thresholds."""
         return WeightRange(self._lower, self._upper, float(self._delta))
@@ -132,22 +150,38 @@ class ConformalPredictor(Fitted):
         return self
 
     def fit_scores(
-        self, scores: Tensor, labels: Tensor, num_classes: int, logits: Tensor | None
+        self,
+        scores: Tensor,
+        labels: Tensor,
+        num_classes: int,
+        logits: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> None:
         """Calibrate on rows that ``scorer`` has scored already."""
+        self.keep_scores(scores, labels, logits, groups)
+        ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
+        self.warn_of_full_sets(self.set_weights(WeightRange(ones, ones)))
+
+    def keep_scores(
+        self, scores: Tensor, labels: Tensor, logits: Tensor | None, groups: Tensor | None
+    ) -> None:
+        """Start afresh from scored rows. There are no thresholds until ``set_weights``."""
         if scores.isnan().any():
             raise ValueError("The score gave NaN for a calibration row. Return a number or inf.")
         self.clear(scores.device)
-        self._keep_sorted(scores, labels, logits)
+        logits = logits if self._scorer.score.moves_with_weights else None
+        self._keep_sorted(scores, _labels=labels, _logits=logits, _groups=groups)
         self._store(scores.device, _drawn=labels.new_zeros(()))
-        ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
-        self._warn_of_full_sets(self.set_weights(WeightRange(ones, ones)))
 
-    def _keep_sorted(self, scores: Tensor, labels: Tensor, logits: Tensor | None) -> None:
+    def _keep_sorted(self, scores: Tensor, **columns: Tensor | None) -> None:
         ascending, order = sorted_with_order(scores)
-        self._store(scores.device, _scores=ascending, _labels=labels.index_select(0, order))
-        if self._scorer.score.moves_with_weights and logits is not None:
-            self._store(scores.device, _logits=logits[order])
+        columns = {k: x.index_select(0, order) for k, x in columns.items() if x is not None}
+        self._store(scores.device, _scores=ascending, **columns)  # type: ignore[arg-type]
+
+    def fork(self) -> "ConformalPredictor":
+        twin = super().fork()
+        twin._store(self._drawn.device, _drawn=self._drawn)  # compiled code counts in place
+        return twin
 
     def reweight(self, weights: PerClass) -> "ConformalPredictor":
         """Set the thresholds for a target with these ``(K,)`` weights, ``q / p``.
@@ -184,7 +218,7 @@ class ConformalPredictor(Fitted):
             ranks = self.set_weights(weights, score_weights)
             # Fitting has already warned of thresholds that the weights do not move.
             if self.rule.uses_weights:
-                self._warn_of_full_sets(ranks)
+                self.warn_of_full_sets(ranks)
         return self
 
     def set_weights(self, weights: WeightRange, score_weights: Tensor | None = None) -> Tensor:
@@ -201,20 +235,56 @@ class ConformalPredictor(Fitted):
             self._store(device, _log_weights=self._scorer.score.offsets(score_weights))
             unused = self._logits.new_zeros(len(self._logits), 1)
             scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
-            self._keep_sorted(scores, self._labels, self._logits)
+            self._keep_sorted(
+                scores, _labels=self._labels, _logits=self._logits, _groups=self.groups
+            )
+        return self.set_thresholds(WeightRange(lower, upper, delta))
+
+    def set_thresholds(self, weights: WeightRange) -> Tensor:
+        """As ``set_weights``, leaving the score as it is."""
+        device, (lower, upper, delta) = self._scores.device, weights
         self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
         ranks = self._ranks(quantiles.per_class_levels(self._alpha, len(lower)))
         self._store(device, _cutoffs=quantiles.scores_at(self._scores, ranks))
         return ranks
 
+    def widest(self, candidates: Sequence[Tensor], score_weights: Tensor | None) -> Tensor:
+        """Those of several ``(K,)`` weights that would give the highest thresholds."""
+        twin = self.fork()
+        twin.set_weights(WeightRange(candidates[0], candidates[0]), score_weights)
+        return max(candidates, key=lambda x: int(twin.set_thresholds(WeightRange(x, x)).sum()))
+
+    def set_cutoffs(self, cutoffs: Tensor, offsets: Tensor | None = None) -> None:
+        """Predict with thresholds, and a moving score's offsets, found elsewhere. No host sync."""
+        moving = {} if offsets is None else {"_log_weights": offsets}
+        self._store(self._cutoffs.device, _cutoffs=cutoffs, **moving)
+
+    def group_share(self) -> Tensor:
+        """``(K,)`` on the CPU: see ``Method.group_share``. It is 0 for independent rows."""
+        if self.groups is None:
+            return torch.zeros(len(self._lower), dtype=torch.float64, device="cpu")
+        middle = torch.where(self._upper < torch.inf, (self._lower + self._upper) / 2, self._lower)
+        return self.rule.group_share(self._labels, self._groups, middle)
+
     def _ranks(self, alpha: Tensor) -> Tensor:
+        alpha = (alpha - (1 - alpha) * self.group_share()).clamp_min(0)
         return self.rule.ranks(self._labels, self.weight_range, alpha)
 
     def limits_at(self, alpha: Tensor) -> Tensor:
         """``(G, K)`` limits for ``covered_at``, from a ``(G, 1)`` column of other levels."""
         return self._scorer.score.relaxed(quantiles.scores_at(self._scores, self._ranks(alpha)))
 
-    def _warn_of_full_sets(self, ranks: Tensor) -> None:
+    def confidence_is_exact(self) -> bool:
+        """Whether the law of order statistics gives ``confidence``, with no resampling."""
+        equal = bool((self._lower == self._upper[0]).all() and self._lower.equal(self._upper))
+        return self.groups is None and (equal or not self.rule.uses_weights)
+
+    def fewest_rows(self, classes: Tensor) -> int:
+        """How many independent rows of equal weight give these classes a finite threshold."""
+        alpha = float(quantiles.per_class_levels(self._alpha, len(classes))[classes].min())
+        return rows_needed(alpha - float(self._delta))
+
+    def warn_of_full_sets(self, ranks: Tensor) -> None:
         at_own_mass = ranks.cpu() == len(self._scores)
         short = at_own_mass & self._lower.cpu().isfinite()
         if short.any():
@@ -222,6 +292,12 @@ class ConformalPredictor(Fitted):
             weights = WeightRange(lower.cpu().double(), upper.cpu().double(), delta)
             alpha = float(quantiles.per_class_levels(self._alpha, len(short))[short].min()) - delta
             cause = self.rule.shortage(self._labels.cpu(), weights, short, alpha)
+            if self.groups is not None:
+                cause = (
+                    f"the calibration rows come from {len(self._groups.unique()):,} groups, and a "
+                    f"group counts as one row. At least {self.fewest_rows(short)} groups of equal "
+                    "size and weight are needed, and more if they differ."
+                )
             held = "all labels" if short.all() else name_classes(short)
             warn(f"Every set will hold {held}: {cause}")
         blind = ~at_own_mass & (self._cutoffs.cpu() >= self._scorer.score.highest)
@@ -258,6 +334,9 @@ class ConformalPredictor(Fitted):
         )
         below = torch.searchsorted(calibration, scores.contiguous()).to(self._labels.device)
         values = self.rule.p_values(self._labels, self._lower, below)
+        if self.groups is not None:
+            share = moved(self.group_share(), values.device).to(values.dtype)
+            values = (values + share) / (1 + share)
         return values.to(logits).masked_fill(~usable_rows(logits), 1)
 
     def covered_at(self, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:

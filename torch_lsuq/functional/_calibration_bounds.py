@@ -55,11 +55,12 @@ def target_calibration_bound(
 
 
 def certificate(
-    bin_counts: Tensor, used: Tensor, lower: Tensor, upper: Tensor, delta: float
+    bin_counts: Tensor, table: Tensor, used: Tensor, lower: Tensor, upper: Tensor, delta: float
 ) -> Tensor:
     """Theorems 3 and 4 for every true weight in a box, with each bin's own denominator.
 
-    docs/guarantees.md derives it. ``bin_counts`` is ``(M, K)``; ``used`` are the weights applied.
+    docs/guarantees.md derives it. ``bin_counts`` is ``(M, K)``, as is ``table``, the smoothed
+    probabilities that are served; ``used`` are the weights applied.
     """
     counts = in_float64(bin_counts)
     used, lower, upper = (vector.to(counts.device) for vector in (used, lower, upper))
@@ -69,4 +70,5 @@ def certificate(
     weight_error = shares @ torch.maximum(upper - used, used - lower)
     least = shares @ lower
     bound = upper.max() * source_error / least + weight_error / torch.maximum(least, shares @ used)
-    return (2 * bound).nan_to_num(nan=2).clamp_max(2)
+    smoothing = (table.to(counts) - shares * used / (shares @ used)[:, None]).abs().sum(dim=1)
+    return (2 * bound + smoothing).nan_to_num(nan=2).clamp_max(2)

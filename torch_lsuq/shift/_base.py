@@ -11,6 +11,7 @@ from .._utils.checks import check_fit_data, check_logits, check_weights, require
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
 from ..functional._weights import normalized
+from ._targets import Weights
 
 _Self = TypeVar("_Self", bound="Estimator")
 
@@ -56,14 +57,14 @@ class Estimator(Fitted):
         if self._overrides("fit"):
             self.fit(source.sample["logits"], source.sample["labels"])
 
-    def estimate(self, target: Summary) -> Tensor:
+    def estimate(self, target: Summary) -> Weights:
         """Give weights to the wrapper, through a user's ``forward`` if there is one."""
         if self._overrides("forward"):
             weights = check_weights(self(target.sample["logits"]), target.num_classes)
-            return weights.to(in_float64(self._class_rows).device)
+            return Weights.all(weights.to(in_float64(self._class_rows).device))
         weights = self.weights_for(target)
         self.warn_of_doubts()
-        return weights
+        return Weights.all(weights)
 
     def condition(self) -> float | None:
         """The condition number of the matrix that it inverts, if any."""

@@ -9,6 +9,7 @@ from .._parts.fitted import Fitted
 from .._parts.summary import Summary
 from .._utils.tensors import in_float64
 from ..functional._bins import assign_bins, bins_per_group, count_pairs, uniform_mass_edges
+from ..functional._sample import Sample
 from ..functional._shift_tests import label_shift_p_value, shift_p_value
 from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS, require_boundable, weight_bounds
 from ..functional._weights import confusion_condition
@@ -26,11 +27,21 @@ class Findings(NamedTuple):
 
     shift_p_value: float = torch.nan
     label_shift_p_value: float = torch.nan
+    misfit_size: float = torch.nan
+    trust: float = 1.0  # the share of the estimated shift to apply
 
     @property
     def alarm(self) -> bool:
         """Whether label shift fails to explain the target."""
         return self.label_shift_p_value < _MISFIT_LEVEL
+
+    def warning(self) -> str:
+        return (
+            f"Label shift does not explain the target (p = {self.label_shift_p_value:.2g}): no mix "
+            "of the source's classes gives these outputs, so no guarantee holds. Look for changed "
+            "inputs or a new class. To restore coverage, label about 100 target rows and call "
+            "adapt(target, labelled=rows)."
+        )
 
 
 class Evidence(Fitted):
@@ -85,14 +96,14 @@ class Evidence(Fitted):
             self.class_rows.cpu(), (self.confusion_counts().cpu(), self.target_predictions.cpu())
         )
 
-    def observe(self, target: Summary) -> Findings:
+    def observe(self, target: Summary, source: Sample | None) -> Findings:
         """Count the target. Returns the p-values of no shift, and of nothing but label shift."""
         self._store(self._edges.device, target_predictions=target.counts("top"))
-        source = torch.zeros_like(self.class_rows).index_add_(0, self._predicted(), self._pairs[2])
+        tops = torch.zeros_like(self.class_rows).index_add_(0, self._predicted(), self._pairs[2])
         sizes = bins_per_group(self._edges)
         cells = torch.bincount(self._cells(target), minlength=int(sizes.sum()))
         return Findings(
-            shift_p_value(source, self.target_predictions),
+            shift_p_value(tops, self.target_predictions),
             label_shift_p_value(self._pairs, cells, sizes),
         )
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._utils.checks import check_per_class, check_range, check_weights
 from .._utils.tensors import in_float64
-from ..functional._weight_bounds import weight_range_of_priors
+from ..functional._weight_bounds import clopper_pearson, weight_range_of_priors
 from ._evidence import Evidence
 
 
@@ -25,6 +25,12 @@ class Weights(NamedTuple):
     @classmethod
     def all(cls, weights: Tensor) -> "Weights":
         return cls(weights, weights, weights, weights)
+
+    def trusted(self, trust: float) -> "Weights":
+        """Keep only this share of each vector's distance from 1."""
+        shown, for_probs, for_sets = (trust * x + (1 - trust) for x in self[:3])
+        for_score = None if self.for_score is None else trust * self.for_score + (1 - trust)
+        return Weights(shown, for_probs, for_sets, for_score)
 
 
 @dataclass(frozen=True)
@@ -158,6 +164,27 @@ class KnownPriorRange(KnownPrior):
         return least.clamp(lower, upper), most.clamp(lower, upper)
 
 
+class Counted(Target):
+    """Labelled target rows alone. ``given`` has each class's count, twice."""
+
+    def weights(self, source_prior: Tensor) -> Weights:
+        """From the counts, with half a row a class added at the source's mix."""
+        assert self.given is not None
+        counts = in_float64(self.given[0]) + source_prior * len(source_prior) / 2
+        prior = counts / counts.sum()
+        weights = torch.where(source_prior > 0, prior / source_prior, 1)
+        # The score may not depend on the labels that will set its threshold.
+        return Weights(weights, weights, weights, torch.ones_like(weights), prior)
+
+    def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
+        assert self.given is not None
+        shares = clopper_pearson(self.given[0], delta / (2 * len(evidence.class_rows)))
+        return weight_range_of_priors(*shares, evidence.class_rows, delta / 2)
+
+    def guarantee_of_bounds(self) -> str:
+        return "finite-sample under label shift"
+
+
 # Stored by position, so new ones go at the end.
 ORIGINS: dict[str, Any] = {
     "source": Source,
@@ -166,4 +193,5 @@ ORIGINS: dict[str, Any] = {
     "weights": KnownWeights,
     "prior_range": KnownPriorRange,
     "weight_range": KnownWeightRange,
+    "labelled": Counted,
 }

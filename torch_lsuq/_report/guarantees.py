@@ -1,0 +1,103 @@
+"""Which guarantee a calibration has, in words that start with its kind, and the bins' bounds."""
+
+import torch
+from torch import Tensor
+
+from .._correction import Correction
+from .._utils.messages import quietly
+from .._utils.tensors import in_float64
+from ..calibration import HistogramBinning
+from ..functional._calibration_bounds import certificate
+from ..functional._sample import effective_rows
+
+_RESAMPLED = "none: the source's loader repeated or reweighted its rows"
+# Up to here the report works out the certificate, which takes two linear programs a class.
+_MOST_CLASSES_TO_CERTIFY = 20
+_DELTA = 0.05
+
+
+def set_guarantee(correction: Correction) -> str:
+    predictor, target = correction.predictor, correction.target
+    if correction.repair.in_force:
+        each = " for each class" * predictor.rule.per_class_alpha
+        words = f"finite-sample{each} whatever has changed, if the labelled rows are a random draw"
+    elif correction.findings[1].alarm:
+        return "none: label shift does not explain the target"
+    elif correction.seen.get("resampled"):
+        return _RESAMPLED
+    else:
+        words = predictor.rule.guarantee(target)
+        if target.estimated and words.startswith("asymptotic") and not correction.consistent:
+            words += ", if the estimator is consistent"
+        if correction.crossed and predictor.scorer.score.moves_with_weights:
+            words = _weakened(words, "asymptotic", "as the score is cross-fitted")
+    if predictor.groups is not None:
+        words = _weakened(words, "asymptotic", "as the number of groups grows")
+    if predictor.confidence is None:
+        return words
+    promise = f"this calibration covers with confidence {predictor.confidence:g}"
+    if predictor.confidence_is_exact() and "asymptotic" not in words:
+        return f"{words}; {promise}"
+    return f"approximate: {promise}. On average, {words}"
+
+
+def _weakened(words: str, kind: str, reason: str) -> str:
+    return f"{words.replace('finite-sample', kind)}, {reason}"
+
+
+def probability_guarantee(correction: Correction) -> str:
+    calibrator = correction.calibrator
+    if calibrator is None or correction.findings[1].alarm or correction.repair.in_force:
+        return "none"
+    if correction.seen.get("resampled"):
+        return _RESAMPLED
+    where = "under label shift" if correction.target.shifted else "at the source's class mix"
+    words = calibrator.guarantee(where)
+    if not isinstance(calibrator, HistogramBinning):
+        return words
+    if correction.target.estimated and correction.num_classes > _MOST_CLASSES_TO_CERTIFY:
+        return "none checked; with so many classes calibration_certificate() is usually vacuous"
+    with quietly():
+        bounds = bin_bounds(correction, _DELTA)
+    rows = in_float64(calibrator.counts) @ in_float64(correction.weights).nan_to_num(posinf=0)
+    informative = float(rows[bounds < _trivial_bounds(calibrator)].sum() / rows.sum())
+    if not informative >= 0.005:
+        return "none: the bounds of calibration_certificate() are vacuous with so few rows"
+    if correction.conformal.groups is not None:
+        words = _weakened(words, "approximate", "which counts groups")
+    return (
+        words
+        if informative > 0.995
+        else f"{words}; they are vacuous for {1 - informative:.0%} of rows"
+    )
+
+
+def _trivial_bounds(binning: HistogramBinning) -> Tensor:
+    """No distribution is further than this from a bin's probabilities, whatever the data."""
+    return 2 * (1 - in_float64(binning.table).amin(dim=1))
+
+
+def bin_bounds(correction: Correction, delta: float) -> Tensor:
+    """Bound each bin's L1 error on the target; all hold with chance ``1 - delta``."""
+    binning, target = correction.calibrator, correction.target
+    if not isinstance(binning, HistogramBinning):
+        name = None if binning is None else binning.name
+        raise RuntimeError(f"Only calibration='binning' has a certificate; this uses {name!r}.")
+    if correction.repair.in_force:
+        raise RuntimeError(
+            "Labelled target rows have refitted the probabilities, so the bins' certificate does "
+            "not apply. Call adapt() without labelled= to get it."
+        )
+    counts, labels, groups = (
+        in_float64(binning.counts),
+        correction.conformal.labels,
+        correction.conformal.groups,
+    )
+    if groups is not None:
+        counts = counts * effective_rows(torch.ones_like(labels), groups) / len(labels)
+    used = in_float64(correction.weights).nan_to_num(posinf=0)
+    if not target.shifted:
+        return certificate(counts, in_float64(binning.table), used, used, used, delta)
+    for_bins = delta if target.exact else delta / 2
+    lower, upper = correction.weight_bounds(delta / 2)
+    return certificate(counts, in_float64(binning.table), used, lower, upper, for_bins)
