@@ -12,10 +12,10 @@ from ..functional._tallies import share
 from ..functional._weight_bounds import clopper_pearson, solve_weight_bounds
 from ._style import COLOURS, PROMISE, draw_shares, finish, on_cpu, start
 
-_MOST_NAMED = 30
+MOST_NAMED = 30
 
 
-def _name_ticks(ax: Axes, names: Sequence[str]) -> None:
+def name_ticks(ax: Axes, names: Sequence[str]) -> None:
     short = [name if len(name) <= 16 else name[:15] + "…" for name in names]
     slanted = len(short) * (max(map(len, short)) + 1) > 45
     ax.set_xticks(
@@ -43,17 +43,17 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     for offset, (side, sums) in zip((-0.12, 0.12), details(report).tallies.items(), strict=True):
         present = sums["classes"][0] > 0
         rows, hits = tally = sums["classes"][:, present]
-        if len(names) > _MOST_NAMED:
+        if len(names) > MOST_NAMED:
             ax.plot(share(tally).sort().values.numpy(), color=COLOURS[side], label=side)
             continue
         draw_shares(ax, side, present.nonzero()[:, 0] + offset, hits, rows, linestyle="none")
-    if len(names) > _MOST_NAMED:
+    if len(names) > MOST_NAMED:
         ax.plot(promised[present].sort().values.numpy(), label=label, **PROMISE)
         ax.set_xlabel(f"{int(present.sum()):,} classes with rows, each curve in rising order")
     else:
         ends = (torch.arange(len(names) + 1) - 0.5).numpy()
         ax.stairs(promised.numpy(), ends, baseline=None, label=label, **PROMISE)
-        _name_ticks(ax, names)
+        name_ticks(ax, names)
     ax.set_ylabel("coverage")
     return finish(ax)
 
@@ -69,13 +69,13 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
     found = report.diagnostics
     size = len(found.class_names)
     source, target = torch.tensor(found.source_prior), torch.tensor(found.target_prior)
-    order = torch.arange(size) if size <= _MOST_NAMED else target.argsort(descending=True)
+    order = torch.arange(size) if size <= MOST_NAMED else target.argsort(descending=True)
     sides = zip((source, target), _mix_intervals(report), strict=True)
     looks = (("source", "0.55", -0.2), ("target", COLOURS["corrected"], 0.2))
     for (mix, interval), (name, colour, offset) in zip(sides, looks, strict=True):
         label = name if interval is None else f"{name}, with 95% intervals"
         places = torch.arange(size).numpy()
-        if size > _MOST_NAMED:
+        if size > MOST_NAMED:
             ax.plot(places, mix[order].numpy(), ".", color=colour, markersize=3, label=label)
             if interval is not None:
                 ax.fill_between(places, *interval[:, order].numpy(), color=colour, alpha=0.2, lw=0)
@@ -83,11 +83,11 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
             ax.bar(places + offset, mix.numpy(), 0.4, color=colour, label=label)
             if interval is not None:
                 ax.vlines(places + offset, *interval.numpy(), color="black", linewidth=1)
-    if size > _MOST_NAMED:
+    if size > MOST_NAMED:
         ax.set_xlabel(f"{size:,} classes, by falling target share")
         ax.set_ylim(0, 1.5 * float(max(source.max(), target.max())))
     else:
-        _name_ticks(ax, found.class_names)
+        name_ticks(ax, found.class_names)
         ax.margins(y=0.25)
     ax.set_ylabel("share of rows")
     return finish(ax)

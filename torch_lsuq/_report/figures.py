@@ -1,0 +1,164 @@
+"""The figures of a forecast, from what the correction does to labelled rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..functional._class_means import WHOLE, Array, Indices, Law, Mask, Strata, one_stratum
+
+# Draws never reach 0 or 1, though a share can. An end this near, for the other end, is moved there.
+_NEAR = 1 / 20
+
+
+class Estimate(NamedTuple):
+    """A figure and the ends of its interval: three floats, or three ``(K,)`` tensors."""
+
+    value: Any
+    low: Any
+    high: Any
+
+
+class Outcomes(NamedTuple):
+    """``(n,)`` results for labelled rows."""
+
+    labels: Indices
+    groups: Indices | None
+    covered: Array  # the chance, over the sets' random draw
+    predicted: Indices
+    brier: Array
+
+    @property
+    def correct(self) -> Array:
+        return (self.predicted == self.labels).astype(float)
+
+
+class Record(NamedTuple):
+    """What labelled rows say of a correction, whatever the target's mix."""
+
+    for_sets: Outcomes
+    for_probs: Outcomes
+    always: Mask  # the classes that are in every set
+    optimism: Array  # at most this much of a class's coverage comes from its setting the threshold
+
+
+def shifted_figures(record: Record, mixes: Array, level: float) -> dict[str, Estimate]:
+    """For a target whose classes look like the source's, and whose mix is one of ``mixes``."""
+    sets, probs, always, optimism = record
+    tail, size = (1 - level) / 2, mixes.shape[1]
+    by_sets, by_probs = (Strata(x.labels, x.groups, size) for x in (sets, probs))
+    missed = by_sets.law(1 - sets.covered, mixes, always)
+    hidden = mixes @ (optimism * by_sets.means(sets.covered) * ~always)
+    coverage = Estimate(
+        1 - float(np.mean(missed.mean + hidden / 2)),
+        1 - missed._replace(mean=missed.mean + hidden).upper_end(tail),
+        missed.mirrored().upper_end(tail),
+    )
+    return _finished(
+        coverage=Estimate(1, 1, 1) if always.all() else coverage,
+        accuracy=_of_law(by_probs.law(probs.correct, mixes), tail),
+        brier=_of_law(by_probs.law(probs.brier / 2, mixes), tail, most=2),
+        class_mix=_of_draws(mixes.mean(axis=0), mixes, tail),
+        class_coverage=_class_coverage(by_sets, record, tail),
+        precision=_precision(by_probs, probs, mixes, tail),
+        recall=_class_shares(by_probs, probs.correct, tail),
+    )
+
+
+def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
+    """For the population that the rows were drawn from."""
+    sets, rows, always, optimism = record
+    num_classes = len(always)
+    tail, whole = (1 - level) / 2, one_stratum(len(rows.labels), rows.groups)
+    by_label, by_prediction = (
+        Strata(classes, rows.groups, num_classes) for classes in (rows.labels, rows.predicted)
+    )
+    worth = np.full(num_classes, whole.groups[0])
+    for k in np.flatnonzero(by_label.rows) if whole.dependent else ():
+        worth[k] = whole.effective_rows((rows.labels == k).astype(float))[0]
+    value, low, high = (x[0] for x in _class_shares(whole, sets.covered, tail))
+    hidden = np.mean(sets.covered * (optimism * ~always)[sets.labels])
+    return _finished(
+        coverage=Estimate(value - hidden / 2, max(0, low - hidden), high),
+        accuracy=Estimate(*(x[0] for x in _class_shares(whole, rows.correct, tail))),
+        brier=_of_law(whole.law(rows.brier / 2, WHOLE), tail, most=2),
+        class_mix=_of_share(by_label.rows / len(rows.labels), worth, tail),
+        class_coverage=_class_coverage(by_label, record, tail),
+        precision=_class_shares(by_prediction, rows.correct, tail),
+        recall=_class_shares(by_label, rows.correct, tail),
+    )
+
+
+def _finished(**figures: Estimate) -> dict[str, Estimate]:
+    def plain(number: Any) -> float | Tensor:
+        return torch.from_numpy(number) if np.ndim(number) else float(number)
+
+    return {
+        name: Estimate(plain(value), plain(np.minimum(low, value)), plain(np.maximum(high, value)))
+        for name, (value, low, high) in figures.items()
+    }
+
+
+def _of_law(law: Law, tail: float, most: float = 1) -> Estimate:
+    ends = 1 - law.mirrored().upper_end(tail), law.upper_end(tail)
+    return Estimate(*(most * x for x in (law.mean.mean(), *ends)))
+
+
+def _of_share(share: Array, rows: Array, tail: float) -> Estimate:
+    """Clopper and Pearson's interval, for rows and hits that need not be whole."""
+    from scipy.special import betaincinv
+
+    def low_end(hits: Array) -> Array:
+        return np.where(hits > 1e-6, betaincinv(hits.clip(1e-6), rows - hits + 1, tail), 0)
+
+    return Estimate(share, low_end(share * rows), 1 - low_end((1 - share) * rows))
+
+
+def _class_shares(strata: Strata, hits: Array, tail: float) -> Estimate:
+    return _of_share(strata.means(hits).clip(0, 1), strata.effective_rows(hits), tail)
+
+
+def _class_coverage(strata: Strata, record: Record, tail: float) -> Estimate:
+    value, low, high = _class_shares(strata, record.for_sets.covered, tail)
+    ends = value * (1 - record.optimism / 2), low * (1 - record.optimism), high
+    return Estimate(*(np.where(record.always, 1, x) for x in ends))
+
+
+def _of_draws(value: Array, draws: Array, tail: float) -> Estimate:
+    low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
+    bounded = (low == draws.min(axis=0)) & (low > 1e-9), high == draws.max(axis=0)  # a given range
+    return Estimate(
+        value,
+        np.where((low < _NEAR * high) & ~bounded[0], 0, low),
+        np.where((1 - high < _NEAR * (1 - low)) & ~bounded[1], 1, high),
+    )
+
+
+def _precision(strata: Strata, rows: Outcomes, mixes: Array, tail: float) -> Estimate:
+    """True positives over all positives, from draws of the two."""
+    from scipy.sparse import csr_array
+
+    generator, size = np.random.default_rng(0), mixes.shape[1]
+    if len(mixes) == 1:
+        mixes = mixes.repeat(max(100, min(2000, 2**22 // size)), axis=0)
+    worth, recall = strata.effective_rows(rows.correct), strata.means(rows.correct).clip(0, 1)
+    true = mixes * generator.beta(recall * worth + 0.5, (1 - recall) * worth + 0.5, mixes.shape)
+
+    wrong = rows.predicted != rows.labels
+    pairs = rows.labels[wrong], rows.predicted[wrong]
+    confusion = csr_array((1 / strata.rows[pairs[0]], pairs), shape=(size, size))
+    row_mass = mixes / worth.clip(1)
+    false, variance = mixes @ confusion, (mixes * row_mass) @ confusion
+    # Half an unseen row of another class; at most a row of each class is as likely to be it.
+    others = mixes.sum(axis=1, keepdims=True) - mixes
+    unseen = ((mixes * row_mass).sum(axis=1, keepdims=True) - mixes * row_mass).clip(1e-100)
+    unseen /= others.clip(1e-12)
+    mean, variance = false + unseen / 2, variance + unseen**2 / 2
+    drawn = generator.gamma(mean**2 / variance, variance / mean)
+
+    hits = mixes.mean(axis=0) * recall
+    value = hits / (hits + false.mean(axis=0)).clip(1e-300)
+    _, low, high = _of_draws(value, true / (true + drawn).clip(1e-300), tail)
+    unpredicted = np.bincount(rows.predicted, minlength=size) == 0
+    return Estimate(value, np.where(unpredicted, 0, low), np.where(unpredicted, 1, high))

@@ -1,0 +1,140 @@
+"""How far a mean over labelled rows may be from the same mean on a target with another mix.
+
+Once-only mathematics, in NumPy. A value from 0 to 1 has a mean in each class, and a class mix turns
+these into the target's mean. Its error is given a Beta law of the right mean and variance, after
+adding one unseen row (or group) of the worst kind. For one class of independent 0s and 1s that is
+close to Clopper and Pearson's interval; in general it is approximate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+_TINY = 1e-30
+
+
+def as_array(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()
+
+
+class Law(NamedTuple):
+    """An even mixture of laws on [0, 1], one for each of ``B`` class mixes."""
+
+    mean: Array
+    variance: Array
+    unseen: Array  # the mass of one more row or group
+
+    def chance_below(self, limit: float, pessimism: float = 1.0) -> float:
+        """The chance of at most ``limit``, if this share of an unseen row has the value 1."""
+        from scipy.special import betainc
+
+        unseen = pessimism * self.unseen
+        mean = ((self.mean + unseen) / (1 + unseen)).clip(1e-15, 1 - 1e-15)
+        variance = (self.variance + self.unseen * unseen * (1 - mean) ** 2) / (1 + unseen) ** 2
+        rows = (mean * (1 - mean) / (variance + _TINY) - 1).clip(0.1, 1e9)
+        return float(betainc(mean * rows, (1 - mean) * rows, limit).mean())
+
+    def upper_end(self, tail: float) -> float:
+        """The value that is exceeded with chance ``tail``."""
+        from scipy.optimize import brentq
+
+        # Half a row, as in Jeffreys' interval: a whole one at each end is needlessly wide.
+        return float(brentq(lambda x: self.chance_below(x, 0.5) - (1 - tail), 0, 1, xtol=1e-9))
+
+    def mirrored(self) -> "Law":
+        """The law of one less the value."""
+        return self._replace(mean=1 - self.mean)
+
+
+class Strata:
+    """Labelled rows by class. Rows of one group may depend on each other in any way.
+
+    Attributes:
+        rows: ``(K,)`` rows of each class.
+        groups: ``(K,)`` how many groups of equal size each class's groups are worth.
+    """
+
+    def __init__(self, labels: Indices, groups: Indices | None, num_classes: int) -> None:
+        self.labels, self._size = labels, num_classes
+        self.rows = self._by_class(labels, None)
+        self.groups, self.dependent = self.rows, False
+        if groups is None:
+            return
+        names, group = np.unique(groups, return_inverse=True)
+        self.dependent = len(names) < len(labels)
+        # A cell is the rows of one class in one group.
+        cells, self._cell = np.unique(group * num_classes + labels, return_inverse=True)
+        self._cell_group, self._cell_class = np.divmod(cells, num_classes)
+        self._cell_share = np.bincount(self._cell) / self.rows[self._cell_class]
+        squares = self._by_class(self._cell_class, self._cell_share**2)
+        self.groups = (self.rows > 0) / (squares + _TINY)
+
+    def _by_class(self, classes: Indices, values: Array | None) -> Array:
+        return np.bincount(classes, values, self._size).astype(float)
+
+    def means(self, values: Array) -> Array:
+        """Each class's mean. A class without rows gets the mean of the others' means."""
+        means = self._by_class(self.labels, values) / self.rows.clip(1)
+        return np.where(self.rows > 0, means, means[self.rows > 0].mean())
+
+    def _variances(self, values: Array, means: Array, grouped: bool) -> Array:
+        """Of the class means. The degree of freedom that a mean costs is borrowed from all rows."""
+        residuals = (values - means[self.labels]) / self.rows[self.labels]
+        if grouped:
+            # A large group draws its class's mean toward itself, which hides its residual.
+            squares = np.bincount(self._cell, residuals) ** 2 / (1 - self._cell_share).clip(1e-9)
+            count = self.groups.clip(1)
+            own = self._by_class(self._cell_class, squares) * (1 - 1 / count)
+        else:
+            own, count = self._by_class(self.labels, residuals**2), self.rows.clip(1)
+        unknown = np.maximum(means, 1 - means) ** 2 / 2
+        return np.where(self.rows > 0, own + values.var() / count**2, unknown)
+
+    def effective_rows(self, values: Array) -> Array:
+        """How many independent rows would give each class's mean of ``values`` as precisely."""
+        if not self.dependent:
+            return self.rows
+        means = self.means(values)
+        alone, together = (self._variances(values, means, grouped) for grouped in (False, True))
+        return (self.rows * alone / (together + _TINY)).clip(self.groups, self.rows)
+
+    def law(self, values: Array, mixes: Array, exempt: Mask | None = None) -> Law:
+        """The law of the target's mean of ``values``, for ``(B, K)`` plausible class mixes.
+
+        The classes that ``exempt`` marks are known to have the value 0.
+        """
+        if exempt is not None:
+            mixes = mixes * ~exempt
+        means, squares = self.means(values), mixes**2
+        variance = squares @ self._variances(values, means, self.dependent)
+        unseen = squares @ (1 / self.groups.clip(1))
+        if self.dependent:
+            mix = mixes.mean(axis=0)
+            residuals = (values - means[self.labels]) / self.rows[self.labels]
+            variance = variance * self._across_classes(np.bincount(self._cell, residuals), mix)
+            unseen = unseen * self._across_classes(self._cell_share, mix)
+        return Law(mixes @ means, variance, unseen)
+
+    def _across_classes(self, cells: Array, mix: Array) -> float:
+        """How much a sum of squares grows because a group has rows of several classes."""
+        cells = cells * mix[self._cell_class]
+        whole = np.bincount(self._cell_group, cells)
+        return max(1.0, float(whole @ whole / (cells @ cells + _TINY)))
+
+
+def one_stratum(rows: int, groups: Indices | None) -> Strata:
+    """Rows that were drawn from the very population of interest, whose mix is ``WHOLE``."""
+    return Strata(np.zeros(rows, dtype=np.int64), groups, 1)
+
+
+WHOLE = np.ones((1, 1))
+
+
+def ids_of(groups: Tensor | None) -> Indices | None:
+    return None if groups is None else groups.cpu().numpy()

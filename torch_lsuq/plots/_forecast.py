@@ -1,0 +1,74 @@
+"""A forecast's figures with their intervals."""
+
+from textwrap import fill
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .._report.forecast import OVERALL, Estimate, Forecast
+from ._classes import MOST_NAMED, name_ticks
+from ._style import COLOURS, PROMISE, on_cpu
+
+_COLOUR = COLOURS["corrected"]
+_TITLES = {
+    "class_mix": "Class mix",
+    "class_coverage": "Coverage of each class",
+    "precision": "Precision",
+    "recall": "Recall",
+}
+
+
+@on_cpu
+def forecast_sheet(forecast: Forecast) -> Figure:
+    """The overall figures, the four figures of each class, and the notes."""
+    from matplotlib import pyplot
+
+    figure, grid = pyplot.subplots(2, 3, figsize=(14, 8.5), layout="constrained")
+    overall, mix, coverage, words, precision, recall = grid.flat
+    _draw_overall(overall, forecast)
+    for key, ax in zip(_TITLES, (mix, coverage, precision, recall), strict=True):
+        order = _draw_classes(ax, forecast, key)
+        if key == "class_coverage":
+            ends = (torch.arange(len(order) + 1) - 0.5).numpy()
+            promised = forecast.promised[order].numpy()
+            ax.stairs(promised, ends, baseline=None, label="1 - alpha", **PROMISE)
+            ax.legend(fontsize="small")
+    for ax in grid.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    words.set_axis_off()
+    lines = (fill(line, 50) for line in (forecast.heading, *forecast.notes))
+    text = words.text(0, 1, "\n\n".join(lines), fontsize=10, va="top")
+    text.set(parse_math=False, usetex=False, in_layout=False)
+    return figure
+
+
+def _draw_overall(ax: Axes, forecast: Forecast) -> None:
+    for place, key in enumerate(OVERALL):
+        value, low, high = forecast[key]
+        ax.plot([low, high], [place, place], color=_COLOUR)
+        ax.plot(value, place, "o", color=_COLOUR, markersize=4)
+        ax.text(0, place - 0.15, f" {value:.3f} ({low:.3f} to {high:.3f})")
+    if (forecast.promised == forecast.promised[0]).all():
+        ax.plot([float(forecast.promised[0])] * 2, [-0.3, 0.3], **PROMISE)
+    ax.set_yticks(range(len(OVERALL)), OVERALL)
+    ax.set(title="Overall", xlim=(0, max(1, forecast["brier"].high)), ylim=(2.5, -0.5))
+
+
+def _draw_classes(ax: Axes, forecast: Forecast, key: str) -> Tensor:
+    """Draw one figure of every class, and return the order in which they stand."""
+    size = len(forecast.class_names)
+    places = torch.arange(size)
+    order = places if size <= MOST_NAMED else forecast[key].value.argsort()
+    value, low, high = Estimate(*(x[order].numpy() for x in forecast[key]))
+    if size <= MOST_NAMED:
+        ax.vlines(places.numpy(), low, high, color=_COLOUR, linewidth=1)
+        ax.plot(value, "o", color=_COLOUR, markersize=4)
+        name_ticks(ax, forecast.class_names)
+    else:
+        ax.fill_between(places.numpy(), low, high, color=_COLOUR, alpha=0.2, linewidth=0)
+        ax.plot(value, color=_COLOUR)
+        ax.set_xlabel(f"{size:,} classes, in rising order")
+    ax.set_title(_TITLES[key])
+    return order
