@@ -5,8 +5,11 @@ from torch import Tensor
 
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Split, Summary
 from .._utils.checks import usable_rows
+from .._utils.tensors import in_float64
 from ..conformal._scores import SCORES
+from ..functional._scaling import apply_scaling, fit_scaling
 from ..shift import BBSE, MLLS
+from ..shift._moments import Moments
 from ..shift._targets import Known, Weights
 from .correction import Correction
 from .options import Options
@@ -21,22 +24,29 @@ def make_correction(options: Options) -> Correction:
 
 
 class AdaptedCorrection(Correction):
-    """Scales the logits before scoring, and estimates the weights twice.
+    """Scales the logits before scoring, and gives the score and the quantile their own weights.
 
-    One estimate for both would drop a class from the score and from the quantile at once.
+    One point estimate for both would drop a class from the score and from the quantile at once.
+    So MLLS serves the score and BBSE the quantile, unless the estimator is ``Moments``, which
+    allows for its own error and serves both.
     """
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.score_estimator, self.quantile_estimator = MLLS(), BBSE()
 
+    @property
+    def _moments(self) -> Moments | None:
+        return self.estimator if isinstance(self.estimator, Moments) else None
+
     def needs(self) -> tuple[Needs, Needs, Needs]:
         estimation, calibration, target = super().needs()
-        both = Needs(sums=True, sample=True)
-        return estimation | both, calibration | Needs(sums=True, logits=True), target | both
+        sums = Needs(sums=not self._moments)
+        both = sums | Needs(sample=True)
+        return estimation | both, calibration | sums | Needs(logits=True), target | both
 
     def require_estimable(self, num_classes: int) -> None:
-        if num_classes > MOST_CLASSES_FOR_MATRICES:
+        if num_classes > MOST_CLASSES_FOR_MATRICES and not self._moments:
             raise ValueError(
                 f"score='adapted' estimates weights for at most {MOST_CLASSES_FOR_MATRICES:,} "
                 f"classes; got {num_classes:,}. Use a known prior or weights, or another score."
@@ -49,32 +59,56 @@ class AdaptedCorrection(Correction):
     def _fit_sets(self, source: Split) -> None:
         if not self.scaling.is_fitted:
             self.scaling.fit_summary(source.for_weights, source.for_scores)
-        self.score_estimator.fit_summary(source.for_weights)
-        self.quantile_estimator.fit_summary(source.for_weights)
-        if not source.crossed:
-            self.quantile_estimator.include(source.calibration)
+        if not self._moments:
+            self.score_estimator.fit_summary(source.for_weights)
+            self.quantile_estimator.fit_summary(source.for_weights)
+            if not source.crossed:
+                self.quantile_estimator.include(source.calibration)
         rows = source.for_scores.rows.columns()
-        logits, labels = self.scaling.scaled(rows["logits"]), rows["labels"]
+        if source.crossed:
+            logits = _scaled_out_of_fold(source.for_scores)
+        else:
+            logits = self.scaling.scaled(rows["logits"])
+        labels = rows["labels"]
         scores = self.conformal.scorer.true_label(logits, labels, logits.new_zeros(len(logits), 1))
         self.conformal.fit_scores(scores, labels, logits.shape[1], logits, rows.get("groups"))
 
     def estimate(self, target: Summary) -> Weights:
         weights = super().estimate(target)
-        for_score = (1 - _SHARE_OF_ONE) * self.score_estimator.weights_for(target) + _SHARE_OF_ONE
-        for_sets = self.quantile_estimator.weights_for(target)
-        return weights._replace(for_sets=for_sets, for_score=for_score)
+        if self._moments:
+            # Each class's calibration rows share its mass, however many of them there are.
+            rows = in_float64(self.conformal.labels.bincount(minlength=self.num_classes))
+            mix = weights.for_sets * in_float64(self.source_prior)
+            for_sets = torch.where(rows > 0, mix * rows.sum() / rows, weights.for_sets)
+            return weights._replace(for_sets=for_sets, for_score=weights.shown)
+        for_score = self.score_estimator.steady_weights(target).shown
+        return weights._replace(
+            for_sets=self.quantile_estimator.steady_weights(target).for_sets,
+            for_score=(1 - _SHARE_OF_ONE) * for_score + _SHARE_OF_ONE,
+        )
 
     def known_weights(self, target: Known) -> Weights:
         weights = super().known_weights(target)
         if weights.prior is None:
             return weights
         # The score may not depend on calibration labels, as source_prior can.
-        implied = self.score_estimator.mean_prediction.to(weights.prior)
-        return weights._replace(for_score=weights.prior / implied)
+        implied = (self._moments.pilot if self._moments else self.score_estimator).mean_prediction
+        return weights._replace(for_score=weights.prior / implied.to(weights.prior))
 
     @property
     def consistent(self) -> bool:
-        return self.quantile_estimator.consistent
+        return (self._moments or self.quantile_estimator).consistent
 
     def scored(self, logits: Tensor) -> Tensor:
         return self.scaling.scaled(logits).masked_fill(~usable_rows(logits), torch.nan)
+
+
+def _scaled_out_of_fold(source: Summary) -> Tensor:
+    """Each row's logits under a scaling that has not seen its fold, as a new row's will be."""
+    logits, folds, sample = source.rows["logits"], source.rows["fold"], source.sample
+    scaled = torch.empty_like(logits)
+    for fold in folds.unique().tolist():
+        others, own = sample["fold"] != fold, folds == fold
+        fit = fit_scaling(sample["logits"][others], sample["labels"][others], start=source.scaling)
+        scaled[own] = apply_scaling(logits[own], fit)
+    return scaled

@@ -51,7 +51,7 @@ def fit_scaling(
 
 def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
     """Logits of the calibrated source posterior."""
-    temperature, bias, floor = (part.to(logits) for part in scaling)
+    temperature, bias, floor = (part.to(logits.dtype).to(logits.device) for part in scaling)
     return logits.log_softmax(dim=1).clamp_min(floor) / temperature + bias
 
 

@@ -11,35 +11,6 @@ from .._utils.messages import warn
 _LONGEST_STEP = 3.0
 
 
-def minimize(
-    objective: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, *, name: str, steps: int
-) -> Tensor:
-    """L-BFGS on an objective that returns its value and gradient, so it needs no autograd."""
-    point = start.clone()
-    optimizer = torch.optim.LBFGS(
-        [point],
-        max_iter=steps,
-        max_eval=4 * steps,
-        tolerance_grad=1e-7,
-        tolerance_change=1e-14,
-        history_size=10,
-        line_search_fn="strong_wolfe",
-    )
-
-    def closure() -> Tensor:
-        value, point.grad = objective(point)
-        return value
-
-    optimizer.step(closure)
-    slope = float(objective(point)[1].abs().max())
-    if not slope < 1e-4:
-        warn(
-            f"{name} did not converge in {steps} steps (gradient {slope:.1e}), so its result is "
-            "approximate. This usually means that the outputs barely tell the classes apart."
-        )
-    return point.detach()
-
-
 class Local(NamedTuple):
     """An objective near a point."""
 
@@ -57,7 +28,7 @@ def newton(
     tolerance: float,
     memory: int = 0,
 ) -> Tensor:
-    """Damped Newton steps on logarithms, until one promises to gain less than ``tolerance``.
+    """Damped Newton steps, until one promises to gain less than ``tolerance``.
 
     Where the curvature is only rough, the last ``memory`` steps correct it, as in L-BFGS.
     """
@@ -90,6 +61,9 @@ def _corrected(here: Local, history: list[tuple[Tensor, Tensor]]) -> Tensor:
         shares.append(step @ vector / (step @ change))
         vector = vector - shares[-1] * change
     vector = here.solve(vector)
+    if history:
+        step, change = history[-1]
+        vector = vector * (step @ change) / (change @ here.solve(change))
     for (step, change), share in zip(history, reversed(shares), strict=True):
         vector = vector + (share - change @ vector / (step @ change)) * step
     return vector

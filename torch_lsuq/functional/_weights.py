@@ -14,7 +14,7 @@ from .._utils.checks import (
     check_weights,
 )
 from .._utils.tensors import as_tensor, in_float64
-from ._solvers import matrix_condition, minimize, nonnegative_solve
+from ._solvers import Local, matrix_condition, newton, nonnegative_solve
 
 # When the plain solution is no set of weights, a class with n rows is drawn toward weight 1 as if
 # by this many more rows. It matters for classes with a handful of rows, and fades as 1 / n.
@@ -106,15 +106,16 @@ def mlls_weights(
     )
 
     # With q = root ** 2 the simplex needs no constraint, and the curvature is nearly even.
-    def objective(root: Tensor) -> tuple[Tensor, Tensor]:
+    def local(root: Tensor) -> Local:
         mix = root.square().clamp_min(1e-300)
         likelihood = (probs @ (mix / prior)).clamp_min(1e-300)
         value = mix.sum() - likelihood.log().mean() - extra @ mix.log()
         pull = likelihood.reciprocal() @ probs / (len(probs) * prior) + extra / mix
-        return value, 2 * root * (1 - pull)
+        return Local(float(value), 2 * root * (1 - pull), lambda vector: vector / 4)
 
     start = (probs.mean(dim=0) + extra).sqrt()
-    return normalized(minimize(objective, start, name="MLLS", steps=steps).square() / prior, prior)
+    best = newton(local, start, name="MLLS", steps=steps, tolerance=1e-14, memory=10)
+    return normalized(best.square() / prior, prior)
 
 
 def reweight_probs(probs: Tensor, weights: PerClass) -> Tensor:

@@ -11,6 +11,7 @@ from .._utils.checks import check_fit_data, check_logits, check_weights, require
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
 from ..functional._weights import normalized
+from ._noise import Noise, independent_rows, steadied
 from ._targets import Weights
 
 _Self = TypeVar("_Self", bound="Estimator")
@@ -24,6 +25,7 @@ class Estimator(Fitted):
     """
 
     _class_rows: Tensor
+    _independence: Tensor  # what a source row is worth; below 1 where rows come in groups
 
     needs = Needs()  # what to keep of the source and of the target
     consistent = False  # known to be, whether or not the model is calibrated
@@ -61,10 +63,28 @@ class Estimator(Fitted):
         """Give weights to the wrapper, through a user's ``forward`` if there is one."""
         if self._overrides("forward"):
             weights = check_weights(self(target.sample["logits"]), target.num_classes)
-            return Weights.all(weights.to(in_float64(self._class_rows).device))
-        weights = self.weights_for(target)
+            return _never_zero(weights.to(in_float64(self._class_rows).device), target)
+        estimated = self.steady_weights(target)
         self.warn_of_doubts()
-        return Weights.all(weights)
+        return estimated
+
+    def steady_weights(self, target: Summary) -> Weights:
+        """``weights_for``, with allowance for their error. None is 0."""
+        weights, rows = self.weights_for(target), in_float64(self._class_rows)
+        if (rows > 0).sum() < 2:
+            return Weights.all(weights)
+        noise = self._noise(target, weights)
+        if noise is None:
+            return _never_zero(weights, target)
+        return steadied(weights, noise, rows, independent_rows(target))
+
+    def _noise(self, target: Summary, weights: Tensor) -> Noise | None:
+        """What is known of the error of ``weights``. Without it they are taken as they are."""
+        return None
+
+    def _independent_class_rows(self) -> Tensor:
+        rows = in_float64(self._class_rows)
+        return rows * float(self._independence) if self._independence.numel() else rows
 
     def condition(self) -> float | None:
         """The condition number of the matrix that it inverts, if any."""
@@ -76,7 +96,8 @@ class Estimator(Fitted):
     def fit_summary(self, source: Summary) -> None:
         """As ``fit``, from what was kept of a stream."""
         self.clear(source.device)
-        self._store(source.device, _class_rows=source.counts())
+        worth = torch.tensor(independent_rows(source) / max(1, len(source)), device="cpu")
+        self._store(source.device, _class_rows=source.counts(), _independence=worth)
         self._fit(source)
 
     def weights_for(self, target: Summary) -> Tensor:
@@ -105,3 +126,8 @@ class Estimator(Fitted):
 
     def _estimate(self, target: Summary) -> Tensor:
         raise NotImplementedError
+
+
+def _never_zero(weights: Tensor, target: Summary) -> Weights:
+    """A class that was not seen in ``m`` rows is rare, but not impossible."""
+    return Weights.all(weights.where(weights > 0, weights.max() * 1e-3 / len(target)))

@@ -13,6 +13,7 @@ from .._utils.checks import check_weights
 from ._base import Estimator
 from ._confusion import BBSE, RLLS
 from ._mlls import MLLS
+from ._moments import Moments
 
 EstimatorFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 EstimatorOption = str | Estimator | EstimatorFunction
@@ -41,7 +42,13 @@ class _UsersEstimator(Estimator):
 ESTIMATORS = Choices[Estimator](
     "estimator",
     Estimator,
-    {"bbse-soft": BBSE, "bbse-hard": partial(BBSE, hard=True), "rlls": RLLS, "mlls": MLLS},
+    {
+        "bbse-soft": BBSE,
+        "bbse-hard": partial(BBSE, hard=True),
+        "rlls": RLLS,
+        "mlls": MLLS,
+        "moments": Moments,
+    },
     _UsersEstimator,
 )
 

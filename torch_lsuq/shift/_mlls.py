@@ -11,19 +11,23 @@ from .._utils.tensors import in_float64
 from ..calibration import TemperatureScaling
 from ..functional._weights import mlls_weights
 from ._base import Estimator
+from ._noise import MOST_CLASSES_FOR_COVARIANCE, Noise, confusion_noise, independent_rows
 
 
 class MLLS(Estimator):
     """The class mix that makes the target likeliest, after bias-corrected temperature scaling.
 
-    Usually closer than BBSE with many classes, and it keeps no K x K matrix. It is consistent only
-    if the scaled model is calibrated. Large inputs are subsampled to 2**24 logits.
+    Usually closer than BBSE with many classes, and beyond 1,500 of them it keeps no K x K matrix.
+    It is consistent only if the scaled model is calibrated. Large inputs are subsampled to 2**24
+    logits.
 
     Args:
         pseudo_count: rows a class added at the source's mix, so that none is estimated at 0.
     """
 
     _mean_prediction: Tensor  # the prior that the scaled model implies
+    _confusion: Tensor  # its summed predictions and their squares, which tell the noise
+    _squares: Tensor
 
     needs = Needs(sample=True)
 
@@ -39,13 +43,25 @@ class MLLS(Estimator):
     def mean_prediction(self) -> Tensor:
         return self._mean_prediction
 
+    def scaled(self, logits: Tensor) -> Tensor:
+        return self._scaling.scaled(logits)
+
     def _probs(self, part: Summary) -> Tensor:
-        return self._scaling.scaled(in_float64(part.sample["logits"])).softmax(dim=1)
+        return self.scaled(in_float64(part.sample["logits"])).softmax(dim=1)
 
     def _fit(self, source: Summary) -> None:
         self._scaling.fit_summary(source, source)
-        mean = self._probs(source).mean(dim=0).nan_to_num(nan=1 / source.num_classes)
+        probs, size = self._probs(source), source.num_classes
+        mean = probs.mean(dim=0).nan_to_num(nan=1 / size)
         self._store(source.device, _mean_prediction=mean.clamp_min(1e-30))
+        if size <= MOST_CLASSES_FOR_COVARIANCE:
+            labels = source.sample["labels"].to(probs.device)
+            sums = probs.new_zeros(size, size).index_add_(0, labels, probs)
+            self._store(source.device, _confusion=sums.T, _squares=probs.square_().sum(dim=0))
+
+    def _noise(self, target: Summary, weights: Tensor) -> Noise:
+        rows = self._independent_class_rows(), independent_rows(target)
+        return confusion_noise(weights, self._confusion, self._squares, *rows)
 
     def _estimate(self, target: Summary) -> Tensor:
         probs = self._probs(target)

@@ -1,0 +1,95 @@
+"""Weights that match the mean target posterior."""
+
+import torch
+from torch import Tensor
+
+from .._parts.summary import Needs, Summary
+from .._utils.tensors import in_float64, row_chunks
+from ..functional._posterior import moment_likelihood
+from ._base import Estimator
+from ._mlls import MLLS
+from ._noise import MOST_CLASSES_FOR_COVARIANCE, Noise, independent_rows, posterior_weights
+from ._targets import Weights
+
+# Each class's mean is drawn toward the one that the scaled model implies, as if by this many rows.
+_MODEL_ROWS = 4.0
+_CAUTION = 0.25
+
+
+class Moments(Estimator):
+    """BBSE's equation, with the target posterior that MLLS finds as the prediction.
+
+    MLLS chooses features that tell most about this target, and the equation keeps the estimate
+    consistent where the model is miscalibrated. It is solved with the noise of both samples, and
+    gives the mix to expect rather than the likeliest. It keeps up to 2**24 source logits. Beyond
+    1,500 classes it is MLLS.
+    """
+
+    _logits: Tensor
+    _labels: Tensor
+
+    needs = Needs(sample=True)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.pilot = MLLS()
+
+    @property
+    def consistent(self) -> bool:  # type: ignore[override]
+        return len(self._class_rows) <= MOST_CLASSES_FOR_COVARIANCE
+
+    def _fit(self, source: Summary) -> None:
+        self.pilot.fit_summary(source)
+        if self.consistent:
+            sample = source.sample
+            self._store(source.device, _logits=sample["logits"], _labels=sample["labels"])
+
+    def _estimate(self, target: Summary) -> Tensor:
+        return self.steady_weights(target).shown
+
+    def steady_weights(self, target: Summary) -> Weights:
+        rows = in_float64(self._class_rows)
+        if not self.consistent or (rows > 0).sum() < 2:
+            return self.pilot.steady_weights(target)
+        noise = self._noise(target, self.pilot.weights_for(target))
+        expected, cautious = posterior_weights(noise, rows, _CAUTION)
+        return Weights.all(expected)._replace(for_sets=cautious)
+
+    def _noise(self, target: Summary, weights: Tensor) -> Noise:
+        class_rows, size = self._independent_class_rows(), len(weights)
+        # Under the sampling bound, the rows that were dropped tell nothing.
+        target_rows = min(independent_rows(target), len(target.sample))
+        # Keep some of the source's mix, so that a class estimated too rare still has its feature.
+        weights = weights.lerp(torch.ones_like(weights), 0.1 + 0.9 * size / (size + target_rows))
+        seen, mix = class_rows > 0, weights * class_rows / class_rows.sum()
+
+        def posteriors(logits: Tensor) -> tuple[Tensor, Tensor]:
+            source = self.pilot.scaled(in_float64(logits)).softmax(dim=1)
+            shifted = source * weights
+            return source, shifted / shifted.sum(dim=1, keepdim=True)
+
+        labels = self._labels.to(mix.device)
+        counts = labels.bincount(minlength=size).double()
+        sums, implied = mix.new_zeros(2, size, size)  # [label, feature]
+        for chunk in row_chunks(self._logits):
+            source, features = posteriors(self._logits[chunk])
+            sums.index_add_(0, labels[chunk], features)
+            implied += source.T @ features
+        implied /= implied.sum(dim=1, keepdim=True).clamp_min(1e-300)
+        means = (sums + _MODEL_ROWS * implied) / (counts + _MODEL_ROWS)[:, None]
+
+        # A source row stands for target rows of its class, and is one term of that class's mean.
+        share = mix / counts.clamp_min(1)
+        dependence = (counts / class_rows.clamp_min(1)).clamp_min(1)
+        scale = (share / target_rows + share.square() * dependence).sqrt()
+        noise = (means.T * mix) @ means / target_rows
+        for chunk in row_chunks(self._logits):
+            own = labels[chunk]
+            residuals = (posteriors(self._logits[chunk])[1] - means[own]) * scale[own, None]
+            noise += residuals.T @ residuals
+
+        logits = target.sample["logits"]
+        parts = [posteriors(logits[chunk])[1].sum(dim=0) for chunk in row_chunks(logits)]
+        observed = torch.stack(parts).sum(dim=0) / len(logits)
+        likelihood = moment_likelihood(means[seen].T, observed, noise)
+        return Noise(likelihood, means.diagonal()[seen])
