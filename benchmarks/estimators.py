@@ -1,4 +1,4 @@
-"""Weight error and time of the estimators, beside abstention's and QuaPy's on the same input."""
+"""Error of the estimated class mix, and time, beside abstention and QuaPy on the same input."""
 
 import argparse
 import contextlib
@@ -12,13 +12,33 @@ import numpy as np
 import torch
 from peers import Softmax, installed
 from table import print_table
-from trial import draw_trial, file_names, read, source_rows, weight_error
+from trial import class_mix, draw_trial, file_names, mix_error, read
 
-from torch_lsuq import BBSE, MLLS, RLLS
+from torch_lsuq import LabelShiftUQ
+
+OURS = {
+    "BBSE": "bbse-soft",
+    "hard BBSE": "bbse-hard",
+    "RLLS": "rlls",
+    "MLLS": "mlls",
+    "moments": "moments",
+}
 
 
-def ours(make, trial):
-    return make().fit(*trial.estimation)(trial.target)
+def ours(estimator, trial):
+    uq = LabelShiftUQ(estimator=estimator, calibration=None, progress=False)
+    uq.calibrate(trial.calibration, estimation=trial.estimation)
+    return uq.adapt(trial.target).target_prior
+
+
+def ours_with_folds(trial):
+    uq = LabelShiftUQ(estimator="moments", folds=5, calibration=None, progress=False)
+    return uq.calibrate(trial.source).adapt(trial.target).target_prior
+
+
+def unshifted(trial):
+    logits, labels = trial.estimation
+    return class_mix(labels, logits.shape[1])
 
 
 def as_arrays(trial):
@@ -39,11 +59,13 @@ def by_abstention(name, trial):
     }[name]
     source, labels, target = as_arrays(trial)
     with contextlib.redirect_stdout(io.StringIO()):
-        return adapter(
+        weights = adapter(
             valid_labels=np.eye(source.shape[1])[labels],
             valid_posterior_probs=source,
             tofit_initial_posterior_probs=target,
         ).multipliers
+    mix = weights * unshifted(trial).numpy()
+    return mix / mix.sum()
 
 
 def by_quapy(name, trial):
@@ -53,20 +75,20 @@ def by_quapy(name, trial):
         "BBSE": aggregative.BBSEsoft,
         "RLLS": aggregative.RLLS,
         "MLLS": partial(aggregative.EMQ, calib="bcts", exact_train_prev=False),
+        "KDEy-ML": aggregative.KDEyML,
     }[name]
     logits, labels = (x.numpy() for x in trial.estimation)
     quantifier = kind(Softmax().fit(logits), fit_classifier=False, val_split=(logits, labels))
     with contextlib.redirect_stdout(io.StringIO()):
-        mix = quantifier.fit(logits, labels).predict(trial.target.numpy())
-    return mix / (np.bincount(labels, minlength=len(mix)) / len(labels))
+        return quantifier.fit(logits, labels).predict(trial.target.numpy())
 
 
-def measure(estimate, trials):
+def measure(estimate, trials, source_mix):
     errors, seconds = [], []
     for trial in trials:
         start = time.perf_counter()
         try:
-            error = weight_error(estimate(trial), trial.weights)
+            error = mix_error(estimate(trial), trial.weights * source_mix)
         except (ArithmeticError, AssertionError, RuntimeError, ValueError):
             continue
         if np.isfinite(error):
@@ -81,23 +103,28 @@ def measure(estimate, trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
+    parser.add_argument("--only", nargs="+", default=[""], help="rows with any of these words")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    peers = {"abstention": by_abstention, "quapy": by_quapy}
-    peers = {name: peer for name, peer in peers.items() if installed(name, "cvxpy")}
-    estimators = {}
-    for kind in (BBSE, RLLS, MLLS):
-        name = kind.__name__
-        estimators[f"{name}, torch_lsuq"] = partial(ours, kind)
-        estimators |= {f"{name}, {peer}": partial(run, name) for peer, run in peers.items()}
+    estimators = {"the source's mix": unshifted}
+    estimators |= {f"{name}, torch_lsuq": partial(ours, option) for name, option in OURS.items()}
+    estimators["moments with folds, torch_lsuq"] = ours_with_folds
+    names = ["BBSE", "MLLS", *["RLLS"] * installed("cvxpy")]
+    if installed("abstention", "cvxpy"):
+        estimators |= {f"{name}, abstention": partial(by_abstention, name) for name in names}
+    if installed("quapy"):
+        estimators |= {f"{name}, QuaPy": partial(by_quapy, name) for name in [*names, "KDEy-ML"]}
+    rows = [row for row in estimators if any(word in row for word in arguments.only)]
 
-    columns = []
-    for name in file_names():
+    files, columns = arguments.files or file_names(), []
+    for file in files:
         torch.manual_seed(0)
-        logits, labels = read(name)
-        trials = [draw_trial(logits, labels, source_rows(labels)) for _ in range(arguments.trials)]
-        columns.append([measure(estimate, trials) for estimate in estimators.values()])
-    print_table(["weight error, time", *file_names()], zip(estimators, *columns, strict=True))
+        logits, labels = read(file)
+        trials = [draw_trial(logits, labels) for _ in range(arguments.trials)]
+        mix = class_mix(labels, logits.shape[1])
+        columns.append([measure(estimators[row], trials, mix) for row in rows])
+    print_table(["total variation, time", *files], zip(rows, *columns, strict=True))
 
 
 if __name__ == "__main__":

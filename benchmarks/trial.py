@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+ROWS = 2000
+
 
 class Trial(NamedTuple):
     estimation: tuple
@@ -14,6 +16,11 @@ class Trial(NamedTuple):
     target: torch.Tensor
     test: tuple
     weights: torch.Tensor
+
+    @property
+    def source(self):
+        """Both parts as one, for a method that divides its source itself."""
+        return tuple(map(torch.cat, zip(self.estimation, self.calibration, strict=True)))
 
 
 def read(name):
@@ -29,12 +36,12 @@ def file_names():
     return names
 
 
-def source_rows(labels):
-    return 2000 if len(labels) >= 4000 else 1000
+def class_mix(labels, num_classes):
+    return labels.bincount(minlength=num_classes) / len(labels)
 
 
-def draw_trial(logits, labels, rows):
-    mix = labels.bincount(minlength=logits.shape[1]) / len(labels)
+def draw_trial(logits, labels, rows=ROWS, target_rows=ROWS):
+    mix = class_mix(labels, logits.shape[1])
     prior = torch.distributions.Dirichlet(torch.full_like(mix, 0.3)).sample() * (mix > 0)
     weights = (prior / prior.sum() / mix).nan_to_num()
 
@@ -44,9 +51,17 @@ def draw_trial(logits, labels, rows):
 
     even, shifted = torch.ones(len(labels)), weights[labels]
     source = sample(rows, even), sample(rows, even)
-    return Trial(*source, sample(2000, shifted)[0], sample(4000, shifted), weights)
+    return Trial(*source, sample(target_rows, shifted)[0], sample(4000, shifted), weights)
 
 
-def weight_error(found, true):
-    """Root mean square over the classes."""
-    return float((torch.as_tensor(found) - true).square().mean().sqrt())
+def exact_coverage(predict, logits, labels, weights):
+    """Over the whole file, which is repeated if it is small, to average out random draws."""
+    repeats = max(1, 2**17 // logits.numel())
+    logits, labels = logits.repeat(repeats, 1), labels.repeat(repeats)
+    covered = predict(logits).gather(1, labels[:, None])[:, 0]
+    return float(weights[labels][covered].sum() / weights[labels].sum())
+
+
+def mix_error(found, true):
+    """The total variation between two class mixes."""
+    return float((torch.as_tensor(found) - true).abs().sum() / 2)

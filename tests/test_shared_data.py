@@ -5,7 +5,7 @@ import os
 import pytest
 import torch
 
-from benchmarks.trial import draw_trial, read, source_rows
+from benchmarks.trial import draw_trial, read
 from tests import populations
 from torch_lsuq import LabelShiftUQ
 
@@ -19,7 +19,7 @@ pytestmark = [
 def test_the_shift_trial(name):
     population, found = read(name), {"aps": [], "adapted": []}
     for _ in range(15):
-        trial = draw_trial(*population, source_rows(population[1]))
+        trial = draw_trial(*population)
         estimation, calibration, target, (logits, labels), _ = trial
         for score, coverages in found.items():
             uq = LabelShiftUQ(score=score, include_top=False, calibration=None)
