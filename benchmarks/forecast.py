@@ -65,9 +65,8 @@ def file_trials(name, options, trials):
     population, found = read(name), defaultdict(list)
     torch.manual_seed(0)
     for _ in range(trials):
-        trial = draw_trial(*population, 2000)
-        source = tuple(map(torch.cat, zip(trial.estimation, trial.calibration, strict=True)))
-        one_trial(population, source, trial.target, trial.weights, options, found)
+        trial = draw_trial(*population)
+        one_trial(population, trial.source, trial.target, trial.weights, options, found)
     return found
 
 

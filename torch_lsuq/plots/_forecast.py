@@ -21,11 +21,15 @@ _TITLES = {
 
 
 @on_cpu
-def forecast_sheet(forecast: Forecast) -> Figure:
-    """The overall figures, the four figures of each class, and the notes."""
-    from matplotlib import pyplot
+def forecast_sheet(forecast: Forecast, figure: Figure | None = None) -> Figure:
+    """The overall figures, those of each class and the notes, on an empty figure."""
+    if figure is None:
+        from matplotlib import pyplot
 
-    figure, grid = pyplot.subplots(2, 3, figsize=(14, 8.5), layout="constrained")
+        figure = pyplot.figure()
+    figure.set_size_inches(14, 8.5)
+    figure.set_layout_engine("constrained")
+    grid = figure.subplots(2, 3)
     overall, mix, coverage, words, precision, recall = grid.flat
     _draw_overall(overall, forecast)
     for key, ax in zip(_TITLES, (mix, coverage, precision, recall), strict=True):
