@@ -1,0 +1,5 @@
+"""Prediction under a class mix that moves."""
+
+from .stream import LabelShiftStream
+
+__all__ = ["LabelShiftStream"]

@@ -1,0 +1,56 @@
+"""A stream's forecast."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._report.forecast import Forecast, forecast_for_mixes
+from .._utils.checks import check_level, usable_rows
+from ..functional._sample import Sample
+from ..shift._mix_draws import observed_mixes, plausible_mixes
+from .follower import Follower
+
+_LEAST_TRUST = 0.05  # a span that is trusted less is not worth its time
+
+
+def forecast_present(follower: Follower, level: float) -> Forecast:
+    """Forecast what the stream would do to its next batch. It changes nothing."""
+    level, correction = check_level("level", level), follower.correction
+    kept, rows = correction.kept, correction.evidence.class_rows
+    assert kept.source is not None
+    if follower.started:
+        mixes, basis = _recent_mixes(follower, kept.source), "the stream's latest rows"
+        alarm = bool(follower.alarm.ringing)
+    else:
+        mixes = plausible_mixes(correction.target, kept.source, kept.target, rows)
+        basis, alarm = "the mix that the stream starts from", correction.findings[1].alarm
+    return forecast_for_mixes(
+        correction, mixes, follower, level, basis=f"for {basis}, under label shift", alarm=alarm
+    )
+
+
+def _recent_mixes(follower: Follower, source: Sample) -> Tensor:
+    """Pool the mixes that the latest rows allow, over the spans that the tracker trusts.
+
+    The tracker's own mixes would leave out the errors of the source and of the scaling.
+    """
+    recent = follower.history.last()
+    recent = recent[usable_rows(recent)[:, 0]]
+    if not len(recent):
+        raise RuntimeError(
+            "The stream's latest rows were all padding or NaN. Give it usable rows, then forecast."
+        )
+    windows: dict[int, float] = {}
+    for span, trust in follower.tracker.trusted_spans():
+        rows = min(span, len(recent))
+        windows[rows] = windows.get(rows, 0) + trust
+    draws = []
+    for rows, trust in windows.items():
+        if trust >= _LEAST_TRUST:
+            # The stream is given no ids, so neighbours stand for the groups that the source had.
+            groups = torch.arange(rows, device=recent.device) // round(follower.group_rows)
+            target = Sample(recent[-rows:], None, None if source.groups is None else groups)
+            mixes = observed_mixes(source, target)
+            draws.append(mixes[: math.ceil(trust * len(mixes))])
+    return torch.cat(draws)

@@ -1,0 +1,150 @@
+"""What ``LabelShiftUQ.stream`` returns."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .._correction import Correction
+from .._correction.session import Prediction
+from .._data.batches import Parts
+from .._data.labels import with_mask
+from .._data.names import class_names_of
+from .._data.reader import Reader, Rows
+from .._report.forecast import Forecast
+from .._utils.checks import check_logits
+from .._utils.tensors import as_tensor
+from .._utils.torch_internals import shallow_module
+from .follower import Follower
+from .present import forecast_present
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class LabelShiftStream(nn.Module):
+    """Predicts each batch with what it knew before, then learns the class mix from it.
+
+    ``LabelShiftUQ.stream`` makes one. It needs no labels, and its memory does not grow. Coverage
+    under a moving mix is measured, not guaranteed, except with ``method="label-conditional"``.
+    Give it the batches in time order, from one thread; with several ranks, each has its own.
+
+    >>> from torch_lsuq import LabelShiftUQ
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> def draw(prior, rows):
+    ...     labels = torch.multinomial(torch.tensor(prior), rows, True, generator=generator)
+    ...     return 3 * torch.eye(2)[labels] + torch.randn(rows, 2, generator=generator), labels
+    >>> live = LabelShiftUQ(seed=0).calibrate(draw([0.9, 0.1], 4000)).stream()
+    >>> for _ in range(100):
+    ...     sets, probs, logits = live(draw([0.2, 0.8], 20)[0])
+    >>> live.target_prior.round(decimals=1), live.alarm
+    (tensor([0.2000, 0.8000]), False)
+    """
+
+    def __init__(self, correction: Correction, model: Callable[..., Any] | None) -> None:
+        super().__init__()
+        # Before the model, so that a state dict with other options is refused before it is touched.
+        self._follower = Follower(correction)
+        self.model = model
+
+    def forward(self, *args: Any, **kwargs: Any) -> Prediction:
+        """Run the model on the next batch. An ``attention_mask`` among the inputs marks padding."""
+        rows = self._reader().call(args, kwargs, self._follower.correction.num_classes)
+        return self._step(with_mask(rows, self.model, None, Parts(args, kwargs)), None)
+
+    def from_logits(
+        self, logits: Tensor, *, u: Tensor | None = None, attention_mask: Tensor | None = None
+    ) -> Prediction:
+        """As ``forward``, from the model's outputs; ``u`` is one uniform draw a row.
+
+        A row with NaN or +inf gets all labels and NaN probabilities, and is not learned from. Nor
+        are tokens or pixels whose ``attention_mask`` is 0.
+        """
+        rows = self._reader().from_outputs(logits, self._follower.correction.num_classes)
+        if attention_mask is not None:
+            mask = as_tensor(attention_mask)
+            if mask.shape != rows.positions or not rows.positions:
+                raise ValueError(
+                    "attention_mask needs layout='tokens' or 'pixels', and one value a position; "
+                    f"got shape {tuple(mask.shape)} for positions of shape {rows.positions}."
+                )
+            rows = rows._replace(counts=mask.reshape(-1) != 0)
+        return self._step(rows, u)
+
+    @property
+    def target_prior(self) -> Tensor:
+        """``(K,)`` class mix that is expected of the next batch."""
+        return self._follower.tracker.estimate.float()
+
+    @property
+    def alarm(self) -> bool:
+        """Whether more than the class mix has changed lately. Reading it waits for the device.
+
+        Under a mix that only moves, fewer than 10% of streams ever raise it, however long they
+        run. It ends by itself some time after its cause does.
+        """
+        return bool(self._follower.alarm.ringing)
+
+    def forecast(self, level: float = 0.95) -> Forecast:
+        """As the wrapper's, for the present sets and the mix of the latest rows."""
+        return forecast_present(self._follower, level)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """The estimated mix over time, shaded where the alarm rang. Needs the ``plots`` extra."""
+        from ..plots._stream import mix_over_time
+
+        return mix_over_time(self._follower.trace(), self._class_names(), ax)
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        # torch finds wrong keys after loading the rest, so they are looked for first.
+        start = len("_follower.")
+        part = {key[start:]: x for key, x in state_dict.items() if key.startswith("_follower.")}
+        wrong = self.state_dict().keys() ^ state_dict.keys()
+        if strict and (not part or any(not key.startswith("_follower.") for key in wrong)):
+            raise RuntimeError(
+                f"The state dict does not fit: {', '.join(sorted(wrong)[:5])} are missing or "
+                "unexpected. Load a stream's state dict, into a stream with the same model."
+            )
+        self._follower.fork().load_state_dict(part, strict)
+        earlier = self._follower.fork()
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        except BaseException:
+            self._follower = earlier
+            raise
+
+    def __copy__(self) -> "LabelShiftStream":
+        """Share the network, and go on separately."""
+        twin = shallow_module(self)
+        twin._follower = self._follower.fork()
+        return twin
+
+    def __repr__(self) -> str:
+        model = "None" if self.model is None else type(self.model).__name__
+        options = self._follower.correction.options
+        return f"{type(self).__name__}({model}, alpha={options.alpha}, method={options.method!r})"
+
+    def _reader(self) -> Reader:
+        correction = self._follower.correction
+        return Reader(self.model, correction.options.reading(), correction.seen)
+
+    def _class_names(self) -> Sequence[str]:
+        reader, size = self._reader(), self._follower.correction.num_classes
+        return class_names_of(reader.reading, reader.seen) or [str(k) for k in range(size)]
+
+    def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
+        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+            raise RuntimeError(
+                "A stream changes at every batch, which an exported graph cannot. Export the "
+                "model alone and pass its outputs to from_logits(), or export the wrapper."
+            )
+        if torch.compiler.is_compiling():  # the counters on the host would recompile each batch
+            return torch.compiler.disable(self._step)(rows, u)
+        follower, logits = self._follower, check_logits(rows.logits)
+        if logits.device != follower.device:
+            follower.to(logits.device)
+        sets, probs = follower(logits, rows.flat(u))
+        follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
+        return Prediction(rows.restore(sets), rows.restore(probs), rows.restore(rows.logits))
