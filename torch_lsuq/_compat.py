@@ -57,6 +57,7 @@ def _upgrade_predictor(predictor: ConformalPredictor) -> None:
 
 
 def _upgrade_correction(correction: Correction) -> None:
+    correction.binning._smoothed = True  # from its next adapt on
     if vars(correction).pop("adapted", False):  # likewise
         correction.__class__ = AdaptedCorrection
     if not hasattr(correction, "kept"):

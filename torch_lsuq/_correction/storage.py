@@ -1,5 +1,6 @@
 """The saved file. docs/deployment.md describes its format."""
 
+import io
 import os
 import uuid
 import zipfile
@@ -28,7 +29,17 @@ def payload_of(correction: Correction) -> dict[str, Any]:
 
 
 def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> None:
-    """A reader sees the old file or the new one, never a part."""
+    """A reader sees the old file or the new one, never a part. A URL is written in one piece."""
+    if _is_url(path):
+        import fsspec
+
+        write(whole := io.BytesIO())
+        filesystem, name = fsspec.core.url_to_fs(path)
+        if not getattr(filesystem, "local_file", False):
+            filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
+            filesystem.pipe_file(name, whole.getvalue())
+            return
+        path = name
     final = Path(path).resolve()
     final.parent.mkdir(parents=True, exist_ok=True)
     partial = final.with_name(f".{uuid.uuid4().hex}.partial")
@@ -42,8 +53,21 @@ def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> No
         partial.unlink(missing_ok=True)
 
 
+def _is_url(path: FilePath) -> bool:
+    return isinstance(path, str) and "://" in path
+
+
+def _opened(path: FilePath) -> IO[bytes]:
+    if not _is_url(path):
+        return Path(path).open("rb")
+    import fsspec
+
+    filesystem, name = fsspec.core.url_to_fs(path)
+    return io.BytesIO(filesystem.cat_file(name))
+
+
 def read_payload(path: FilePath) -> dict[str, Any]:
-    with Path(path).open("rb") as file:
+    with _opened(path) as file:
         try:
             # torch.load does not verify the archive's checksums.
             if zipfile.ZipFile(file).testzip() is not None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.random import Stream
-from .._utils.tensors import moved, row_chunks, widest_float
+from .._utils.tensors import moved, off_mps, row_chunks, widest_float
 from ..functional._bins import top_and_margin
 from ..functional._scaling import fit_scaling
 
@@ -126,7 +126,8 @@ class Summary:
         if labels is None:
             self.sums += probs.sum(dim=0)
         else:
-            self.sums.index_add_(0, labels, probs)
+            sums = off_mps(self.sums).index_add_(0, off_mps(labels), off_mps(probs))
+            self.sums = sums.to(probs.device)
 
     def _trim_sample(self, slack: float = 1.0) -> None:
         """The rows of lowest random priority are a uniform sample, in whatever order they came."""

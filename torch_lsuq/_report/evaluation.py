@@ -13,7 +13,7 @@ from .._data.reader import Rows
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import Stream
-from .._utils.tensors import row_chunks
+from .._utils.tensors import moved, row_chunks
 from ..functional import _tallies as tallies
 from .diagnostics import diagnose
 from .report import ALPHA_GRID, Report, Tallies
@@ -37,7 +37,8 @@ class Evaluation:
         for chunk in row_chunks(logits):
             rows = logits[chunk], labels[chunk], self._draws.draw(logits[chunk])
             pairs = zip(self._sides, self._limits, strict=True)
-            self._totals = _added(self._totals, [_tally(*pair, *rows) for pair in pairs])
+            found = [*(_tally(*pair, *rows) for pair in pairs), _model_tally(*rows[:2])]
+            self._totals = _added(self._totals, found)
 
     def totals(self) -> list[Tallies]:
         """This rank's sums, on the CPU; an empty list if it saw no row."""
@@ -55,10 +56,11 @@ class Evaluation:
                 "with equal probabilities."
             )
         correction, options = self._sides[0], self._sides[0].options
-        corrected, uncorrected = totals
+        corrected, uncorrected, model = totals
         return Report(
             corrected=corrected,
             uncorrected=uncorrected,
+            model=model,
             alpha=options.alpha,
             method=options.method,
             diagnostics=diagnose(correction),
@@ -89,7 +91,9 @@ def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: 
     sets, probs = side(logits, u)
     size, kept = logits.shape[1], torch.ones_like(labels)
     probs = probs.nan_to_num(nan=1 / size)
-    covered = side.predictor.covered_at(limits.to(logits.device), side.scored(logits), labels, u)
+    covered = side.predictor.covered_at(
+        moved(limits, logits.device), side.scored(logits), labels, u
+    )
     top_label = tallies.top_label_tally(probs, labels, kept, _BINS)
     return {
         "classes": tallies.class_tally(sets, labels, kept),
@@ -100,6 +104,18 @@ def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: 
         ),
         "classwise": tallies.classwise_tally(probs, labels, kept, _BINS),
         "brier": tallies.brier_tally(probs, labels, kept),
+        "log_loss": tallies.log_loss_tally(probs.gather(1, labels[:, None]).log()),
         "by_alpha": covered.sum(dim=1),
         "unusable": (~usable_rows(logits)).sum(),
+    }
+
+
+def _model_tally(logits: Tensor, labels: Tensor) -> Tallies:
+    """The figures of the network's own softmax."""
+    log_probs = logits.masked_fill(~usable_rows(logits), 0).log_softmax(dim=1)
+    probs, kept = log_probs.exp(), torch.ones_like(labels)
+    return {
+        "top_label": tallies.top_label_tally(probs, labels, kept, _BINS),
+        "brier": tallies.brier_tally(probs, labels, kept),
+        "log_loss": tallies.log_loss_tally(log_probs.gather(1, labels[:, None])),
     }

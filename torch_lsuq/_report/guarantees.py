@@ -96,8 +96,7 @@ def bin_bounds(correction: Correction, delta: float) -> Tensor:
     if groups is not None:
         counts = counts * effective_rows(torch.ones_like(labels), groups) / len(labels)
     used = in_float64(correction.weights).nan_to_num(posinf=0)
-    if not target.shifted:
-        return certificate(counts, in_float64(binning.table), used, used, used, delta)
-    for_bins = delta if target.exact else delta / 2
-    lower, upper = correction.weight_bounds(delta / 2)
-    return certificate(counts, in_float64(binning.table), used, lower, upper, for_bins)
+    ends = correction.weight_bounds(delta / 2) if target.shifted else (used, used)
+    for_bins = delta if target.exact or not target.shifted else delta / 2
+    bounds = certificate(counts, in_float64(binning.table), used, *ends, for_bins)
+    return (bounds + binning.spread()).clamp_max(2)

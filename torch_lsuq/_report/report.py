@@ -13,6 +13,7 @@ from ..conformal._methods import METHODS
 from ..functional import _tallies as tallies
 from ..shift._evidence import Counts
 from .diagnostics import Diagnostics
+from .neglect import FAR_BELOW, neglect_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,27 +24,35 @@ ALPHA_GRID = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
 _CLASSES_SHOWN = 10
 
 
-def _figures(sums: Tallies) -> dict[str, float]:
-    sizes = sums["sizes"].double()
-    figures = {
-        "coverage": tallies.share(sums["classes"].sum(dim=1)),
-        "set_size": sizes @ torch.arange(len(sizes)).to(sizes) / sizes.sum(),
-        "empty_rate": sizes[0] / sizes.sum(),
-        "worst_class_coverage": tallies.worst_share(sums["classes"]),
+def _probability_figures(sums: Tallies) -> dict[str, Tensor]:
+    return {
         "ece": tallies.top_label_error(sums["top_label"]),
-        "classwise_ece": tallies.classwise_error(sums["classwise"]),
         "brier": tallies.brier_score(sums["brier"]),
+        "log_loss": tallies.log_loss(sums["log_loss"]),
         "accuracy": tallies.share(sums["top_label"].sum(dim=1)),
     }
-    return {name: float(value) for name, value in figures.items()}
+
+
+def _figures(sums: Tallies) -> dict[str, Tensor]:
+    sizes, of_probs = sums["sizes"].double(), _probability_figures(sums)
+    return {
+        "coverage": tallies.share(sums["classes"].sum(dim=1)),
+        "set_size": sizes @ torch.arange(len(sizes), device=sizes.device).double() / sizes.sum(),
+        "empty_rate": sizes[0] / sizes.sum(),
+        "worst_class_coverage": tallies.worst_share(sums["classes"]),
+        "ece": of_probs.pop("ece"),
+        "classwise_ece": tallies.classwise_error(sums["classwise"]),
+        **of_probs,
+    }
 
 
 class Report(Mapping[str, float]):
     """What ``evaluate`` returns: a mapping of floats that prints as a table. Not built by hand.
 
     The keys are ``coverage``, ``set_size``, ``empty_rate``, ``worst_class_coverage``, ``ece``,
-    ``classwise_ece``, ``brier`` and ``accuracy``, and each again as ``uncorrected/...``: the same
-    calibration with all weights 1.
+    ``classwise_ece``, ``brier``, ``log_loss`` and ``accuracy``, and each again as
+    ``uncorrected/...``: the same calibration with all weights 1. ``model/ece``, ``model/brier``,
+    ``model/log_loss`` and ``model/accuracy`` are those of the network's own softmax.
 
     Attributes:
         rows: how many labelled rows were scored.
@@ -55,6 +64,7 @@ class Report(Mapping[str, float]):
         *,
         corrected: Tallies,
         uncorrected: Tallies,
+        model: Tallies,
         alpha: float | tuple[float, ...],
         method: str,
         diagnostics: Diagnostics,
@@ -63,8 +73,14 @@ class Report(Mapping[str, float]):
         self._tallies = {"corrected": corrected, "uncorrected": uncorrected}
         self._alpha, self._method, self._counts = alpha, method, counts
         self.rows, self.diagnostics = int(corrected["sizes"].sum()), diagnostics
-        self._values = _figures(corrected)
-        self._values |= {f"uncorrected/{key}": x for key, x in _figures(uncorrected).items()}
+        columns = {
+            "": _figures(corrected),
+            "uncorrected/": _figures(uncorrected),
+            "model/": _probability_figures(model),
+        }
+        self._values = {
+            side + key: float(x) for side, figures in columns.items() for key, x in figures.items()
+        }
 
     def __getitem__(self, key: str) -> float:
         return self._values[key]
@@ -85,7 +101,8 @@ class Report(Mapping[str, float]):
         """The figures, and the diagnostics under that key. An infinite number becomes null."""
         diagnostics = {key: _finite(value) for key, value in asdict(self.diagnostics).items()}
         context = {"rows": self.rows, "alpha": self._alpha, "method": self._method}
-        return json.dumps({**self, **context, "diagnostics": diagnostics}, indent=2)
+        figures = {key: _finite(value) for key, value in self.items()}
+        return json.dumps({**figures, **context, "diagnostics": diagnostics}, indent=2)
 
     def __repr__(self) -> str:
         return "\n".join(self._lines(class_mix=True))
@@ -98,12 +115,8 @@ class Report(Mapping[str, float]):
         lines = [
             f"{self.rows:,} rows, {self._method} sets, aiming at {promise}",
             "",
-            f"{'':22}{'corrected':>10}{'uncorrected':>13}",
-            *(
-                f"{key:22}{self[key]:10.4f}{self['uncorrected/' + key]:13.4f}"
-                for key in self
-                if "/" not in key
-            ),
+            f"{'':22}{'corrected':>10}{'uncorrected':>13}{'model':>9}",
+            *(self._row(key) for key in self if "/" not in key),
             "",
             *([*_class_mix_lines(found), ""] if class_mix else []),
             f"effective sample size: {found.effective_sample_size:,.0f} of "
@@ -113,6 +126,7 @@ class Report(Mapping[str, float]):
             ("confusion matrix condition number", found.confusion_condition),
             ("p-value of no shift", found.shift_p_value),
             ("p-value of label shift alone", found.label_shift_p_value),
+            ("size of the misfit", found.misfit_size),
         ):
             if value is not None:
                 lines.append(f"{label}: {value:.3g}")
@@ -121,7 +135,20 @@ class Report(Mapping[str, float]):
         lines.append(
             f"guarantee of the probabilities ({calibration}): {found.probability_guarantee}"
         )
-        return lines
+        return lines + self._neglected_classes()
+
+    def _row(self, key: str) -> str:
+        model = f"{self['model/' + key]:9.4f}" if f"model/{key}" in self else ""
+        return f"{key:22}{self[key]:10.4f}{self['uncorrected/' + key]:13.4f}{model}"
+
+    def _neglected_classes(self) -> list[str]:
+        """Name the classes whose coverage is far below the level, and not by chance."""
+        rows, hits = self._tallies["corrected"]["classes"].double()
+        level = 1 - rows.new_tensor(self._alpha)
+        noise = 3 * (level * (1 - level) / rows).sqrt()
+        far = hits / rows < level - noise.clamp_min(FAR_BELOW)
+        each_class = METHODS[self._method].per_class_alpha
+        return neglect_lines(far, hits / rows, self.diagnostics.class_names, each_class)
 
 
 class Details(NamedTuple):

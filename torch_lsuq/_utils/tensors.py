@@ -11,9 +11,14 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def off_mps(tensor: Tensor) -> Tensor:
+    """For once-only sums by index, which MPS refuses or rounds, by its version and mode."""
+    return tensor.cpu() if tensor.device.type == "mps" else tensor
+
+
 def in_float64(tensor: Tensor) -> Tensor:
     """For once-only mathematics: stays on its device, unless that is MPS."""
-    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+    return off_mps(tensor).double()
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:
@@ -25,6 +30,13 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     if tensor.dtype == torch.float64:
         tensor = tensor.to(widest_float(device))
     return tensor.to(device)
+
+
+def like(tensor: Tensor, other: Tensor) -> Tensor:
+    """As ``tensor.to(other)``. MPS cannot move and convert to or from float64 in one step."""
+    if tensor.device == other.device:
+        return tensor.to(other.dtype)
+    return moved(tensor, other.device).to(other.dtype)
 
 
 def row_chunks(matrix: Tensor, copies: int = 1) -> list[slice]:

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._parts.summary import Needs, Summary
 from .._utils.checks import check_choice
-from .._utils.tensors import row_chunks
-from ..functional._bins import count_pairs, uniform_mass_edges
+from .._utils.tensors import off_mps, row_chunks
+from ..functional._bins import count_pairs, top_and_margin, uniform_mass_edges
 from ..functional._scores import log_odds_against
 from ._histogram import Binning
 
@@ -39,28 +39,33 @@ class ClasswiseBinning(Binning):
         """``(N, K)`` bins, numbered class by class."""
         edges = self._edges.to(logits.device)
         first = torch.arange(edges.shape[0], device=edges.device) * (edges.shape[1] + 1)
-        return first + (_log_odds(logits)[:, :, None] > edges).sum(dim=2)
+        return first + (_log_odds(logits, "far" in self.notes)[:, :, None] > edges).sum(dim=2)
 
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         size, device = calibration.num_classes, calibration.device
         self.check_classes(size)
         bins = self._bins or max(1, min(15, round(len(calibration) ** (1 / 3))))
+        self.notes = {"far": True}  # the first release's edges took far-out odds as infinite
         self._store(device, _edges=_cut(estimation, bins))
         logits, labels = calibration.rows["logits"], calibration.rows["labels"]
         index = torch.cat([self._assign(logits[chunk]) for chunk in row_chunks(logits)])
         self._store(device, _pairs=count_pairs(index, labels[:, None], size))
 
     def _refresh(self) -> None:
-        bins, labels, counts = self._pairs
+        bins, labels, counts = off_mps(self._pairs)
+        weights = off_mps(self._weights)
         size, width = len(self._weights), self._edges.shape[1] + 1
-        mass = counts * self._weights[labels]
+        mass = counts * weights[labels]
         totals = mass.new_zeros(size * width).index_add_(0, bins, mass).view(size, width)
         own = mass.new_zeros(size * width).index_add_(0, bins, mass * (bins // width == labels))
         own = own.view(size, width)
-        mix = own.sum(dim=1) if own.any() else self._weights
+        if self._smoothed:
+            added = self._pseudo_counts(size) * weights
+            own, totals = own + added[:, None], totals + added.sum()
+        mix = own.sum(dim=1) if own.any() else weights
         table = torch.where(totals > 0, own / totals, (mix / mix.sum())[:, None])
         # The last K entries are the target's class mix, for rows whose bins all give 0.
-        self._store(table.device, _table=torch.cat([table.flatten(), mix / mix.sum()]))
+        self._store(self._weights.device, _table=torch.cat([table.flatten(), mix / mix.sum()]))
 
     def _probs(self, logits: Tensor) -> Tensor:
         table = self._table.to(logits)
@@ -71,8 +76,12 @@ class ClasswiseBinning(Binning):
         return torch.where(total > 0, probs / total, table[-logits.shape[1] :])
 
 
-def _log_odds(logits: Tensor) -> Tensor:
-    return -log_odds_against(logits).clamp(-1e6, 1e6).float()
+def _log_odds(logits: Tensor, far: bool = True) -> Tensor:
+    """Each label's log-odds. With ``far``, those past the reach of ``exp`` are told apart too."""
+    odds = -log_odds_against(logits).float()
+    if far:
+        odds = torch.where(odds > 80, top_and_margin(logits)[1][:, None], odds)
+    return odds.clamp(-1e6, 1e6)
 
 
 def _cut(estimation: Summary, bins: int) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
 from .._utils.checks import check_count
 from .._utils.messages import name_classes, warn
+from .._utils.tensors import in_float64, off_mps
 from ..functional._bins import (
     assign_bins,
     bins_per_group,
@@ -20,6 +21,8 @@ from ._base import Calibrator
 _TABLE_CELLS = 2**23
 _ROWS_A_CLASS_TO_BIN = 50
 _FEWEST_ROWS_IN_BINS = 10
+# The wrapper adds this much of a row to each bin, at the source's mix, so no label gets 0.
+PSEUDO_ROWS = 0.5
 
 
 class Binning(Calibrator):
@@ -31,6 +34,7 @@ class Binning(Calibrator):
 
     slot = "binning"
     needs_parts_apart = True
+    _smoothed = False  # on its own, it gives the paper's plain frequencies
 
     def __init__(self, bins: int | None = None) -> None:
         super().__init__()
@@ -41,7 +45,15 @@ class Binning(Calibrator):
 
     @classmethod
     def from_options(cls, bins: int | None) -> Any:
-        return cls(bins)
+        binning = cls(bins)
+        binning._smoothed = True
+        return binning
+
+    def _pseudo_counts(self, num_classes: int) -> Tensor:
+        """``(K,)`` rows to add to each bin, off MPS. Even a class without rows gets some."""
+        _, labels, counts = off_mps(self._pairs)
+        rows = labels.bincount(counts.double(), num_classes) + 1
+        return (PSEUDO_ROWS * rows / rows.sum()).float()
 
     def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:
         rows = labels.bincount(minlength=len(target_prior))
@@ -100,6 +112,10 @@ class HistogramBinning(Binning):
         """``(M, K)`` probabilities that each bin gives."""
         return self._table
 
+    def spread(self) -> Tensor:
+        """``(M,)`` bounds on the L1 distance from a row's probabilities to its bin's ``table``."""
+        return torch.zeros_like(in_float64(self._table[:, 0]))
+
     def bin_index(self, logits: Tensor) -> Tensor:
         """``(N,)`` bins, numbered as in :attr:`counts`."""
         logits = self._checked(logits)
@@ -117,6 +133,13 @@ class HistogramBinning(Binning):
         self._store(calibration.device, _edges=edges)
         pairs = count_pairs(self._assign(rows["top"], rows["margin"]), rows["labels"], size)
         self._store(calibration.device, _pairs=pairs)
+
+    def _smoothed_counts(self) -> Tensor:
+        bins, labels, counts = off_mps(self._pairs)
+        size = max(2, len(self._edges))
+        table = self._pseudo_counts(size).repeat(int(bins_per_group(self._edges).sum()), 1)
+        table[bins, labels] += counts
+        return table
 
     def _bins_wanted(self, estimation: Summary, rows: int) -> Tensor:
         size, seen = estimation.num_classes, max(1, len(estimation))
@@ -137,8 +160,13 @@ class HistogramBinning(Binning):
         return useful.pow(1 / 3).round().long().clamp(1, most)
 
     def _refresh(self) -> None:
-        bins, labels, counts = self._pairs
-        weights, sizes = self._weights, bins_per_group(self._edges)
+        mass = self._smoothed_counts() * off_mps(self._weights) if self._smoothed else None
+        table = self._frequencies() if mass is None else mass / mass.sum(dim=1, keepdim=True)
+        self._store(self._weights.device, _table=table)
+
+    def _frequencies(self) -> Tensor:
+        bins, labels, counts = off_mps(self._pairs)
+        weights, sizes = off_mps(self._weights), bins_per_group(off_mps(self._edges))
         group = torch.repeat_interleave(sizes)
         mass = counts * weights[labels]
         totals = mass.new_zeros(len(group)).index_add_(0, bins, mass)
@@ -151,7 +179,7 @@ class HistogramBinning(Binning):
             mix, stand_in = pooled.sum(dim=0), pooled[group[empty]]
             stand_in[stand_in.sum(dim=1) == 0] = mix if mix.any() else weights
             table[empty] = stand_in / stand_in.sum(dim=1, keepdim=True)
-        self._store(table.device, _table=table)
+        return table
 
     def _probs(self, logits: Tensor) -> Tensor:
         return self._table.to(logits.device)[self._assign(*top_and_margin(logits))].to(logits.dtype)

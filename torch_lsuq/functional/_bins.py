@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor
 
-from ._scores import runners_up
+_FAR = 1e30  # stands for infinite log-odds, so that edges between values stay finite
 
 
 def top_and_margin(logits: Tensor) -> tuple[Tensor, Tensor]:
     """The predicted class and its log-odds, which tell apart confidences that round to 1."""
-    _, top, rest = runners_up(logits)
-    return top[:, 0], -rest[:, 0].clamp_min(1e-37).log().float()
+    peak, top = logits.max(dim=1, keepdim=True)
+    others = logits.scatter(1, top, -torch.inf)
+    # Relative to the runner-up, the others' mass cannot underflow, however far they lie.
+    second = others.amax(dim=1, keepdim=True).clamp_min(-_FAR)
+    rest = others.sub_(second).exp_().sum(dim=1, keepdim=True)
+    return top[:, 0], (peak - second - rest.log()).clamp_max(_FAR)[:, 0].float()
 
 
 def uniform_mass_edges(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:

@@ -70,5 +70,7 @@ def certificate(
     weight_error = shares @ torch.maximum(upper - used, used - lower)
     least = shares @ lower
     bound = upper.max() * source_error / least + weight_error / torch.maximum(least, shares @ used)
-    smoothing = (table.to(counts) - shares * used / (shares @ used)[:, None]).abs().sum(dim=1)
+    smoothing = (
+        (table.to(counts.device) - shares * used / (shares @ used)[:, None]).abs().sum(dim=1)
+    )
     return (2 * bound + smoothing).nan_to_num(nan=2).clamp_max(2)

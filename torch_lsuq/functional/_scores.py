@@ -45,19 +45,14 @@ def _lower_mass(probs: Tensor, u: Tensor | None) -> Tensor:
     return lower_mass(probs, probs.new_zeros(()) if u is None else check_draws(u, probs))
 
 
-def runners_up(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Logits less their peak; the peak's label; the other labels' mass relative to the peak."""
-    peak, top = logits.max(dim=1, keepdim=True)
-    centred = logits - peak
-    return centred, top, centred.exp().scatter(1, top, 0.0).sum(dim=1, keepdim=True)
-
-
 def log_odds_against(logits: Tensor, labels: Tensor | None = None) -> Tensor:
     """``log((1 - p) / p)``, which keeps its digits as ``p`` nears either 0 or 1.
 
     For every label, or for the ``(N, 1)`` labels given.
     """
-    centred, _, rest = runners_up(logits)
+    peak, top = logits.max(dim=1, keepdim=True)
+    centred = logits - peak
+    rest = centred.exp().scatter(1, top, 0.0).sum(dim=1, keepdim=True)
     if labels is not None:
         centred = centred.gather(1, labels)
     return (rest + (1 - centred.exp())).log() - centred

@@ -10,6 +10,8 @@ from torch import Tensor
 from .._utils.tensors import in_float64
 
 _UNIT = 2**28
+_LOSS_UNIT = 2**22  # a loss may be large
+_LARGEST_LOSS = 1e6
 
 
 def _fixed_point(values: Tensor) -> Tensor:
@@ -18,6 +20,9 @@ def _fixed_point(values: Tensor) -> Tensor:
 
 def sum_by(groups: Tensor, size: int, *columns: Tensor) -> Tensor:
     values = torch.stack(columns)
+    if values.is_mps:  # which refuses int64 sums by index, or makes them in int32
+        member = groups == torch.arange(size, device=groups.device)[:, None]
+        return torch.stack([(member * column).sum(dim=1) for column in values])
     return values.new_zeros(len(columns), size).index_add_(1, groups, values)
 
 
@@ -48,15 +53,24 @@ def top_label_tally(probs: Tensor, labels: Tensor, kept: Tensor, bins: int) -> T
 def classwise_tally(probs: Tensor, labels: Tensor, kept: Tensor, bins: int) -> Tensor:
     """``(1 + bins, K)``: the row count, then each bin's probability less its label count."""
     gaps = _fixed_point(_less_one_hot(probs, labels)) * kept[:, None]
-    tally = gaps.new_zeros(bins, probs.shape[1]).scatter_add_(
-        0, _equal_width_bin(probs, bins), gaps
-    )
+    index = _equal_width_bin(probs, bins)
+    if gaps.is_mps:  # as in sum_by
+        tally = torch.stack([(gaps * (index == place)).sum(dim=0) for place in range(bins)])
+    else:
+        tally = gaps.new_zeros(bins, probs.shape[1]).scatter_add_(0, index, gaps)
     return torch.cat([kept.sum().expand(1, probs.shape[1]), tally])
 
 
 def brier_tally(probs: Tensor, labels: Tensor, kept: Tensor) -> Tensor:
     squares = _less_one_hot(probs, labels).square().sum(dim=1)
     return torch.stack([kept.sum(), (_fixed_point(squares) * kept).sum()])
+
+
+def log_loss_tally(true_log_probs: Tensor) -> Tensor:
+    """Rows, the sum of their finite losses, and how many losses are infinite."""
+    losses, infinite = -true_log_probs, true_log_probs.isinf()
+    fixed = (losses.masked_fill(infinite, 0).clamp_max(_LARGEST_LOSS) * _LOSS_UNIT).round().long()
+    return torch.stack([torch.ones_like(fixed).sum(), fixed.sum(), infinite.sum()])
 
 
 def _less_one_hot(probs: Tensor, labels: Tensor) -> Tensor:
@@ -87,3 +101,7 @@ def classwise_error(tally: Tensor) -> Tensor:
 
 def brier_score(tally: Tensor) -> Tensor:
     return share(tally) / _UNIT
+
+
+def log_loss(tally: Tensor) -> Tensor:
+    return (share(tally) / _LOSS_UNIT).masked_fill(tally[2] > 0, torch.inf)

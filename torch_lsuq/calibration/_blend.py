@@ -1,0 +1,90 @@
+"""Histogram binning, smoothed toward the model's own probabilities."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._parts.summary import Needs, Summary
+from .._utils.tensors import in_float64
+from ..functional._bins import bins_per_group, top_and_margin
+from ..functional._mass import probabilities
+from ._histogram import HistogramBinning
+
+_SHARES = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
+_MOST_ROWS = 4096  # to choose among those
+
+
+class BlendedBinning(HistogramBinning):
+    """A mixture of each bin's frequencies and the row's own softmax, then reweighted.
+
+    Bins alone know only the top label and its confidence, so they are worse than a model that is
+    nearly calibrated. The softmax's share is the one of least leave-one-out log loss. A user who
+    gives the number of bins gets the bins alone.
+    """
+
+    _share: Tensor  # the softmax's; empty for the bins alone
+    _bin_mass: Tensor  # (M, 1): the bins' part of the mixture, before it is normalised
+
+    calibration_needs = Needs(kept=True)
+
+    def _fit(self, estimation: Summary, calibration: Summary) -> None:
+        super()._fit(estimation, calibration)
+        if self._bins is not None:
+            return
+        some = slice(None, None, math.ceil(len(calibration.sample) / _MOST_ROWS))
+        sample = {name: column[some] for name, column in calibration.sample.columns().items()}
+        logits, counts = sample["logits"], self._smoothed_counts()
+        own = in_float64(probabilities(logits).gather(1, sample["labels"][:, None]))
+        bins, labels = (
+            x.to(counts.device) for x in (self._assign(*top_and_margin(logits)), sample["labels"])
+        )
+        in_cell = in_bin = torch.ones_like(bins)
+        if "groups" in sample:  # a row's companions would flatter its bin as the row itself does
+            index = (
+                sample["groups"].to(bins.device).unique(return_inverse=True)[1] * len(counts) + bins
+            )
+            in_cell, in_bin = _repeats(index * counts.shape[1] + labels), _repeats(index)
+        left_out = (counts[bins, labels] - in_cell) / (counts.sum(dim=1)[bins] - in_bin)
+        shares = own.new_tensor(_SHARES)
+        fits = torch.lerp(left_out[:, None].to(own), own, shares).log().sum(dim=0)
+        self._store(calibration.device, _share=shares[fits.argmax()].float())
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        if self._share.numel():
+            counts = self._smoothed_counts()
+            mass = (counts * self._weights.to(counts.device)).sum(dim=1) / counts.sum(dim=1)
+            self._store(self._share.device, _bin_mass=(1 - float(self._share)) * mass[:, None])
+
+    def _probs(self, logits: Tensor) -> Tensor:
+        if not self._share.numel():
+            return super()._probs(logits)
+        bins, device = self._assign(*top_and_margin(logits)), logits.device
+        mixed = self._table.to(device)[bins] * self._bin_mass.to(device)[bins]
+        mixed = mixed + (self._share * self._weights).to(device) * probabilities(logits)
+        return (mixed / mixed.sum(dim=1, keepdim=True)).to(logits.dtype)
+
+    def spread(self) -> Tensor:
+        """A bin's edges confine the softmax's top probability, and so how far it can pull."""
+        if not self._share.numel():
+            return super().spread()
+        table, weights, edges = map(in_float64, (self._table, self._weights, self._edges))
+        group = torch.repeat_interleave(bins_per_group(edges))
+        lower = torch.nn.functional.pad(edges, (1, 0), value=-torch.inf)
+        lower = lower[lower < torch.inf]  # each bin's least log-odds
+        if len(weights) == 2:
+            ends = torch.stack([lower, torch.cat([lower[1:], lower.new_full((1,), torch.inf)])])
+            reach = (ends + (weights[1] / weights[0]).log()).sigmoid()
+            distance = 2 * (reach - table[:, 1]).abs().nan_to_num(nan=1).amax(dim=0)
+        else:
+            least = (lower.clamp_min(-math.log(len(weights) - 1)) + weights[group].log()).sigmoid()
+            distance = 2 * (1 - least.minimum(table.gather(1, group[:, None])[:, 0]))
+        share = float(self._share)  # no weight is above 1
+        return distance * share / (share + in_float64(self._bin_mass)[:, 0])
+
+
+def _repeats(values: Tensor) -> Tensor:
+    """How often each entry's value occurs."""
+    _, inverse, counts = values.unique(return_inverse=True, return_counts=True)
+    return counts[inverse]
