@@ -7,6 +7,8 @@ from typing import Any as _Any
 from . import _compat as _compat
 from . import functional
 from ._report.diagnostics import Diagnostics
+from ._report.figures import Estimate
+from ._report.forecast import Forecast
 from ._report.report import Report
 from ._utils.messages import LabelShiftWarning
 from ._wrapper import LabelShiftUQ, Prediction
@@ -30,6 +32,8 @@ __all__ = [
     "ClasswiseBinning",
     "ConformalPredictor",
     "Diagnostics",
+    "Estimate",
+    "Forecast",
     "HistogramBinning",
     "LabelShiftCallback",
     "LabelShiftUQ",

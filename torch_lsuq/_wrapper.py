@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ._correction import Correction
 from ._correction.adapted import make_correction
+from ._correction.adapting import with_options
 from ._correction.options import FORKABLE, Options, options_from_saved
 from ._correction.presets import with_preset
 from ._correction.session import Prediction, Session, predict
@@ -23,6 +24,7 @@ from ._parts.fitted import all_or_nothing
 from ._report import Report
 from ._report.diagnostics import Diagnostics, diagnose, status
 from ._report.evaluation import evaluate
+from ._report.forecast import Forecast, forecast
 from ._report.guarantees import bin_bounds
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import warn
@@ -194,7 +196,8 @@ class LabelShiftUQ(nn.Module):
         twin, correction = shallow_module(self), self._correction
         for name in ("forward", "from_logits"):  # compiled by hand, and so bound to this wrapper
             vars(twin).pop(name, None)
-        twin._correction = correction.with_options(replace(correction.options, **options))
+        changed = replace(correction.options, **options) if options else correction.options
+        twin._correction = with_options(correction, changed)
         return twin
 
     def __copy__(self) -> "LabelShiftUQ":
@@ -227,6 +230,13 @@ class LabelShiftUQ(nn.Module):
         """The class names in each set: a list for each row, nested as tokens or pixels are."""
         reader = self._reader()
         return names_in(sets, reader.reading, reader.seen, self._calibrated().num_classes)
+
+    def forecast(self, level: float = 0.95) -> Forecast:
+        """What :meth:`evaluate` would say of the target, without its labels, with intervals.
+
+        It assumes label shift, and its intervals are approximate.
+        """
+        return forecast(self._calibrated(), level)
 
     def evaluate(self, data: Any) -> Report:
         """Score labelled data. With a seed, the same data gives the same report each time."""
@@ -365,7 +375,9 @@ class LabelShiftUQ(nn.Module):
 def session_of(uq: LabelShiftUQ) -> Session:
     """The way into a wrapper for the package's own use. A trainer swaps in its reader and group."""
     correction = uq._correction
-    return Session(correction, uq._reader(), Group.current(correction.options.distributed))
+    return Session(
+        correction, uq._reader(), Group.current(correction.options.distributed, uq.model)
+    )
 
 
 def _differ(own: Any, given: Any) -> bool:

@@ -66,3 +66,39 @@ def test_a_slow_loader_shows_a_bar(progress, capsys):
 
     LabelShiftUQ(progress=progress).calibrate(slow())
     assert ("Reading source data" in capsys.readouterr().err) == progress
+
+
+def test_the_model_column_and_the_log_loss_match_their_definitions():
+    uq, (logits, labels) = LabelShiftUQ().calibrate(populations.source()), populations.target()
+    report, probs = uq.adapt(logits).evaluate((logits, labels)), logits.softmax(dim=1)
+    expected = {
+        "log_loss": torch.nn.functional.nll_loss(uq(logits).probs.log(), labels),
+        "model/log_loss": torch.nn.functional.cross_entropy(logits, labels),
+        "model/brier": (probs - torch.eye(3)[labels]).square().sum(dim=1).mean(),
+        "model/accuracy": (probs.argmax(dim=1) == labels).float().mean(),
+    }
+    assert {key: report[key] for key in expected} == pytest.approx(
+        {key: float(x) for key, x in expected.items()}, abs=1e-5
+    )
+    assert f"{report['model/ece']:.4f}" in str(report)
+
+
+def test_an_infinite_log_loss_is_reported_and_stays_valid_json():
+    logits, labels = populations.source()
+    uq = LabelShiftUQ().calibrate((logits, labels))
+    logits[0, labels[0]] = -torch.inf
+    report = uq.evaluate((logits, labels))
+    assert report["log_loss"] < report["model/log_loss"] == torch.inf
+    assert json.loads(report.to_json())["model/log_loss"] is None
+
+
+def test_a_class_that_the_average_hides_is_named():
+    def patients():
+        return populations.draw([0.97, 0.03], 8000, gap=0.5)
+
+    options = {"score": "lac", "class_names": ["well", "sick"]}
+    text = str(LabelShiftUQ(**options).calibrate(patients()).evaluate(patients()))
+    assert "far below the level: class sick" in text.lower()
+    assert "label-conditional" in text
+    uq = LabelShiftUQ(method="label-conditional", **options).calibrate(patients())
+    assert "far below" not in str(uq.evaluate(patients())).lower()

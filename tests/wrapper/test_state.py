@@ -3,13 +3,21 @@ import json
 import pickle
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from tests import populations
-from torch_lsuq import MLLS, RAPS, ConformalPredictor, HistogramBinning, LabelShiftUQ
+from torch_lsuq import (
+    MLLS,
+    RAPS,
+    ConformalPredictor,
+    HistogramBinning,
+    LabelShiftUQ,
+    LabelShiftWarning,
+)
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OPTIONS = [
@@ -173,3 +181,28 @@ def test_a_state_dict_holds_the_place_of_seeded_draws():
     uq.load_state_dict(state)
     assert not first.equal(second)
     assert uq.from_logits(logits).sets.equal(first)
+
+
+def test_a_url_is_saved_to_and_loaded_from(tmp_path):
+    for url in ("memory://bucket/uq.pt", (tmp_path / "uq.pt").as_uri()):
+        uq = calibrated()
+        uq.save(url)
+        assert_alike(uq, LabelShiftUQ.load(url))
+    assert fsspec.filesystem("memory").exists("/bucket/uq.pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["uq.pt"]
+
+
+def test_loading_beside_other_weights_warns(tmp_path):
+    calibrated().save(tmp_path / "uq.pt")
+    for same in (populations.identity(), nn.Sequential(populations.identity()).forward, None):
+        LabelShiftUQ.load(tmp_path / "uq.pt", same)
+    with pytest.warns(LabelShiftWarning, match="other weights"):
+        LabelShiftUQ.load(tmp_path / "uq.pt", nn.Linear(3, 3, bias=False))
+
+
+def test_an_option_of_a_later_release_is_refused(tmp_path):
+    calibrated().save(tmp_path / "uq.pt")
+    payload = torch.load(tmp_path / "uq.pt")
+    torch.save({**payload, "options": payload["options"] | {"later": 1}}, tmp_path / "uq.pt")
+    with pytest.raises(ValueError, match="holds later.*Upgrade"):
+        LabelShiftUQ.load(tmp_path / "uq.pt")

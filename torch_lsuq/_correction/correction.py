@@ -1,12 +1,12 @@
 """Sets, probabilities and weights held in step: the wrapper's state, on logits alone."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._parts.fitted import Fitted
-from .._parts.summary import Needs, Split, Summary, kept_rows
+from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
@@ -20,7 +20,8 @@ from ..functional._weight_bounds import require_boundable
 from ..functional._weights import normalized
 from ..shift._choice import make_estimator
 from ..shift._evidence import Evidence, Findings
-from ..shift._targets import ORIGINS, Counted, Known, Observed, Source, Target, Weights
+from ..shift._mix_draws import require_drawable
+from ..shift._targets import ORIGINS, Known, Source, Target, Weights
 from .kept import Kept
 from .options import ADDED_DEFAULTS, Options, fit_options
 from .repair import Repair
@@ -28,10 +29,9 @@ from .sets import make_predictor
 
 
 class Correction(Fitted):
-    """Fits the parts on a source, and then moves them together from one target to the next.
+    """Holds the parts, fits them on a source, and predicts. ``adapting.py`` moves it to a target.
 
-    Adapting has three steps, which can be taken apart: ``estimate``, ``evidence.observe`` and
-    ``move_to``. Each only replaces buffers, so none can break compiling or exporting ``forward``.
+    That only replaces buffers, so no method or target can break compiling or exporting.
     """
 
     source_prior: Tensor
@@ -124,6 +124,8 @@ class Correction(Fitted):
     def require_estimable(self, num_classes: int) -> None:
         if self.conformal.rule.takes_range:
             require_boundable(num_classes)
+        elif self.conformal.rule.uses_weights and self.options.confidence:
+            require_drawable(num_classes)
         self.estimator.check_classes(num_classes)
 
     def early_scores(self, logits: Tensor, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
@@ -150,7 +152,7 @@ class Correction(Fitted):
         counts, pooled = in_float64(estimation.counts()), in_float64(self.evidence.class_rows)
         prior = torch.where(counts > 0, counts / len(estimation), pooled / pooled.sum())
         self._store(device, source_prior=prior / prior.sum())
-        self._record(Source("source"), Weights.all(torch.ones_like(prior)), Findings())
+        self.record(Source("source"), Weights.all(torch.ones_like(prior)), Findings())
         if not pooled.all():
             warn(
                 f"Absent from the source: {name_classes(pooled == 0)}. The weight of such a class "
@@ -168,104 +170,17 @@ class Correction(Fitted):
         shown, for_probs = normalized(weights.shown, prior), normalized(weights.for_probs, prior)
         return weights._replace(shown=shown, for_probs=for_probs)
 
-    def _softened(self, weights: Weights, trust: float) -> Weights:
-        """Apply only ``trust`` of a doubtful shift, and let no doubt make the sets smaller."""
-        if trust >= 1:
-            return weights
-        shrunk = weights.trusted(trust)
-        candidates = shrunk.for_sets, weights.for_sets, torch.ones_like(weights.for_sets)
-        return shrunk._replace(for_sets=self.conformal.widest(candidates, shrunk.for_score))
-
     def known_weights(self, target: Known) -> Weights:
         """The weights that a given prior, or given weights, stand for."""
         return target.weights(in_float64(self.source_prior), int(self.evidence.class_rows.sum()))
 
-    def adapt(self, origin: str, value: Any, labelled: Summary | None = None) -> None:
-        """Move to the target that one of the wrapper's arguments gives; data comes summarised."""
-        kind, findings = ORIGINS[origin], Findings()
-        target: Any
-        self.evidence.forget_target()
-        self.kept.keep_target(value if kind is Observed else None)
-        if kind is Observed:
-            findings = self.evidence.observe(value, self.kept.source)
-            target, weights = kind(origin), self._softened(self.estimate(value), findings.trust)
-        elif kind is Counted:
-            assert labelled is not None
-            target = kind(origin, labelled.counts().expand(2, -1))
-            weights = target.weights(in_float64(self.source_prior))
-        else:
-            target = kind(origin, self._checked_ends(origin, value))
-            weights = self.known_weights(target)
-        if findings.alarm and labelled is None:
-            warn(findings.warning())
-        self.move_to(target, weights, findings, labelled)
-
-    def _checked_ends(self, origin: str, value: Any) -> Tensor:
-        if origin.endswith("_range") and not self.conformal.rule.takes_range:
-            raise ValueError(f"{origin} needs method='robust'; this has {self.options.method!r}.")
-        ends = ORIGINS[origin].checked_ends(origin, value, self.num_classes)
-        return torch.stack(ends).to(in_float64(self.weights).device)
-
-    def move_to(
-        self, target: Target, weights: Weights, findings: Findings, labelled: Summary | None = None
-    ) -> None:
-        """Record the target, and move the probabilities and the thresholds to it."""
-        self._record(target, weights, findings)
-        self._drop_repair()
-        if self.calibrator is not None:
-            self.calibrator.reweight(weights.for_probs)
-            self.calibrator.warn_of_doubts(self.conformal.labels, self.target_prior)
-        if labelled is None:
-            self.conformal.apply_weights(self._allowed(weights.for_sets), weights.for_score)
-            return
-        rows, point = kept_rows(labelled), WeightRange(weights.for_sets, weights.for_sets)
-        self.conformal.set_weights(point, weights.for_score)
-        moves = self.conformal.rule.corrects and weights.for_score is not None
-        for_score = weights.for_score if moves else torch.ones_like(weights.shown)
-        self.repair.fit_sets(self.scored(rows["logits"]), rows, cast(Tensor, for_score))
-        if self.calibrator is not None:
-            self.repair.refit.fit(self.calibrator(rows["logits"]), rows["labels"])
-        self.kept.keep_labelled(rows)
-
-    def _drop_repair(self) -> None:
+    def drop_repair(self) -> None:
         if self.repair.in_force:
             self.repair.clear(self.weights.device)
             self.kept.keep_labelled({})
 
-    def _allowed(self, for_sets: Tensor) -> WeightRange:
-        """The weights that the thresholds must allow for."""
-        target, options = self.target, self.options
-        if not (self.conformal.rule.takes_range and target.shifted):
-            return WeightRange(for_sets, for_sets)
-        usual = min(options.alpha / 10, (1 - (options.confidence or 0)) / 2)
-        delta = 0.0 if target.exact else options.delta or usual
-        return WeightRange(*self.weight_bounds(delta), delta)
-
-    def with_options(self, options: Options) -> "Correction":
-        """Return a fork for options that leave the fit valid, with its thresholds set again."""
-        twin, own = self.fork(), self.options
-        twin.options, twin.conformal, twin.repair = (
-            options,
-            make_predictor(options),
-            Repair(options),
-        )
-        twin.conformal.take_fit(self.conformal)
-        twin.repair.take_fit(self.repair)
-        if not self.num_classes:
-            return twin
-        options.check_names(self.num_classes)
-        if (options.alpha, options.confidence) == (own.alpha, own.confidence):
-            return twin
-        predictor = twin.predictor
-        if twin.repair.in_force:
-            predictor.set_thresholds(predictor.weight_range)
-            twin.repair.check_enough()
-        else:
-            allowed = twin._allowed(in_float64(predictor.weight_range.lower))
-            predictor.warn_of_full_sets(predictor.set_thresholds(allowed))
-        return twin
-
-    def _record(self, target: Target, weights: Weights, findings: Findings) -> None:
+    def record(self, target: Target, weights: Weights, findings: Findings) -> None:
+        """Store what the target is, without touching the sets or the probabilities."""
         prior, shown = weights.prior, weights.shown
         if prior is None:
             prior = shown * in_float64(self.source_prior)
@@ -303,7 +218,7 @@ class Correction(Fitted):
     def uncorrected(self) -> "Correction":
         """Return a copy with all weights 1."""
         twin, ones = self.fork(), torch.ones_like(self.source_prior)
-        twin._drop_repair()
+        twin.drop_repair()
         twin.conformal.set_weights(WeightRange(ones, ones))
         if twin.calibrator is not None:
             twin.calibrator.reweight(ones)

@@ -33,24 +33,19 @@ class Repair(Fitted):
         scores = conformal.scorer.true_label(logits, labels, rows["u"][:, None].to(logits))
         conformal.keep_scores(scores, labels, logits, rows.get("groups"))
         ones = torch.ones_like(for_score)
-        conformal.set_weights(WeightRange(ones, ones), for_score)
-        self.check_enough()
+        self.check_enough(conformal.set_weights(WeightRange(ones, ones), for_score))
 
-    def check_enough(self) -> None:
+    def check_enough(self, ranks: Tensor) -> None:
         """Raise if every set would hold all labels, and warn if some labels would be in all."""
         conformal = self.conformal
-        short = conformal.thresholds.isinf().cpu() & conformal.scores.isfinite().all().cpu()
-        if not short.any():
+        if (short := conformal.shortage(ranks)) is None:
             return
         groups, each = conformal.groups, conformal.rule.per_class_alpha
-        unit, count = ("rows", conformal.labels) if groups is None else ("groups", groups.unique())
+        unit, given = ("rows", conformal.labels) if groups is None else ("groups", groups.unique())
         need = (
-            f"At least {conformal.fewest_rows(short)} labelled target {unit}"
-            f"{' of each class' * each} are needed at this level"
-            f"{', and more if they differ in size' * (groups is not None)}"
+            f"At least {short.fewest_rows} labelled target {unit}{' of each class' * each} are "
+            f"needed at this level{', and more if they differ in size' * (groups is not None)}"
         )
-        if short.all():
-            raise ValueError(
-                f"{need}; got {len(count)}{' in all' * each}. Label more, or raise alpha."
-            )
-        warn(f"Every set will hold {name_classes(short)}. {need}.")
+        if short.classes.all():
+            raise ValueError(f"{need}; got {len(given)} in all. Label more, or raise alpha.")
+        warn(f"Every set will hold {name_classes(short.classes)}. {need}.")

@@ -21,6 +21,7 @@ from .._utils.messages import warn
 from .._utils.random import Stream, seed_or_drawn
 from .._utils.tensors import row_chunks
 from .._utils.torch_internals import name_for_export
+from .adapting import adapt
 from .collector import Collector, add_rows, check_groups
 from .correction import Correction
 from .storage import payload_of
@@ -97,7 +98,7 @@ class Session:
             value = by_class(origin, value, reader.reading, reader.seen, correction.num_classes)
         if target is None and labelled is None:
             with all_or_nothing(correction):
-                return correction.adapt(origin, value)
+                return adapt(correction, origin, value)
         stream = self.streams()
         if target is not None:
             correction.require_estimable(correction.num_classes)
@@ -111,7 +112,7 @@ class Session:
                 few,
                 lambda rows: add_rows(few, rows, u=draws.draw(rows.logits)),
             )
-        return self._update(partial(correction.adapt, origin, value, labelled))
+        return self._update(partial(adapt, correction, origin, value, labelled))
 
     def _summarise(
         self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]

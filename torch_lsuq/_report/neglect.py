@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-FAR_BELOW = 0.15
+FAR_BELOW = 0.1
 _MOST_NAMED = 6
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..functional import _thresholds as quantiles
 from ..functional._sample import group_share, group_share_by_class
 from ..shift._targets import Target
+from ._confidence import class_ranks, mix_ranks, range_ranks
 
 _HALVES = "(LabelShiftUQ calibrates on half of its source, unless given estimation data.)"
 
@@ -20,6 +21,7 @@ class WeightRange(NamedTuple):
     lower: Tensor
     upper: Tensor
     delta: float = 0.0
+    mixes: Tensor | None = None  # (B, K) plausible target mixes, for confidence
 
 
 class Method(ABC):
@@ -38,6 +40,19 @@ class Method(ABC):
     @abstractmethod
     def guarantee(self, target: Target) -> str:
         """What holds for this target, in words that start with the kind of guarantee."""
+
+    def sure_ranks(
+        self,
+        labels: Tensor,
+        groups: Tensor | None,
+        weights: WeightRange,
+        alpha: Tensor,
+        chance: float,
+    ) -> Tensor:
+        """Positions at which this calibration reaches its ``(K,)`` levels with that chance."""
+        if weights.mixes is not None:
+            return mix_ranks(labels, groups, weights.mixes, float(alpha[0]), chance)
+        return range_ranks(labels, groups, weights.lower, weights.upper, float(alpha[0]), chance)
 
     def group_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
         """``(K,)`` mass of a test row's dependent companions, as a share of the rows' mass."""
@@ -103,6 +118,16 @@ class LabelConditional(Method):
 
     def guarantee(self, target: Target) -> str:
         return "finite-sample for each class, under any label shift"
+
+    def sure_ranks(
+        self,
+        labels: Tensor,
+        groups: Tensor | None,
+        weights: WeightRange,
+        alpha: Tensor,
+        chance: float,
+    ) -> Tensor:
+        return class_ranks(labels, groups, alpha, chance)
 
     def group_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
         return group_share_by_class(labels, groups, len(weights))

@@ -27,9 +27,10 @@ from .._utils.messages import name_classes, warn
 from .._utils.random import Stream, make_key, uniform_at
 from .._utils.tensors import in_float64, moved, sorted_with_order
 from ..functional import _thresholds as quantiles
-from ._methods import METHODS, Method, WeightRange, rows_needed
+from ._methods import METHODS, Method, WeightRange
 from ._scorer import Scorer
 from ._scores import SCORES, ScoreOption
+from ._shortage import Shortage
 
 
 class ConformalPredictor(Fitted):
@@ -53,6 +54,7 @@ class ConformalPredictor(Fitted):
     _lower: Tensor  # the weights; a range of them with method="robust"
     _upper: Tensor
     _delta: Tensor  # the chance that this range is wrong
+    _mixes: Tensor  # with confidence, what else the target's mix may be
     _cutoffs: Tensor  # the thresholds, on the internal scale
     _drawn: Tensor  # how many private draws predictions have used
 
@@ -120,7 +122,8 @@ class ConformalPredictor(Fitted):
     @property
     def weight_range(self) -> WeightRange:
         """The weights behind the thresholds."""
-        return WeightRange(self._lower, self._upper, float(self._delta))
+        mixes = self._mixes if self._mixes.numel() else None
+        return WeightRange(self._lower, self._upper, float(self._delta), mixes)
 
     @property
     def thresholds(self) -> Tensor:
@@ -226,23 +229,25 @@ class ConformalPredictor(Fitted):
 
         ``score_weights`` serve a score that moves; they must not depend on calibration rows.
         """
-        device, (lower, upper, delta) = self._scores.device, weights
+        device = self._scores.device
         if not self.rule.corrects:
-            lower = upper = score_weights = torch.ones_like(lower)
+            score_weights = torch.ones_like(weights.lower)
+            weights = WeightRange(score_weights, score_weights)
         if self._scorer.score.moves_with_weights:
             if score_weights is None:
-                score_weights = ((lower + upper) / 2).nan_to_num(posinf=1)
+                score_weights = ((weights.lower + weights.upper) / 2).nan_to_num(posinf=1)
             self._store(device, _log_weights=self._scorer.score.offsets(score_weights))
             unused = self._logits.new_zeros(len(self._logits), 1)
             scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
             self._keep_sorted(
                 scores, _labels=self._labels, _logits=self._logits, _groups=self.groups
             )
-        return self.set_thresholds(WeightRange(lower, upper, delta))
+        return self.set_thresholds(weights)
 
     def set_thresholds(self, weights: WeightRange) -> Tensor:
         """As ``set_weights``, leaving the score as it is."""
-        device, (lower, upper, delta) = self._scores.device, weights
+        device, (lower, upper, delta, mixes) = self._scores.device, weights
+        self._store(device, _mixes=torch.empty(0) if mixes is None else mixes)
         self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
         ranks = self._ranks(quantiles.per_class_levels(self._alpha, len(lower)))
         self._store(device, _cutoffs=quantiles.scores_at(self._scores, ranks))
@@ -251,6 +256,7 @@ class ConformalPredictor(Fitted):
     def widest(self, candidates: Sequence[Tensor], score_weights: Tensor | None) -> Tensor:
         """Those of several ``(K,)`` weights that would give the highest thresholds."""
         twin = self.fork()
+        twin.confidence = None
         twin.set_weights(WeightRange(candidates[0], candidates[0]), score_weights)
         return max(candidates, key=lambda x: int(twin.set_thresholds(WeightRange(x, x)).sum()))
 
@@ -267,8 +273,17 @@ class ConformalPredictor(Fitted):
         return self.rule.group_share(self._labels, self._groups, middle)
 
     def _ranks(self, alpha: Tensor) -> Tensor:
-        alpha = (alpha - (1 - alpha) * self.group_share()).clamp_min(0)
-        return self.rule.ranks(self._labels, self.weight_range, alpha)
+        labels, weights = self._labels, self.weight_range
+        ranks = self.rule.ranks(
+            labels, weights, (alpha - (1 - alpha) * self.group_share()).clamp_min(0)
+        )
+        if self.confidence is None:
+            return ranks
+        levels = alpha.expand(ranks.shape).reshape(-1, ranks.shape[-1])
+        sure = [
+            self.rule.sure_ranks(labels, self.groups, weights, x, self.confidence) for x in levels
+        ]
+        return ranks.maximum(torch.stack(sure).view_as(ranks).to(ranks.device))
 
     def limits_at(self, alpha: Tensor) -> Tensor:
         """``(G, K)`` limits for ``covered_at``, from a ``(G, 1)`` column of other levels."""
@@ -277,29 +292,24 @@ class ConformalPredictor(Fitted):
     def confidence_is_exact(self) -> bool:
         """Whether the law of order statistics gives ``confidence``, with no resampling."""
         equal = bool((self._lower == self._upper[0]).all() and self._lower.equal(self._upper))
-        return self.groups is None and (equal or not self.rule.uses_weights)
+        return self.groups is None and (
+            not self.rule.uses_weights or (equal and not self._mixes.numel())
+        )
 
-    def fewest_rows(self, classes: Tensor) -> int:
-        """How many independent rows of equal weight give these classes a finite threshold."""
-        alpha = float(quantiles.per_class_levels(self._alpha, len(classes))[classes].min())
-        return rows_needed(alpha - float(self._delta))
+    def shortage(self, ranks: Tensor) -> Shortage | None:
+        """The classes that these ranks put in every set for want of rows, if any."""
+        short = (ranks.cpu() == len(self._scores)) & self._lower.cpu().isfinite()
+        if not short.any():
+            return None
+        alpha = float(quantiles.per_class_levels(self._alpha, len(short))[short].min())
+        return Shortage(short, alpha - float(self._delta), self.confidence)
 
     def warn_of_full_sets(self, ranks: Tensor) -> None:
-        at_own_mass = ranks.cpu() == len(self._scores)
-        short = at_own_mass & self._lower.cpu().isfinite()
-        if short.any():
-            lower, upper, delta = self.weight_range
-            weights = WeightRange(lower.cpu().double(), upper.cpu().double(), delta)
-            alpha = float(quantiles.per_class_levels(self._alpha, len(short))[short].min()) - delta
-            cause = self.rule.shortage(self._labels.cpu(), weights, short, alpha)
-            if self.groups is not None:
-                cause = (
-                    f"the calibration rows come from {len(self._groups.unique()):,} groups, and a "
-                    f"group counts as one row. At least {self.fewest_rows(short)} groups of equal "
-                    "size and weight are needed, and more if they differ."
-                )
-            held = "all labels" if short.all() else name_classes(short)
+        if short := self.shortage(ranks):
+            held = "all labels" if short.classes.all() else name_classes(short.classes)
+            cause = short.cause(self.rule, self._labels, self.groups, self.weight_range)
             warn(f"Every set will hold {held}: {cause}")
+        at_own_mass = ranks.cpu() == len(self._scores)
         blind = ~at_own_mass & (self._cutoffs.cpu() >= self._scorer.score.highest)
         if blind.any():
             warn(
