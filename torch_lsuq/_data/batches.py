@@ -50,6 +50,8 @@ def batched(data: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Any:
     """A list of batches, where data only looks like one. Any other data is returned as it is."""
     if isinstance(data, list) and _is_one_pair(data):
         return [data]
+    if reading.batch_fn is not None and isinstance(data, tuple) and "spread" in seen:
+        return [data]  # several inputs may well be alike
     if reading.batch_fn is not None or labelled:
         return data
     if not is_sequence(data):
@@ -77,12 +79,24 @@ def _is_inputs(items: Any, seen: Seen) -> bool:
 
 def _is_one_pair(items: list[Any]) -> bool:
     """``[inputs, labels]``, as a loader gives one batch: two batches would be alike."""
-    if len(items) < 2 or not is_array(items[0]) or not is_array(items[1]):
+    if len(items) < 2:
         return False
-    own, other = map(shape_of, items[:2])
-    if not own or own[:1] != other[:1] or _is_floating(items[1]):
+    first, second = items[:2]
+    own, other = form_of(first), form_of(second)
+    if own == other and is_array(first) and is_array(second):
+        if shape_of(first) != shape_of(second) or _is_floating(second):
+            return False
+        return _is_floating(first) or _is_mask_of(first, second)
+    if other != "array1" or not (own in ("list of text", "mapping") or own.startswith("array")):
         return False
-    return len(own) != len(other) or _is_floating(items[0]) or _is_mask_of(*items[:2])
+    if own != "mapping" and (own in ("array0", "array1") or shape_of(first)[0] != len(second)):
+        return False
+    return not _has_fractions(second)
+
+
+def _has_fractions(array: Any) -> bool:
+    values = as_array(array)
+    return values.dtype.kind == "f" and bool((values % 1 != 0).any())
 
 
 def _is_floating(array: Any) -> bool:
@@ -139,6 +153,8 @@ def split(batch: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Parts:
         return _with_batch_dimension(batch[0], seen, None)
     if form_of(batch) == "list of text" and (len(batch) > 2 or seen.get("form") != "text"):
         return Parts((batch,), {})
+    if not labelled:
+        _check_is_no_list_of_rows(batch, seen)
     _check_nothing_is_dropped(batch, reading, seen, labelled)
     return _with_batch_dimension(batch[0], seen, batch[1])
 
@@ -184,6 +200,21 @@ def _with_batch_dimension(inputs: Any, seen: Seen, labels: Any) -> Parts:
     ):
         inputs = inputs[None]
     return Parts((inputs,), {}, labels)
+
+
+def _check_is_no_list_of_rows(batch: Any, seen: Seen) -> None:
+    """Items that are all alike, and unlike the source's inputs, are not inputs and labels."""
+    first, known = batch[0], seen.get("form")
+    if not form_of(batch).startswith("list of "):
+        return
+    if is_array(first) and known in (None, form_of(first)):
+        return
+    if len(batch) > 2 or (is_array(first) and _has_fractions(batch[1])):
+        raise ValueError(
+            f"A batch is a list of {len(batch)} items that are alike, of which only the first "
+            "would reach the model. Collate the rows as in the source; a DataLoader splits rows "
+            f"that are lists into columns, so give it arrays. {HOW_TO_CHOOSE}"
+        )
 
 
 def _check_nothing_is_dropped(batch: Any, reading: Reading, seen: Seen, labelled: bool) -> None:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
-from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table
+from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
 from .._utils.torch_internals import tree_map
 from .batches import HOW_TO_CHOOSE, LABEL_KEYS, Parts
-from .forms import holds_numbers, is_record, is_sequence
+from .forms import are_rows, holds_numbers, is_record, is_sequence, stacked
 from .models import first_float_tensor, module_of
 from .options import Seen
 from .tables import in_order, positions_of
@@ -82,7 +82,7 @@ def _ways(model: Any, parts: Parts, seen: Seen) -> Iterator[Way]:
     for value in values:
         _mapped(value, lambda leaf: found.append(leaf) or leaf)  # type: ignore[func-returns-value]
     arrays = any(is_array(x) and not isinstance(x, Tensor) for x in found)
-    lists = any(map(holds_numbers, found))
+    lists = any(map(holds_numbers, found)) or any(map(_is_list_of_rows, values))
     useful = {"none": arrays or lists, "arrays": arrays, "lists": lists, "floats": arrays or lists}
     for conversion in CONVERSIONS:
         if conversion != first and useful[conversion]:
@@ -137,8 +137,17 @@ def beside_model(parts: Parts, model: Any, conversion: str) -> Parts:
         moved = twin.to(model_tensor.device)
         return twin if moved is None else moved
 
-    args = tuple(_mapped(value, place) for value in parts.args)
+    stacks = conversion in ("lists", "floats")
+    args = tuple(
+        _mapped(stacked(x) if stacks and _is_list_of_rows(x) else x, place) for x in parts.args
+    )
     return Parts(args, _mapped(parts.kwargs, place), parts.labels)
+
+
+def _is_list_of_rows(value: Any) -> bool:
+    if not isinstance(value, list) or not value or not is_array(value[0]):
+        return False
+    return are_rows(value, list(shape_of(value[0])))
 
 
 def _converted(value: Any, conversion: str, model_tensor: Tensor | None) -> Any:

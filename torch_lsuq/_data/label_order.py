@@ -47,6 +47,8 @@ def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | N
     size, labels = logits.shape[1], labels.cpu()
     right = logits.argmax(dim=1).cpu() == labels
     top = _balanced_top(logits, labels.to(logits.device)).cpu()
+    if (top == top[0]).all():  # constant outputs say nothing of the order
+        return
     # A model that is sure and mostly wrong is suspect even where it merges classes.
     agreement = float(right.float().mean())
     sure = agreement < 0.5 and logits.softmax(dim=1).amax(dim=1).mean() > max(0.75, agreement + 0.4)

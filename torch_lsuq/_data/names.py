@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._utils.arrays import as_array, as_tensor
+from .._utils.arrays import as_array, as_tensor, column_names, is_table
 from .options import Reading, Seen
-from .tables import listed
+from .tables import are_named, in_order, listed
 
 
 def check_class_names(value: Any) -> tuple[str, ...] | None:
@@ -78,6 +78,9 @@ def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
     numbered = seen.get("numbered", False)
     if isinstance(labels, Tensor) and not numbered:
         return as_tensor(labels)
+    names = class_names_of(reading, seen)
+    if names and is_table(labels) and are_named(columns := column_names(labels)) and columns[1:]:
+        labels = in_order(labels, names, "the classes are", renamed_warns=False)  # one-hot
     try:
         values = as_array(labels)
     except ValueError as error:
@@ -87,7 +90,7 @@ def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
     numeric = values.dtype.kind in "biuf"
     if numeric and not numbered:
         return as_tensor(values)
-    names, cells = class_names_of(reading, seen), values.ravel().tolist()
+    cells = values.ravel().tolist()
     if not all(isinstance(cell, str | bytes | float | int | None) for cell in cells[:1]):
         raise TypeError(
             f"Labels must be class indices or names; got {type(cells[0]).__name__}. To pick them "
@@ -127,6 +130,8 @@ def by_class(name: str, value: Any, reading: Reading, seen: Seen, num_classes: i
     index: dict[Any, int] = {key: k for k, key in enumerate(names) if names.count(key) == 1}
     numbers = _as_numbers(seen.get("names", names)) if seen.get("numbered") else range(num_classes)
     index |= {number: k for k, number in enumerate(numbers)}
+    if not names and isinstance(value, Mapping):  # JSON turns keys into text
+        index |= {str(k): k for k in range(num_classes)}
     found: dict[int, float] = {}
     for key, share in value.items():
         if key not in index or index[key] in found:

@@ -104,7 +104,7 @@ class _Pass:
             )
         if len(sample):
             warn_of_label_order(*sample.rows(), class_names_of(reader.reading, reader.seen))
-        cause = reweighting(data)
+        cause = None if watched.gave_each_row_once() else reweighting(data)
         if cause is None and reader.reading.group_fn is None:  # a repeated row is in one group
             cause = watched.repeats(rows_before_padding(batches))
             if distinct and sum(distinct.values()) < total:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.arrays import as_tensor, is_array, shape_of
+from .._utils.arrays import as_array, as_tensor, is_array, shape_of
 from .._utils.checks import check_logits
 from .batches import LABEL_KEYS, Parts, split
 from .forms import is_sequence
@@ -177,12 +177,13 @@ class Reader:
             return False
         if num_classes is not None and num_classes > 2:
             return True
-        if labels is not None and (is_array(labels) or is_sequence(labels)):
-            count = (*shape_of(labels), 1)[0]
-            return count == 1 or (width == 2 and self.model is not None)
-        if width is not None or labels is not None:
+        alone = bool(inputs) and is_array(inputs[0]) and shape_of(inputs[0])[:1] == (1,)
+        if not is_array(labels) and not is_sequence(labels):
+            return alone or width is not None or labels is not None
+        if (*shape_of(labels), 1)[0] == 1 or (width == 2 and self.model is not None):
             return True
-        return bool(inputs) and is_array(inputs[0]) and shape_of(inputs[0])[:1] == (1,)
+        # The labels may be one one-hot row that was squeezed too.
+        return alone and sorted(as_array(labels).tolist()) == [0] * (size - 1) + [1]
 
     def _ids(self, batch: Any, *, required: bool) -> Any:
         group_fn = self.reading.group_fn

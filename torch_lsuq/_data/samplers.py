@@ -22,6 +22,7 @@ from torch.utils.data import (
 from .._utils.arrays import as_array, is_array
 
 _MOST_DROPPED = 0.05
+_FAVOURING = re.compile("Balanced|Imbalanced|Weighted|PerClass|Over[Ss]ampl|Under[Ss]ampl")
 
 
 def _samplers(loader: Any) -> Iterator[Any]:
@@ -44,17 +45,18 @@ def reweighting(loader: Any) -> str | None:
     for sampler in _samplers(loader):
         name, weights = type(sampler).__name__, getattr(sampler, "weights", None)
         if is_array(weights) and (values := as_array(weights)).size:
-            every_row = getattr(sampler, "num_samples", None) == values.size and values.all()
-            if np.ptp(values) and (getattr(sampler, "replacement", True) or not every_row):
-                return f"its sampler, {name}, favours some rows"
-        elif re.search("balanced|weighted|perclass|oversampl|undersampl", name.lower()):
+            favours = values.min() != values.max()
+        else:
+            favours = bool(_FAVOURING.search(name))
+        if favours:
             return f"its sampler, {name}, favours some rows"
         if getattr(sampler, "replacement", False) is True:
             return f"its sampler, {name}, draws with replacement"
-    if getattr(loader, "drop_last", False) and type(loader.sampler) is SequentialSampler:
-        rows = len(loader.sampler)
-        if rows > loader.batch_size and rows % loader.batch_size > _MOST_DROPPED * rows:
-            return f"drop_last leaves out the last {rows % loader.batch_size} of its {rows} rows"
+    sampler, size = getattr(loader, "sampler", None), getattr(loader, "batch_size", None)
+    if type(sampler) is SequentialSampler and size and getattr(loader, "drop_last", False):
+        rows = len(sampler)
+        if rows > size and rows % size > _MOST_DROPPED * rows:
+            return f"drop_last leaves out the last {rows % size} of its {rows} rows"
     return None
 
 
@@ -92,6 +94,13 @@ class Watched:
             name = "sampler" if loader.batch_sampler is None else "batch_sampler"
             self._recording, self.batches = _Recording(getattr(loader, name)), copy.copy(loader)
             vars(self.batches).update({name: self._recording, "persistent_workers": False})
+
+    def gave_each_row_once(self) -> bool:
+        """Call after the pass. If so, whatever the sampler does only changes the order."""
+        if self._recording is None:
+            return False
+        rows = len(self._loader.dataset)  # type: ignore[attr-defined]
+        return np.array_equal(np.sort(self._recording.indices), np.arange(rows))
 
     def repeats(self, first: int | None) -> str | None:
         """Call after the pass. Only the ``first`` rows count, as those after them are padding."""

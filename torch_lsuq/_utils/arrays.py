@@ -19,6 +19,8 @@ def is_array(value: Any) -> bool:
 
 
 def is_table(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.names is not None
     return is_array(value) and hasattr(type(value), "columns")
 
 
@@ -27,11 +29,16 @@ def shape_of(array: Any) -> tuple[int, ...]:
 
 
 def column_names(table: Any) -> list[str]:
+    if isinstance(table, np.ndarray):
+        return list(table.dtype.names or ())
     arrow = hasattr(type(table), "column_names")
     return [str(name) for name in (table.column_names if arrow else table.columns)]
 
 
 def select_columns(table: Any, positions: list[int]) -> Any:
+    if isinstance(table, np.ndarray):
+        names = column_names(table)
+        return table[[names[k] for k in positions]]
     if hasattr(type(table), "column_names"):
         return table.select(positions)
     return table.iloc[:, positions] if hasattr(type(table), "iloc") else table[:, positions]
@@ -45,6 +52,8 @@ def as_array(value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         value = value.astype(float).filled(np.nan)
     array = np.asarray(value.toarray() if hasattr(type(value), "toarray") else value)
+    if array.dtype.names is not None:
+        array = np.stack([array[name] for name in array.dtype.names], axis=-1)
     return _numbers_in(array) if array.dtype == object else array
 
 
@@ -58,7 +67,7 @@ def _numbers_in(objects: np.ndarray) -> np.ndarray:
         return numbers.astype(float) if numbers.dtype == object else numbers
     nested = all(issubclass(kind, list | np.ndarray) for kind in kinds)
     if nested and len({np.shape(cell) for cell in objects.flat}) == 1:
-        return as_array(objects.tolist())
+        return as_array((objects[:, 0] if objects.shape[1:] == (1,) else objects).tolist())
     return objects
 
 
