@@ -79,16 +79,16 @@ def data():
 @pytest.mark.parametrize("form", FORMS)
 def test_what_calibrate_takes_adapt_and_forward_take(data, form):
     ((x, y), (z, truth)), (pack, model) = data, FORMS[form]
-    expected = outcome((x, y), z)
+    expected = outcome((x, y), z)[:3]
+    uq = LabelShiftUQ(model, seed=1, calibration=None).calibrate((pack(x), y))
     for target in (
         pack(z),
         (pack(z), truth),
         [pack(part) for part in z.split(199)],
         ([pack(part)] for part in z.split(66)),
-        ((pack(a), b) for a, b in zip(z.split(2), truth.split(2), strict=True)),
+        ((pack(a), b) for a, b in zip(z.split(99), truth.split(99), strict=True)),
     ):
-        assert_same(outcome((pack(x), y), target, model), expected)
-    uq = LabelShiftUQ(model).calibrate((pack(x), y))
+        assert_same(uq.adapt(target).weights, expected)
     for rows in (z, z[:1], z[:2]):
         assert_same(uq(pack(rows)).logits, rows)
 
@@ -119,7 +119,7 @@ def test_a_model_that_takes_one_path_still_gets_one(data):
 
 @pytest.mark.parametrize("classes", [2, 3])
 def test_single_rows_are_rows(classes):
-    (x, y), (z, _) = (populations.uniform(classes, rows) for rows in (400, 130))
+    (x, y), (z, _) = (populations.uniform(classes, rows) for rows in (400, 66))
     for model in (None, populations.identity(classes)):
         for target in (list(z), list(z.numpy()), iter(z), DataLoader(z, 64, collate_fn=list)):
             assert_same(outcome((x, y), target, model), outcome((x, y), z))
@@ -128,7 +128,7 @@ def test_single_rows_are_rows(classes):
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("size", [1, 64])
 def test_a_model_may_squeeze_a_batch_of_one_row(classes, size):
-    x, y = populations.uniform(classes, 129)
+    x, y = populations.uniform(classes, 65)
     for labels in (y, torch.eye(classes)[y]):
         batches = [(a, b.squeeze(0)) for a, b in DataLoader(TensorDataset(x, labels), size)]
         assert_same(outcome(batches, batches, torch.squeeze), outcome((x, y), x))

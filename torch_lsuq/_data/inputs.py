@@ -141,7 +141,7 @@ def beside_model(parts: Parts, model: Any, conversion: str) -> Parts:
     args = tuple(
         _mapped(stacked(x) if stacks and _is_list_of_rows(x) else x, place) for x in parts.args
     )
-    return Parts(args, _mapped(parts.kwargs, place), parts.labels)
+    return Parts(args, {key: _mapped(x, place) for key, x in parts.kwargs.items()}, parts.labels)
 
 
 def _is_list_of_rows(value: Any) -> bool:
@@ -182,6 +182,8 @@ def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
             return change(leaf)
         return twin
 
+    if isinstance(value, Tensor):
+        return change(value)
     return tree_map(visit, value, is_leaf=_is_whole)
 
 

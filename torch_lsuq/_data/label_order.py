@@ -30,9 +30,11 @@ class LabelSample:
             self._held += len(part[1])
 
     def _some(self, logits: Tensor, labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        if share == 1:
+            return logits.clone(), labels.clone()
         draws = torch.rand(len(labels), generator=self._generator, device="cpu")
         index = (draws < share).nonzero()[:, 0].to(logits.device)
-        return logits[index], labels[index]
+        return logits.index_select(0, index), labels.index_select(0, index)
 
     def __len__(self) -> int:
         return self._held
@@ -46,6 +48,8 @@ def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | N
     """Learn a relabelling on each half of the rows, and warn if it does far better on the other."""
     size, labels = logits.shape[1], labels.cpu()
     right = logits.argmax(dim=1).cpu() == labels
+    if (2 * labels[right].bincount(minlength=size) >= labels.bincount(minlength=size)).all():
+        return
     top = _balanced_top(logits, labels.to(logits.device)).cpu()
     if (top == top[0]).all():  # constant outputs say nothing of the order
         return

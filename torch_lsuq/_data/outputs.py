@@ -97,7 +97,8 @@ def require_probabilities(outputs: Tensor, logits: Tensor, counts: Tensor | None
 
 
 def look_like_probabilities(logits: Tensor) -> bool:
-    if not ((logits >= 0) & (logits <= 1)).all():
+    # The first rows nearly always settle it.
+    if not all(((part >= 0) & (part <= 1)).all() for part in (logits[:8], logits)):
         return False
     one_column = logits.shape[1] == 2 and not logits[:, 0].any()
     return one_column or bool(((logits.sum(dim=1) - 1).abs() <= SUM_TOLERANCE).all())
