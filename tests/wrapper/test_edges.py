@@ -35,6 +35,7 @@ def test_degenerate_models(model, options):
     assert uq.adapt(weights=populations.WEIGHTS).evaluate(target)["coverage"] > 0.85
 
 
+@pytest.mark.filterwarnings("ignore:Label shift does not explain")  # 1 draw in 100 sets it off
 def test_a_class_absent_from_the_target():
     target = populations.draw([0.5, 0, 0.5], 20_000, source=populations.SOURCE)
     uq = LabelShiftUQ().calibrate(populations.source(20_000)).adapt(target)

@@ -1,24 +1,24 @@
-"""Tests on unlabelled target outputs. Both p-values are asymptotic."""
+"""Tests on counts of outputs. Both p-values are asymptotic.
+
+The test of label shift serves where no sample of the source stands for its classes.
+"""
 
 import torch
 from torch import Tensor
 
 from .._utils.tensors import in_float64
+from ._misfit import Misfit, chi_square_tail, either
 
 _MOST_CLASSES_FOR_DRIFT = 2000  # it solves a K x K system
 _SPREAD_FLOOR = 0.01  # for targets whose few rows all share a cell
 
 
-def _chi_square_tail(statistic: float, freedom: int) -> float:
-    if freedom < 1:
-        return 1.0
-    halves = torch.tensor([freedom, max(statistic, 0)], dtype=torch.float64, device="cpu") / 2
-    return float(torch.special.gammaincc(*halves))
+def shift_p_value(source_counts: Tensor, target_counts: Tensor, alike: float) -> float:
+    """Pearson's test that source and target fall in each cell equally often.
 
-
-def shift_p_value(source_counts: Tensor, target_counts: Tensor) -> float:
-    """Pearson's test that source and target predict each class equally often."""
-    table = in_float64(torch.stack([source_counts, target_counts]))
+    ``alike`` rows count as one.
+    """
+    table = in_float64(torch.stack([source_counts, target_counts])) / alike
     shares = table.sum(dim=1, keepdim=True) / table.sum()
     # Cells that expect under 5 rows break the approximation. They are pooled with their
     # neighbours in order of size, which looks at both samples together and so keeps the level.
@@ -26,10 +26,12 @@ def shift_p_value(source_counts: Tensor, target_counts: Tensor) -> float:
     _, pool = (totals.cumsum(0) * shares.min() / 5).ceil().unique_consecutive(return_inverse=True)
     table = table.new_zeros(2, int(pool[-1]) + 1).index_add_(1, pool, table[:, order])
     expected = shares * table.sum(dim=0)
-    return _chi_square_tail(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1)
+    return chi_square_tail(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1)
 
 
-def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, cells: Tensor) -> float:
+def counted_misfit(
+    source_pairs: Tensor, target_counts: Tensor, cells: Tensor, alike: float
+) -> Misfit:
     """Whether the target's cells are some mixture of the source classes' cells.
 
     It joins, by Bonferroni's rule, a test of any misfit and one of a drift in confidence, which
@@ -39,17 +41,24 @@ def label_shift_p_value(source_pairs: Tensor, target_counts: Tensor, cells: Tens
         source_pairs: ``(3, P)`` cell, label and count, as from ``count_pairs``.
         target_counts: ``(M,)`` target rows in each cell.
         cells: ``(K,)`` cells of each predicted class; they come in order of rising confidence.
+        alike: how many rows count as one.
     """
     target = in_float64(target_counts)
     pairs, cells = source_pairs.to(target.device), cells.to(target.device)
-    misfit, mix = _mixture_test(pairs, target, len(cells))
-    if len(cells) > _MOST_CLASSES_FOR_DRIFT:
-        return misfit
-    return min(1.0, 2 * misfit, 2 * _drift_test(pairs, target, cells, mix))
+    statistic, freedom, mix = _mixture_test(pairs, target, len(cells))
+    tests = [(statistic, freedom)]
+    if len(cells) <= _MOST_CLASSES_FOR_DRIFT:
+        tests.append((_drift_test(pairs, target, cells, mix), 1))
+    # Four times a squared size, over this, is what a misfit adds to a statistic.
+    class_rows = pairs[1].bincount(pairs[2].double(), minlength=len(cells))
+    noise = float(1 / target.sum() + (mix**2 / class_rows.clamp_min(1)).sum())
+    sizes = [min(1, max(0, found - alike * free) * noise / 4) ** 0.5 for found, free in tests]
+    p_values = [chi_square_tail(found / alike, free) for found, free in tests]
+    return either(*map(Misfit, p_values, sizes))
 
 
 def _drift_test(pairs: Tensor, target: Tensor, cells: Tensor, mix: Tensor) -> float:
-    """A z-test of the target's mean rank of confidence, against the mean that ``mix`` implies."""
+    """The squared z-score of the target's mean rank of confidence, against what ``mix`` implies."""
     (cell, label, count), size = pairs, len(cells)
     predicted = torch.repeat_interleave(cells)
     place = torch.arange(len(target), device=cells.device) - (cells.cumsum(0) - cells)[predicted]
@@ -71,11 +80,11 @@ def _drift_test(pairs: Tensor, target: Tensor, cells: Tensor, mix: Tensor) -> fl
     # One more row at the target's spread keeps a class of very few rows from seeming exact.
     spreads = (rows * class_means((rank[cell] - means[label]) ** 2) + spread) / rows.clamp_min(1)
     variance = (spread + _SPREAD_FLOOR) / target.sum() + mix**2 @ (spreads / rows.clamp_min(1))
-    return _chi_square_tail(float((shares @ rank - mix @ means) ** 2 / variance), 1)
+    return float((shares @ rank - mix @ means) ** 2 / variance)
 
 
-def _mixture_test(pairs: Tensor, target: Tensor, num_classes: int) -> tuple[float, Tensor]:
-    """The likelihood-ratio test's p-value, and the fitted class mix.
+def _mixture_test(pairs: Tensor, target: Tensor, num_classes: int) -> tuple[float, int, Tensor]:
+    """The likelihood-ratio statistic, its degrees of freedom, and the fitted class mix.
 
     The null model is fitted to both samples by EM, so noise in the source counts is allowed for.
     No degrees of freedom are taken off for the fitted mix, as it often lies on the simplex's
@@ -114,4 +123,4 @@ def _mixture_test(pairs: Tensor, target: Tensor, num_classes: int) -> tuple[floa
         totals = (class_rows + claimed).clamp_min(1)
         sparse, label_part = (source + sparse) / totals[label], label_part / totals
         mix = claimed / target_rows
-    return _chi_square_tail(statistic, int((by_cell(source) + target > 0).sum()) - 1), mix
+    return statistic, int((by_cell(source) + target > 0).sum()) - 1, mix

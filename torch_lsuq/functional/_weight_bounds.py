@@ -1,5 +1,7 @@
 """Finite-sample ranges for the weights, after Si, Park, Lee, Dobriban and Bastani (ICLR 2024)."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,31 @@ from .._utils.messages import name_classes, warn
 from .._utils.tensors import as_tensor, moved
 
 MOST_CLASSES_FOR_BOUNDS = 100
+# The shares of delta for the confusion matrix, the target's rates, the source's mix and the marks.
+_SHARES, _SHARES_WITH_MARKS = (1 / 3, 1 / 3, 1 / 3, 0), (1 / 2, 1 / 3, 1 / 12, 1 / 12)
+# Marks are used where they tell a class apart this many times better than the top label does.
+_BETTER = 1.2
+
+
+class Table(NamedTuple):
+    """How many rows show each of K events, which need not exclude each other.
+
+    Under label shift an event's target rate is the sum of its source rates times the weights.
+    """
+
+    source: Tensor  # (K, K): by event and label
+    target: Tensor  # (K,)
+    class_rows: Tensor  # (K,): all source rows counted
+    target_rows: Tensor  # (): likewise
+
+    @classmethod
+    def of_partition(cls, source: Tensor, target: Tensor) -> "Table":
+        return cls(source, target, source.sum(dim=0), target.sum())
+
+    def contrast(self) -> Tensor:
+        """How much more often each class shows its own event than other classes do."""
+        own, others = self.source.diagonal(), self.class_rows.sum() - self.class_rows
+        return (own / self.class_rows - (self.source.sum(dim=1) - own) / others).nan_to_num().abs()
 
 
 def require_boundable(num_classes: int) -> None:
@@ -21,18 +48,20 @@ def require_boundable(num_classes: int) -> None:
 
 
 def clopper_pearson(
-    counts: Tensor, delta: float, rows: Tensor | None = None
+    counts: Tensor, delta: float, rows: Tensor | None = None, alike: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
     """Exact intervals on each count's share of ``rows``, by default of the counts' total.
 
-    Each interval fails with chance ``delta``.
+    Each interval fails with chance ``delta``. Where rows come in groups, ``alike`` of them count
+    as one; the intervals are then no longer exact.
     """
     from scipy.special import betaincinv
 
     hits = counts.cpu().double().numpy()
     misses = (hits.sum() if rows is None else rows.cpu().numpy()) - hits
-    lower = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, delta / 2), 0)
-    upper = np.where(misses > 0, 1 - betaincinv(np.maximum(misses, 1), hits + 1, delta / 2), 1)
+    hits, misses = hits / np.asarray(alike), misses / np.asarray(alike)
+    lower = np.where(hits > 0, betaincinv(hits + (hits == 0), misses + 1, delta / 2), 0)
+    upper = np.where(misses > 0, 1 - betaincinv(misses + (misses == 0), hits + 1, delta / 2), 1)
     return torch.from_numpy(lower), torch.from_numpy(upper)
 
 
@@ -52,27 +81,51 @@ def weight_bounds(
         raise ValueError("Expected (K, K) confusion counts and (K,) target counts.")
     if any(((counts < 0) | (counts % 1 != 0)).any() for counts in (confusion, target)):
         raise ValueError("Expected whole, non-negative numbers of rows, not shares.")
-    lower, upper, problem = solve_weight_bounds(confusion, target, check_level("delta", delta))
+    table = Table.of_partition(confusion.cpu(), target.cpu())
+    lower, upper, problem = solve_weight_bounds(table, check_level("delta", delta))
     if problem:
         warn(problem)
     return moved(lower, confusion.device), moved(upper, confusion.device)
 
 
 def solve_weight_bounds(
-    confusion: Tensor, target: Tensor, delta: float
+    top: Table, delta: float, marks: Table | None = None, alike: Tensor | None = None
 ) -> tuple[Tensor, Tensor, str | None]:
-    """The bounds on the CPU, and what is wrong with them, if anything."""
+    """The bounds on the CPU, and what is wrong with them, if anything.
+
+    Args:
+        top: counts of the top label.
+        delta: the chance that any bound fails.
+        marks: counts of other events, chosen without sight of the rows counted.
+        alike: ``(K + 1,)`` rows that count as one: of each source class, and of the target.
+    """
     from scipy.optimize import linprog
 
-    size = len(target)
+    size = len(top.target)
     require_boundable(size)
-    # Each family of intervals gets a third of delta.
-    joint_low, joint_high = clopper_pearson(confusion, delta / (3 * size * size))
-    rate_low, rate_high = clopper_pearson(target, delta / (3 * size))
-    prior_low, prior_high = clopper_pearson(confusion.sum(dim=0), delta / (3 * size))
+    alike = top.target.new_ones(size + 1) if alike is None else alike
+    joint, rates, prior, marked = (delta * x for x in (_SHARES_WITH_MARKS if marks else _SHARES))
+    if marks and size == 2:  # the second class's intervals repeat the first's
+        rates, prior = 2 * rates, 2 * prior
+
+    def inequalities(table: Table, joint: float, rates: float) -> Tensor:
+        """``(2, K, K + 1)``: for each event two rows ``(a, b)``, which say ``a @ w <= b``."""
+        low, high = clopper_pearson(table.source, joint, table.class_rows.sum(), alike[:-1])
+        least, most = clopper_pearson(table.target, rates, table.target_rows, alike[-1])
+        return torch.stack([torch.column_stack([low, most]), -torch.column_stack([high, least])])
+
     # As w >= 0, the true weights satisfy all of these while the intervals hold.
-    left = torch.cat([joint_low, -joint_high, prior_low[None], -prior_high[None]]).numpy()
-    right = np.concatenate([rate_high.numpy(), -rate_low.numpy(), [1, -1]])
+    prior_low, prior_high = clopper_pearson(top.class_rows, prior / size, alike=alike[:-1])
+    one = prior_low.new_ones(1)
+    parts = [inequalities(top, joint / size**2, rates / size).flatten(0, 1)]
+    parts += [torch.cat([prior_low, one])[None], -torch.cat([prior_high, one])[None]]
+    if marks:
+        # All hold at once, so any of them may be picked with the data in sight.
+        useful = marks.contrast() > _BETTER * top.contrast()
+        each = marked / (size**2 + size)
+        parts.append(inequalities(marks, each, each)[:, useful].flatten(0, 1))
+    rows = torch.cat(parts).numpy()
+    left, right = rows[:, :-1], rows[:, -1]
 
     lower, upper = np.zeros(size), np.full(size, np.inf)
     may_be_positive = np.ones(size, dtype=bool)
@@ -86,8 +139,8 @@ def solve_weight_bounds(
                     torch.zeros_like(prior_low),
                     torch.full_like(prior_low, torch.inf),
                     "No class mix explains the target's predictions, so the weights cannot be "
-                    "bounded. More than the class mix has changed: calibrate on labelled data "
-                    "from the target.",
+                    "bounded. More than the class mix has changed: label some target rows, and "
+                    "pass them as adapt(target, labelled=rows).",
                 )
             if result.status == 0:  # else the trivial end stays, which is still valid
                 ends[label] = max(0.0, result.x[label] * (1 - sign * 1e-6))
@@ -100,11 +153,3 @@ def solve_weight_bounds(
         "to 1 fits. Add source rows, or use method='label-conditional', which needs no weights."
     )
     return low, high, problem if unbounded.any() else None
-
-
-def weight_range_of_priors(
-    lower: Tensor, upper: Tensor, source_counts: Tensor, delta: float
-) -> tuple[Tensor, Tensor]:
-    """The weights of target priors within a range, allowing for error in the source prior."""
-    prior_low, prior_high = clopper_pearson(source_counts, delta / len(source_counts))
-    return lower.cpu() / prior_high, (upper.cpu() / prior_low).nan_to_num(0, torch.inf)

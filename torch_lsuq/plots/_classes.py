@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from .._report.report import Report, details
 from ..functional._tallies import share
-from ..functional._weight_bounds import clopper_pearson, solve_weight_bounds
 from ._style import COLOURS, PROMISE, draw_shares, finish, on_cpu, start
 
 MOST_NAMED = 30
@@ -70,7 +68,7 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
     size = len(found.class_names)
     source, target = torch.tensor(found.source_prior), torch.tensor(found.target_prior)
     order = torch.arange(size) if size <= MOST_NAMED else target.argsort(descending=True)
-    sides = zip((source, target), _mix_intervals(report), strict=True)
+    sides = zip((source, target), details(report).counts.mix_intervals(), strict=True)
     looks = (("source", "0.55", -0.2), ("target", COLOURS["corrected"], 0.2))
     for (mix, interval), (name, colour, offset) in zip(sides, looks, strict=True):
         label = name if interval is None else f"{name}, with 95% intervals"
@@ -91,12 +89,3 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
         ax.margins(y=0.25)
     ax.set_ylabel("share of rows")
     return finish(ax)
-
-
-def _mix_intervals(report: Report) -> tuple[Tensor, Tensor | None]:
-    class_rows, evidence = details(report).counts
-    source = torch.stack(clopper_pearson(class_rows, 0.025 / len(class_rows)))
-    if evidence is None:
-        return source, None
-    lower, upper, _ = solve_weight_bounds(*evidence, 0.025)
-    return source, (torch.stack([lower, upper]) * source).clamp_max(1)

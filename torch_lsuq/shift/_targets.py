@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._utils.checks import check_per_class, check_range, check_weights
 from .._utils.tensors import in_float64
-from ..functional._weight_bounds import clopper_pearson, weight_range_of_priors
+from ..functional._weight_bounds import clopper_pearson
 from ._evidence import Evidence
 
 
@@ -141,7 +141,7 @@ class KnownPrior(Known):
 
     def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
         lower, upper = self.ends
-        return weight_range_of_priors(lower, upper, evidence.class_rows, delta)
+        return evidence.prior_bounds(lower, upper, delta)
 
     def guarantee_of_weights(self) -> str:
         return "asymptotic if the given prior is right, as the source's mix is estimated"
@@ -179,7 +179,7 @@ class Counted(Target):
     def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
         assert self.given is not None
         shares = clopper_pearson(self.given[0], delta / (2 * len(evidence.class_rows)))
-        return weight_range_of_priors(*shares, evidence.class_rows, delta / 2)
+        return evidence.prior_bounds(*shares, delta / 2)
 
     def guarantee_of_bounds(self) -> str:
         return "finite-sample under label shift"
