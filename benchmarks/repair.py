@@ -1,4 +1,4 @@
-"""What 100 labelled target rows give: under pure label shift, and when every logit has an offset."""
+"""What 100 labelled target rows give: under pure label shift, and with an offset on each logit."""
 
 import argparse
 import warnings

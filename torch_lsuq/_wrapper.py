@@ -26,6 +26,7 @@ from ._report.diagnostics import Diagnostics, diagnose, status
 from ._report.evaluation import evaluate
 from ._report.forecast import Forecast, forecast
 from ._report.guarantees import bin_bounds
+from ._stream import LabelShiftStream
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import warn
 from ._utils.torch_internals import shallow_module
@@ -202,6 +203,14 @@ class LabelShiftUQ(nn.Module):
 
     def __copy__(self) -> "LabelShiftUQ":
         return self.fork()
+
+    def stream(self) -> LabelShiftStream:
+        """Return a module that follows a moving class mix without labels, starting from this one's.
+
+        It shares the network, and never changes this wrapper. Its coverage is measured, not
+        guaranteed.
+        """
+        return LabelShiftStream(self._calibrated(), self.model)
 
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
