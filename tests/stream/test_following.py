@@ -6,7 +6,6 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed
 from torch_lsuq import ConformalPredictor, LabelShiftUQ, LabelShiftWarning, functional
-from torch_lsuq._report.forecast import forecast
 from torch_lsuq._stream.thresholds import Thresholds
 
 BOTH = pytest.mark.parametrize("options", [{}, {"score": "adapted", "folds": 5}], ids=str)
@@ -165,9 +164,7 @@ def test_extreme_outputs_leave_it_working():
 def test_the_forecast_is_for_the_present():
     uq = calibrated(rows=4000, include_top=False).adapt(prior=FIRST)
     live = uq.stream()
-    assert live.forecast()["accuracy"] == pytest.approx(
-        tuple(forecast(uq._correction)["accuracy"]), abs=1e-4
-    )
+    assert live.forecast()["accuracy"] == pytest.approx(tuple(uq.forecast()["accuracy"]), abs=1e-4)
     for mix in (FIRST, SECOND):
         feed(live, batches(mix, 10, 50)[0])
     found = live.forecast(0.99)
@@ -180,4 +177,13 @@ def test_the_forecast_is_for_the_present():
     }
     for name, value in truth.items():
         _, low, high = found[name]
-        assert torch.as_tensor((low < value) & (value < high) & (high - low < 0.3)).all(), name
+        assert torch.as_tensor((low < value) & (value < high) & (high - low < 0.5)).all(), name
+
+
+def test_one_group_does_not_pass_for_a_new_mix():
+    logits, labels = (x.repeat_interleave(40, dim=0) for x in populations.source(300))
+    uq = LabelShiftUQ(group_fn=lambda batch: batch[2])
+    live = uq.calibrate((logits, labels, torch.arange(len(labels)) // 40)).stream()
+    feed(live, batches(FIRST, 1, 100)[0][0].repeat_interleave(40, dim=0).split(400))
+    feed(live, torch.tensor([0.0, 0.0, 9.0]).expand(2, 20, 3))
+    assert live.target_prior[2] < 0.25

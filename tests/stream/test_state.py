@@ -82,7 +82,7 @@ def test_a_refused_batch_changes_nothing():
         lambda: live.from_logits(logits, u=torch.zeros(4)),
         lambda: live.from_logits(logits, attention_mask=torch.ones(5)),
     ):
-        with pytest.raises(ValueError, match=r"classes|shape"):
+        with pytest.raises(ValueError, match=r"classes|shape|draw"):
             call()
     assert same_state(live.state_dict(), before)
 

@@ -18,7 +18,7 @@ from .thresholds import Thresholds
 from .tracker import Tracker
 
 _START_ROWS, _START_ROWS_IF_ADAPTED = 5, 200  # how many rows the wrapper's mix is worth
-_HEDGE = 0.02  # the thresholds allow for this much of the even mix, as the next batch may differ
+_HEDGE = 0.015  # the thresholds allow for this much of the even mix, as the next batch may differ
 _SCORE_FLOOR = 0.11  # added to a moving score's weights, so that a class thought absent still ranks
 
 
@@ -48,7 +48,10 @@ class Follower(Running):
         start_rows = _START_ROWS_IF_ADAPTED if correction.target.shifted else _START_ROWS
         self.tracker.fit(logits, labels, start, start_rows)
         group_rows = _group_rows(correction, groups)
-        self.alarm.fit(*self.tracker.read(logits), labels, groups, group_rows)
+        log_probs, likelihoods = self.tracker.read(logits)
+        self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
+        if groups is not None:
+            self.tracker.allow_for_groups(likelihoods, groups, group_rows)
         self.history.start(self.tracker.mix)
         if correction.conformal.rule.uses_weights:
             self.thresholds.fit(correction.conformal, correction.num_classes)

@@ -1,7 +1,5 @@
 """A stream's forecast."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -10,8 +8,6 @@ from .._utils.checks import check_level, usable_rows
 from ..functional._sample import Sample
 from ..shift._mix_draws import observed_mixes, plausible_mixes
 from .follower import Follower
-
-_LEAST_TRUST = 0.05  # a span that is trusted less is not worth its time
 
 
 def forecast_present(follower: Follower, level: float) -> Forecast:
@@ -31,7 +27,7 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
 
 
 def _recent_mixes(follower: Follower, source: Sample) -> Tensor:
-    """Pool the mixes that the latest rows allow, over the spans that the tracker trusts.
+    """Draws of the mix behind the latest rows.
 
     The tracker's own mixes would leave out the errors of the source and of the scaling.
     """
@@ -41,16 +37,8 @@ def _recent_mixes(follower: Follower, source: Sample) -> Tensor:
         raise RuntimeError(
             "The stream's latest rows were all padding or NaN. Give it usable rows, then forecast."
         )
-    windows: dict[int, float] = {}
-    for span, trust in follower.tracker.trusted_spans():
-        rows = min(span, len(recent))
-        windows[rows] = windows.get(rows, 0) + trust
-    draws = []
-    for rows, trust in windows.items():
-        if trust >= _LEAST_TRUST:
-            # The stream is given no ids, so neighbours stand for the groups that the source had.
-            groups = torch.arange(rows, device=recent.device) // round(follower.group_rows)
-            target = Sample(recent[-rows:], None, None if source.groups is None else groups)
-            mixes = observed_mixes(source, target)
-            draws.append(mixes[: math.ceil(trust * len(mixes))])
-    return torch.cat(draws)
+    # The tracker trades lag against noise, but an interval allows for the noise alone.
+    recent = recent[-max(1, follower.tracker.memory // 2) :]
+    # The stream is given no ids, so neighbours stand for the groups that the source had.
+    groups = torch.arange(len(recent), device=recent.device) // round(follower.group_rows)
+    return observed_mixes(source, Sample(recent, None, None if source.groups is None else groups))

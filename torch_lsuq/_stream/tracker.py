@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from ..functional._bets import correlation_within
 from ..functional._scaling import fit_scaling
 from .running import Running
 
 _SPANS = (8, 24, 72, 220, 700, 2000, 20_000)  # rows over which each estimate forgets
 _ROWS_TO_SWITCH = 1000  # and over which it is forgotten which span is the best
-_FLOOR = 0.01  # the share of the even mix in each estimate, since EM never leaves a share of 0
+_FLOOR = 0.008  # the share of the even mix in each estimate, since EM never leaves a share of 0
 
 
 class Tracker(Running):
@@ -23,6 +24,7 @@ class Tracker(Running):
     _rates: Tensor  # (R + 1, 1), negative; the last is that of _trust
     _floor: Tensor  # each class's part of _FLOOR
     _even_trust: Tensor
+    _worth: Tensor  # of one row, in independent rows; empty without groups
     _counts: Tensor  # (R, K): the rows of each class that each estimate remembers
     _mixes: Tensor  # (R, K): their shares, with the floor
     _trust: Tensor  # (R,), summing to 1
@@ -51,13 +53,22 @@ class Tracker(Running):
             mix=mix,
         )
 
+    def allow_for_groups(self, likelihoods: Tensor, groups: Tensor, group_rows: float) -> None:
+        """Count rows for less, or one misread group would pass for a new mix."""
+        ids = groups.unique(return_inverse=True)[1]
+        effect = 1 + (group_rows - 1) * correlation_within(likelihoods, torch.zeros_like(ids), ids)
+        self._store(self.mix.device, _worth=likelihoods.new_tensor(1 / effect))
+
     @property
     def estimate(self) -> Tensor:
         """The mix without the floor."""
         return self._trust @ (self._counts / self._counts.sum(dim=1, keepdim=True))
 
-    def trusted_spans(self) -> list[tuple[int, float]]:
-        return list(zip(_SPANS, self._trust.tolist(), strict=True))
+    @property
+    def memory(self) -> int:
+        """About how many of the latest rows describe the present."""
+        rows = (self._trust @ self._counts.sum(dim=1).log()).exp()
+        return round(float(rows / self._worth.prod()))
 
     def read(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Floored log-probabilities, and class likelihoods that sum to 1; NaN where unusable."""
@@ -68,17 +79,18 @@ class Tracker(Running):
     def update(self, logits: Tensor) -> None:
         """Learn from the usable rows of a batch."""
         likelihoods = self.read(logits)[1]
-        usable = (likelihoods[:, 0] >= 0).to(likelihoods.dtype)
+        shares = (likelihoods[:, 0] >= 0).to(likelihoods.dtype)
+        shares = shares * self._worth if self._worth.numel() else shares
         likelihoods = likelihoods.nan_to_num(1.0)
-        kept = (usable.sum() * self._rates).exp()
+        kept = (shares.sum() * self._rates).exp()
         earlier, mixes, floor = self._counts * kept[:-1], self._mixes, self._floor
 
         # A large batch gets about the rounds of EM that its rows would have had in smaller ones.
-        for turn in range(min(8, max(1, round(math.log(len(usable), 4))))):
+        for turn in range(min(8, max(1, round(math.log(len(shares), 3))))):
             foretold = torch.nn.functional.linear(mixes, likelihoods)
             if not turn:
-                trust = self._trust.log().addmv(foretold.log(), usable).softmax(dim=0)
-            counts = earlier.addcmul(mixes, (usable / foretold).mm(likelihoods))
+                trust = self._trust.log().addmv(foretold.log(), shares).softmax(dim=0)
+            counts = earlier.addcmul(mixes, (shares / foretold).mm(likelihoods))
             mixes = floor.addcdiv(counts, counts.sum(dim=1, keepdim=True), value=1 - _FLOOR)
         trust = self._even_trust.lerp(trust, kept[-1])
         self._advance(_counts=counts, _mixes=mixes, _trust=trust, mix=trust @ mixes)
