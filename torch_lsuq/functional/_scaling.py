@@ -18,6 +18,8 @@ _LOG_TEMPERATURE_PRECISION = 0.1
 _MOST_CLASSES_FOR_FULL_CURVATURE = 128
 # Larger inputs are read in float32, and start from the temperature of a sample this large.
 _SMALL_CELLS = 2**19
+# In nats: what taking offsets out must gain.
+_CLEAR_GAIN = 3.0
 
 Scaling = tuple[Tensor, Tensor, Tensor]  # temperature, (K,) bias and floor
 
@@ -36,16 +38,26 @@ def fit_scaling(
         return point.new_ones(()), point[1:], point.new_tensor(-87)
     small = logits.numel() <= _SMALL_CELLS
     gaps, floor = _gaps(in_float64(logits) if small else at_least_float32(logits).to(point.device))
-    labels = labels.to(point.device)
-    if start is not None:
-        point[0], point[1:] = -start[0].log(), start[1]
+    labels, centre = labels.to(point.device), point[1:].clone()
+    local = _objective(gaps, labels, centre)
+    if start is None:
+        point[0] = _first_log_slope(gaps, labels, centre, steps)
     else:
-        # Saturated outputs make the loss nearly linear at temperature 1, so start them cooler.
-        point[0] = -(-gaps.gather(1, labels[:, None]).mean() / math.log(size)).clamp_min(1).log()
-        if not small:
-            few = slice(None, None, 1 + logits.numel() // _SMALL_CELLS)
-            point[0] = _minimum(gaps[few].clone(), labels[few], point, steps, 0.1)[0]
-    best = _minimum(gaps, labels, point, steps, 1e-8 if small else 1e-4)
+        point = torch.cat([-start[0].log()[None], start[1]])
+    tolerance = 1e-8 if small else 1e-4
+    best = _minimum(local, point, steps, tolerance)
+
+    # The prior on the bias would fight a large offset on a class's logit. Where there may be one,
+    # fit also without the classes' means, and with the prior centred on their frequencies.
+    offsets = _offsets(gaps)
+    if offsets is not None:
+        centre = (labels.bincount(minlength=size).double() + 0.5).log()
+        gaps, centre = _below_top(gaps - offsets), centre - centre.mean()
+        other_local = _objective(gaps, labels, centre)
+        point = torch.cat([_first_log_slope(gaps, labels, centre, steps)[None], centre])
+        other = _minimum(other_local, point, steps, tolerance)
+        if other_local(other).value < local(best).value - _CLEAR_GAIN:
+            best = torch.cat([other[:1], other[1:] - other[0].exp() * offsets])
     return (-best[0]).exp(), best[1:], floor.double()
 
 
@@ -64,11 +76,53 @@ def _gaps(logits: Tensor) -> tuple[Tensor, Tensor]:
         gaps.clamp_(min=floor)
     if gaps.shape[1] < 32:  # short rows vectorise badly
         gaps = gaps.T.contiguous().T
-    return gaps.sub_(gaps.amax(dim=1, keepdim=True)), floor
+    return _below_top(gaps), floor
 
 
-def _minimum(gaps: Tensor, labels: Tensor, start: Tensor, steps: int, tolerance: float) -> Tensor:
-    """The best log slope, then bias. ``tolerance`` is in nats a parameter."""
+def _below_top(values: Tensor) -> Tensor:
+    return values.sub_(values.amax(dim=1, keepdim=True))
+
+
+def _few(gaps: Tensor) -> slice:
+    return slice(None, None, 1 + (gaps.numel() - 1) // _SMALL_CELLS)
+
+
+def _offsets(gaps: Tensor) -> Tensor | None:
+    """The classes' mean logits, if they lie much further apart than the rows do."""
+    centred = gaps[_few(gaps)] - gaps[_few(gaps)].mean(dim=1, keepdim=True)
+    means = centred.mean(dim=0)
+    spread = (centred - means).square().mean().sqrt()
+    return means if means.max() - means.min() > 6 * spread else None
+
+
+def _first_log_slope(gaps: Tensor, labels: Tensor, centre: Tensor, steps: int) -> Tensor:
+    # Saturated outputs make the loss nearly linear at temperature 1, so start them cooler.
+    loss = -gaps.gather(1, labels[:, None]).double().mean()
+    log_slope = -(loss / math.log(gaps.shape[1])).clamp_min(1).log()
+    if gaps.numel() <= _SMALL_CELLS:
+        return log_slope
+    local = _objective(gaps[_few(gaps)].clone(), labels[_few(gaps)], centre)
+    return _minimum(local, torch.cat([log_slope[None], centre]), steps, 0.1)[0]
+
+
+def _minimum(
+    local: Callable[[Tensor], Local], start: Tensor, steps: int, tolerance: float
+) -> Tensor:
+    """``tolerance`` is in nats a parameter."""
+    best = newton(
+        local,
+        start,
+        name="Temperature scaling",
+        steps=steps,
+        tolerance=tolerance * len(start),
+        memory=0 if len(start) - 1 <= _MOST_CLASSES_FOR_FULL_CURVATURE else 8,
+    )
+    # The rows say nothing of the bias's mean, and the prior wants it at 0.
+    return torch.cat([best[:1], best[1:] - best[1:].mean()])
+
+
+def _objective(gaps: Tensor, labels: Tensor, centre: Tensor) -> Callable[[Tensor], Local]:
+    """The loss of a log slope followed by the bias, whose prior lies at ``centre``."""
     size = gaps.shape[1]
     full = size <= _MOST_CLASSES_FOR_FULL_CURVATURE
     counts = torch.bincount(labels, minlength=size).double()
@@ -78,29 +132,23 @@ def _minimum(gaps: Tensor, labels: Tensor, start: Tensor, steps: int, tolerance:
         slope, bias = point[0].exp(), point[1:]
         parts = [_sums(gaps[chunk], float(slope), bias, full) for chunk in row_chunks(gaps, 2)]
         log_total, mean, variance, mass, cross, outer = (sum(p) for p in zip(*parts, strict=True))
-        prior = _BIAS_PRECISION * bias @ bias + _LOG_TEMPERATURE_PRECISION * point[0] ** 2
+        prior = (
+            _BIAS_PRECISION * (bias - centre).square().sum()
+            + _LOG_TEMPERATURE_PRECISION * point[0] ** 2
+        )
         loss = log_total - slope * true_total - counts @ bias + prior / 2
         pull = slope * (mean - true_total)
         gradient = torch.cat(
             [
                 (pull + _LOG_TEMPERATURE_PRECISION * point[0])[None],
-                mass - counts + _BIAS_PRECISION * bias,
+                mass - counts + _BIAS_PRECISION * (bias - centre),
             ]
         )
         corner = slope**2 * variance + pull.clamp_min(0) + _LOG_TEMPERATURE_PRECISION
         block = (mass + _BIAS_PRECISION).diag() if full else mass + _BIAS_PRECISION
         return Local(float(loss), gradient, _bordered(corner, slope * cross, block - outer))
 
-    best = newton(
-        local,
-        start,
-        name="Temperature scaling",
-        steps=steps,
-        tolerance=tolerance * len(start),
-        memory=0 if full else 8,
-    )
-    # The rows say nothing of the bias's mean, and the prior wants it at 0.
-    return torch.cat([best[:1], best[1:] - best[1:].mean()])
+    return local
 
 
 def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
