@@ -5,7 +5,7 @@ import os
 import pytest
 import torch
 
-from benchmarks.trial import draw_trial, read
+from benchmarks.trial import draw_trial, exact_coverage, read
 from tests import populations
 from torch_lsuq import LabelShiftUQ
 
@@ -27,6 +27,18 @@ def test_the_shift_trial(name):
             coverages.append(populations.coverage(uq(logits).sets, labels))
     for mean, error in map(populations.mean_and_error, found.values()):
         assert 0.9 - 3 * error <= mean <= 0.915 + 3 * error
+
+
+@pytest.mark.parametrize("options", [{}, {"score": "adapted"}, {"preset": "sharp"}], ids=str)
+def test_a_weak_model_is_covered_with_few_target_rows(options):
+    population, coverages = read("weak"), []
+    uq = LabelShiftUQ(include_top=False, calibration=None, **options)
+    for _ in range(15):
+        trial = draw_trial(*population, target_rows=500)
+        uq.calibrate(trial.source).adapt(trial.target)
+        coverages.append(exact_coverage(lambda x: uq(x).sets, *population, trial.weights))
+    mean, error = populations.mean_and_error(coverages)
+    assert mean > 0.89 - 2 * error
 
 
 @pytest.mark.parametrize("scale", [1, 4])

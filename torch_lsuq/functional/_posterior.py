@@ -77,7 +77,7 @@ def expected_mixes(
         rows = (belief.sum(dim=0) @ strengths.log() + belief.sum(dim=1) @ centres.log()).exp()
         # The mode of the logarithms is the mean for counts. For Gaussian noise it is too large in
         # a class that is near 0 and has few prior rows, which this factor offsets.
-        return rows * (rows + 0.5) / (rows + 1)
+        return rows * (rows + 0.3) / (rows + 1)
 
     chances = torch.full_like(evidence, (1 - _CHANCE_OF_SOURCE) / (len(_POWERS) - 1))
     chances[0] = _CHANCE_OF_SOURCE
@@ -85,7 +85,7 @@ def expected_mixes(
     rows = prior_rows(evidence)
     variance = lean @ _solve_on_simplex(likelihood.precision, rows / mean.square(), lean)
     pull = likelihood.pull + distance * (lean - lean @ mean) / variance.clamp_min(1e-12).sqrt()
-    return mean, penalised_mix(Likelihood(likelihood.precision, pull), rows)
+    return mean, penalised_mix(Likelihood(likelihood.precision, pull), rows, start=mean)
 
 
 def _log_evidence(likelihood: Likelihood, centre: Tensor, strengths: Tensor) -> Tensor:
@@ -98,19 +98,20 @@ def _log_evidence(likelihood: Likelihood, centre: Tensor, strengths: Tensor) -> 
         scaled = root[:, None] * likelihood.precision * root
         scaled -= root[:, None] * (root @ scaled)  # the shares' sum does not vary
         scaled -= (scaled @ root)[:, None] * root
-        curvature, axes = torch.linalg.eigh(scaled)
-        curvature, pull = curvature.clamp_min(0), pull @ axes
+        # Only the prior's choice depends on this, so a large matrix can do with fewer digits.
+        curvature, axes = torch.linalg.eigh(scaled.float() if len(root) > 256 else scaled)
+        curvature, pull = curvature.to(pull).clamp_min(0), pull @ axes.to(pull)
     tightness = strengths[:, None] + 1
     gains = pull.square() / (curvature + tightness) - (curvature / tightness).log1p()
     return ((likelihood.pull + slope) @ centre + gains.sum(dim=1)) / 2
 
 
-def penalised_mix(likelihood: Likelihood, rows: Tensor) -> Tensor:
+def penalised_mix(likelihood: Likelihood, rows: Tensor, start: Tensor | None = None) -> Tensor:
     """The mix that maximises the log-likelihood plus ``rows @ mix.log()``.
 
     The problem is concave. Primal-dual Newton steps solve it in about ten factorisations.
     """
-    mix = (rows / rows.sum() + 1 / len(rows)) / 2
+    mix = (rows / rows.sum() + 1 / len(rows)) / 2 if start is None else start
     push = rows / mix
     for _ in range(100):
         slope = likelihood.slope(mix) + rows / mix

@@ -11,9 +11,10 @@ from ._mlls import MLLS
 from ._noise import MOST_CLASSES_FOR_COVARIANCE, Noise, independent_rows, posterior_weights
 from ._targets import Weights
 
-# Each class's mean is drawn toward the one that the scaled model implies, as if by this many rows.
-_MODEL_ROWS = 4.0
-_CAUTION = 0.25
+# A class with fewer rows has its mean made up to this many with the one that the model implies.
+_FEWEST_ROWS = 8
+# How many standard deviations the sets' mix lies toward the classes that are often missed.
+_CAUTION = 0.2
 
 
 class Moments(Estimator):
@@ -70,13 +71,15 @@ class Moments(Estimator):
 
         labels = self._labels.to(mix.device)
         counts = labels.bincount(minlength=size).double()
-        sums, implied = mix.new_zeros(2, size, size)  # [label, feature]
+        missing = (_FEWEST_ROWS - counts).clamp_min(0)
+        thin = missing > 0
+        sums, implied = mix.new_zeros(size, size), mix.new_zeros(int(thin.sum()), size)
         for chunk in row_chunks(self._logits):
             source, features = posteriors(self._logits[chunk])
             sums.index_add_(0, labels[chunk], features)
-            implied += source.T @ features
-        implied /= implied.sum(dim=1, keepdim=True).clamp_min(1e-300)
-        means = (sums + _MODEL_ROWS * implied) / (counts + _MODEL_ROWS)[:, None]
+            implied += source[:, thin].T @ features
+        sums[thin] += missing[thin, None] * implied / implied.sum(1, keepdim=True).clamp_min(1e-300)
+        means = sums / (counts + missing)[:, None]  # [label, feature]
 
         # A source row stands for target rows of its class, and is one term of that class's mean.
         share = mix / counts.clamp_min(1)
