@@ -24,6 +24,7 @@ SETS = {
 # The probabilities do not depend on the sets' options, so one calibration serves both tables.
 CALIBRATIONS = {DEFAULT: "auto", "lac": "binning", "raps": "classwise", "adapted": "scaling"}
 WITH_TRUE_WEIGHTS = (DEFAULT, "adapted", SHARP)
+WITH_CONFIDENCE = (DEFAULT, SHARP)
 
 
 def calibrated(trial, name):
@@ -34,7 +35,11 @@ def calibrated(trial, name):
     return uq.calibrate(trial.calibration, estimation=trial.estimation)
 
 
-def run_trial(trial, population, names, peers):
+def sets_of(uq):
+    return lambda logits: uq(logits).sets
+
+
+def run_trial(trial, population, names, confidence, peers):
     """Yields the table, the row and the values."""
     logits, labels = trial.test
     one_hot = torch.eye(logits.shape[1])[labels]
@@ -53,16 +58,14 @@ def run_trial(trial, population, names, peers):
         if name == "robust" and logits.shape[1] > 100:
             continue
         uq = calibrated(trial, name).adapt(trial.target)
-
-        def predict(logits, uq=uq):
-            return uq(logits).sets
-
-        yield from of_sets(name, predict)
+        yield from of_sets(name, sets_of(uq))
         if name in CALIBRATIONS or name == SHARP:
             yield from of_probs(CALIBRATIONS.get(name, name), uq(logits).probs)
+        if name in WITH_CONFIDENCE and confidence:
+            sure = uq.fork(confidence=confidence)
+            yield from of_sets(f"{name}, confidence={confidence}", sets_of(sure))
         if name in WITH_TRUE_WEIGHTS:
-            uq.adapt(weights=trial.weights)
-            yield from of_sets(f"{name}, true weights", predict)
+            yield from of_sets(f"{name}, true weights", sets_of(uq.adapt(weights=trial.weights)))
     for name, peer in peers.items():
         # MAPIE refuses APS for two classes.
         if name != "MAPIE APS" or logits.shape[1] > 2:
@@ -84,6 +87,7 @@ def main():
     parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
     parser.add_argument("--methods", nargs="+", choices=SETS, help="by default all, and the peers")
     parser.add_argument("--target-rows", type=int, default=ROWS)
+    parser.add_argument("--confidence", type=float, default=0.95, help="0 leaves these rows out")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     peers = {}
@@ -100,7 +104,7 @@ def main():
             torch.manual_seed(seed)
             trial = draw_trial(*population, target_rows=arguments.target_rows)
             for table, row, values in run_trial(
-                trial, population, arguments.methods or SETS, peers
+                trial, population, arguments.methods or SETS, arguments.confidence, peers
             ):
                 results[table][row][file].append([*map(float, values)])
 
