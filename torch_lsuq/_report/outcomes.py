@@ -20,7 +20,7 @@ _SETS_A_ROW, _FOLDS = 4, 5
 
 
 def outcomes(predict: Predict, rows: Sample, randomized: bool) -> Outcomes:
-    """Random sets are averaged over a few evenly spaced draws, which narrows the intervals."""
+    """Random sets are averaged over a few evenly spaced draws, which steadies the values."""
     assert rows.labels is not None
     draws, turns, parts = Stream(0, "forecast"), _SETS_A_ROW if randomized else 1, []
     for chunk in row_chunks(rows.logits):

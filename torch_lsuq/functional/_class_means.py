@@ -47,6 +47,12 @@ class Law(NamedTuple):
         # Half a row, as in Jeffreys' interval: a whole one at each end is needlessly wide.
         return float(brentq(lambda x: self.chance_below(x, 0.5) - (1 - tail), 0, 1, xtol=1e-9))
 
+    def stretched(self, factor: float) -> "Law":
+        """With the same mean, and this many times the deviation."""
+        centre = self.mean.mean()
+        mean = (centre + factor * (self.mean - centre)).clip(0, 1)
+        return Law(mean, self.variance * factor**2, self.unseen)
+
     def mirrored(self) -> "Law":
         """The law of one less the value."""
         return self._replace(mean=1 - self.mean)

@@ -25,8 +25,6 @@ _ROWS_TO_SCALE = 10_000
 _ROUNDS = 4
 # A class's mean is drawn toward what the model expects of it, as if by this many rows.
 _MODEL_ROWS = 4
-# The noise is itself estimated, from the same rows.
-_NOISE_MARGIN = 1.2
 
 
 def require_drawable(num_classes: int) -> None:
@@ -187,6 +185,6 @@ class _Moments:
         share = len(target) / (len(target) + len(mix)) / 2
         noise = (1 - share) * by_source + share * by_target + means.T * (mix / rows) @ means
         floor = 0.01 * (noise.diagonal() + 1 / rows**2) + (self._rows < 2) * mix**2 / 4
-        lower = np.linalg.cholesky(_NOISE_MARGIN * (noise + np.diag(floor)))
+        lower = np.linalg.cholesky(noise + np.diag(floor))
         white = solve_triangular(lower, np.c_[means.T, self._observed], lower=True)
         return white[:, :-1].T @ white[:, :-1], white[:, :-1].T @ white[:, -1]
