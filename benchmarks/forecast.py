@@ -7,12 +7,15 @@ The truth is exact: each figure over the whole population, with each row at its 
 
 import argparse
 import multiprocessing
+import os
 import resource
 import time
 import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
+import numpy as np
 import torch
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
@@ -47,8 +50,7 @@ def one_trial(population, source, target, weights, options, found):
     """Append this trial's measurements to the lists in ``found``."""
     seed = int(torch.randint(2**31, ()))
     uq = LabelShiftUQ(include_top=False, seed=seed, **options).calibrate(source)
-    sure = uq.fork(confidence=0.95).adapt(target)
-    forecast = uq.adapt(target).forecast()
+    forecast, sure = uq.adapt(target).forecast(), uq.fork(confidence=0.95)
     truth = exact_figures(uq, *population, weights)
     for key in KEYS:
         _, low, high = (torch.as_tensor(x) for x in forecast[key])
@@ -67,6 +69,28 @@ def file_trials(name, options, trials):
     for _ in range(trials):
         trial = draw_trial(*population)
         one_trial(population, trial.source, trial.target, trial.weights, options, found)
+    return found
+
+
+def grouped_trials(name, options, trials):
+    """Whole groups are drawn with replacement: 500 for the source and 250 for the target."""
+    (logits, labels), found = read(name), defaultdict(list)
+    with np.load(Path(os.environ["LSUQ_DATA"], f"{name}.npz")) as file:
+        groups = torch.from_numpy(file["group"]).long()
+    members = [(groups == group).nonzero()[:, 0] for group in groups.unique()]
+    kinds = labels[torch.stack([rows[0] for rows in members])]  # a group has one label
+
+    def sample(count, chances):
+        chosen = [members[index] for index in torch.multinomial(chances, count, True)]
+        rows, sizes = torch.cat(chosen), torch.tensor(list(map(len, chosen)))
+        return logits[rows], labels[rows], torch.repeat_interleave(sizes)
+
+    torch.manual_seed(0)
+    options = options | {"group_fn": lambda batch: batch[2]}
+    for _ in range(trials):
+        weights = any_mix(kinds.bincount().float()) / kinds.bincount()
+        source, target = sample(500, torch.ones(len(kinds))), sample(250, weights[kinds])
+        one_trial((logits, labels), source, target, weights, options, found)
     return found
 
 
@@ -153,18 +177,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--trials", type=int, default=60, help="halved beyond 50 classes")
     parser.add_argument("--only", choices=["files", "synthetic", "cost"])
+    parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
     args = parser.parse_args()
     warnings.simplefilter("ignore", LabelShiftWarning)
     if args.only in (None, "files"):
-        print_tables(
-            {
-                f"{name}, {preset}": file_trials(
-                    name, {"preset": preset}, args.trials // (1 + (read(name)[0].shape[1] > 50))
-                )
-                for name in file_names()
-                for preset in PRESETS
-            }
-        )
+        results = {}
+        for name in args.files or file_names():
+            trials = args.trials // (1 + (read(name)[0].shape[1] > 50))
+            run, unit = (grouped_trials, " by group") if name == "fish" else (file_trials, "")
+            for preset in PRESETS:
+                results[f"{name}{unit}, {preset}"] = run(name, {"preset": preset}, trials)
+        print_tables(results)
     if args.only in (None, "synthetic"):
         print_tables(
             {name: synthetic_trials(*case, args.trials) for name, case in SYNTHETIC.items()}

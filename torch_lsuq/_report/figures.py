@@ -85,10 +85,12 @@ def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
         worth[k] = whole.effective_rows((rows.labels == k).astype(float))[0]
     value, low, high = (x[0] for x in _class_shares(whole, sets.covered, tail))
     hidden = np.mean(sets.covered * (optimism * ~always)[sets.labels])
+    # Refitting without a fold is a little worse than the fit in force, which flatters its own rows.
+    brier, flattered = (_of_law(whole.law(x.brier / 2, WHOLE), tail, most=2) for x in (rows, sets))
     return _finished(
         coverage=Estimate(value - hidden / 2, max(0, low - hidden), high),
         accuracy=Estimate(*(x[0] for x in _class_shares(whole, rows.correct, tail))),
-        brier=_of_law(whole.law(rows.brier / 2, WHOLE), tail, most=2),
+        brier=brier._replace(low=min(brier.low, flattered.low)),
         class_mix=_of_share(by_label.rows / len(rows.labels), worth, tail),
         class_coverage=_class_coverage(by_label, record, tail),
         precision=_class_shares(by_prediction, rows.correct, tail),
@@ -156,15 +158,14 @@ def _precision(strata: Strata, rows: Outcomes, mixes: Array, tail: float) -> Est
     confusion = csr_array((1 / strata.rows[pairs[0]], pairs), shape=(size, size))
     row_mass = mixes / worth.clip(1)
     false, variance = mixes @ confusion, (mixes * row_mass) @ confusion
-    # Half an unseen row of another class; at most a row of each class is as likely to be it.
+    # Half an unseen row of the other classes is added: a heavy class's rare mistakes count much.
     others = mixes.sum(axis=1, keepdims=True) - mixes
     unseen = ((mixes * row_mass).sum(axis=1, keepdims=True) - mixes * row_mass).clip(1e-100)
     unseen /= others.clip(1e-12)
     mean, variance = false + unseen / 2, variance + unseen**2 / 2
     drawn = generator.gamma(mean**2 / variance, variance / mean)
 
-    hits = mixes.mean(axis=0) * recall
-    value = hits / (hits + false.mean(axis=0)).clip(1e-300)
-    _, low, high = _of_draws(value, true / (true + drawn).clip(1e-300), tail)
-    unpredicted = np.bincount(rows.predicted, minlength=size) == 0
-    return Estimate(value, np.where(unpredicted, 0, low), np.where(unpredicted, 1, high))
+    draws = true / (true + drawn).clip(1e-300)
+    value, low, high = _of_draws(np.median(draws, axis=0), draws, tail)
+    predicted = np.bincount(rows.predicted, minlength=size) > 0
+    return Estimate(value * predicted, low * predicted, np.where(predicted, high, 1))

@@ -4,16 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._correction import Correction
+from .._data.names import class_names_of
 from .._utils.checks import check_level
 from ..functional._class_means import as_array
 from ..functional._thresholds import per_class_levels
 from ..shift._mix_draws import plausible_mixes
 from ..shift._targets import Counted
 from .figures import Estimate, Record, labelled_figures, shifted_figures
+from .neglect import FAR_BELOW, neglect_lines
 from .outcomes import Predict, labelled_record, source_record
 
 if TYPE_CHECKING:
@@ -24,10 +27,18 @@ Figures = dict[str, Estimate]
 OVERALL = ("coverage", "accuracy", "brier")
 BY_CLASS = ("class_mix", "class_coverage", "precision", "recall")
 _CLASSES_SHOWN = 12
-_FAR_BELOW = 0.1
 _FEW_ROWS = 10
 # Two such intervals are apart by chance less than once in a hundred, unless one is far narrower.
 _CHECK_LEVEL = 0.98
+_MISFIT = (
+    "WARNING: label shift does not explain the target. These figures assume that it does, so the "
+    "truth may be far outside their intervals. Label about 100 target rows and pass them as "
+    "adapt(target, labelled=rows)."
+)
+_RESAMPLED = (
+    "WARNING: the source's loader repeated or reweighted rows, so the intervals may be too narrow. "
+    "Calibrate on a loader that gives each row once."
+)
 
 
 class Forecast(Mapping[str, Estimate]):
@@ -147,7 +158,7 @@ def forecast_for_mixes(
     with torch.no_grad():
         record = source_record(correction, predict)
     figures = shifted_figures(record, as_array(mixes), level)
-    notes = [_MISFIT] * alarm + _thin_classes(correction, record)
+    notes = [_MISFIT] * alarm + _doubts(correction, record)
     return _assembled(correction, figures, level, basis, notes)
 
 
@@ -157,13 +168,6 @@ def require_source(correction: Correction) -> None:
             "A forecast needs a sample of the source's outputs, which this calibration was stored "
             "without. Call calibrate() and adapt() again, or evaluate() on labelled target rows."
         )
-
-
-_MISFIT = (
-    "WARNING: label shift does not explain the target. These figures assume that it does, so the "
-    "truth may be far outside their intervals. Label about 100 target rows and pass them as "
-    "adapt(target, labelled=rows)."
-)
 
 
 def _mixes(correction: Correction) -> Tensor:
@@ -205,7 +209,7 @@ def _checked_by_labels(correction: Correction, level: float, alarm: bool) -> For
         )
         return _assembled(correction, counted, level, f"from {labels}", [note])
     notes = [f"The {labels} agree with label shift. They give {_summary(counted)}."]
-    notes += _thin_classes(correction, record)
+    notes += _doubts(correction, record)
     return _assembled(correction, expected, level, "under label shift", notes)
 
 
@@ -222,14 +226,9 @@ def _assembled(
 ) -> Forecast:
     promised = 1 - per_class_levels(correction.options.alpha, correction.num_classes)
     value, _, high = figures["class_coverage"]
-    below = (value < promised - _FAR_BELOW) & (high < promised)
-    if below.any():
-        cure = (
-            "Label more rows of each."
-            if correction.conformal.rule.per_class_alpha
-            else 'These sets cover on average; method="label-conditional" covers every class.'
-        )
-        notes = [*notes, f"Far below the level: {_listed(correction, below, value)}. {cure}"]
+    far = (value < promised - FAR_BELOW) & (high < promised)
+    each_class = correction.conformal.rule.per_class_alpha
+    notes = [*notes, *neglect_lines(far, value, _names(correction), each_class)]
     return Forecast(
         figures,
         level=level,
@@ -240,32 +239,25 @@ def _assembled(
     )
 
 
-def _thin_classes(correction: Correction, record: Record) -> list[str]:
-    labels = torch.from_numpy(record.for_probs.labels)
-    rows = labels.bincount(minlength=correction.num_classes)
-    thin = rows < _FEW_ROWS
-    if not thin.any():
-        return []
-    whole = len(record.for_sets.labels) == int(correction.evidence.class_rows.sum())
-    cure = (
-        "Add source rows of them, or use evaluate() on labelled target rows."
-        if whole
-        else "Only a sample of the source is kept; use evaluate() on labelled target rows."
+def _doubts(correction: Correction, record: Record) -> list[str]:
+    """Where the source's rows are too few for a figure, or are not what they seem."""
+    notes = [_RESAMPLED] * bool(correction.seen.get("resampled"))
+    rows = np.bincount(record.for_probs.labels, minlength=correction.num_classes)
+    thin, names = np.flatnonzero(rows < _FEW_ROWS), _names(correction)
+    if not len(thin):
+        return notes
+    listed = ", ".join(names[k] for k in thin[:6]) + f" and {len(thin) - 6:,} more" * (
+        len(thin) > 6
     )
+    whole = len(record.for_sets.labels) == int(correction.evidence.class_rows.sum())
+    cure = "Add source rows, or" if whole else "Only a sample of the source is kept, so"
     return [
-        f"Fewer than {_FEW_ROWS} source rows stand behind the figures of "
-        f"{_listed(correction, thin, rows)}, so read their intervals and not their values. {cure}"
+        *notes,
+        f"Fewer than {_FEW_ROWS} source rows stand behind some figures of class {listed}: read "
+        f"their intervals, not their values. {cure} use evaluate() on labelled target rows.",
     ]
 
 
 def _names(correction: Correction) -> Sequence[str]:
-    return correction.options.class_names or [str(k) for k in range(correction.num_classes)]
-
-
-def _listed(correction: Correction, mask: Tensor, values: Tensor) -> str:
-    """The marked classes with their values, lowest first."""
-    names, marked = _names(correction), mask.nonzero()[:, 0]
-    marked = marked[values[marked].argsort(stable=True)].tolist()
-    shown = ", ".join(f"{names[k]} ({round(float(values[k]), 2):g})" for k in marked[:8])
-    more = f" and {len(marked) - 8:,} more" if len(marked) > 8 else ""
-    return f"{'class' if len(marked) == 1 else 'classes'} {shown}{more}"
+    given = class_names_of(correction.options.reading(), correction.seen)
+    return given or [str(k) for k in range(correction.num_classes)]

@@ -117,7 +117,10 @@ class Strata:
         """
         if exempt is not None:
             mixes = mixes * ~exempt
-        means, squares = self.means(values), mixes**2
+        means, seen = self.means(values), self.rows > 0
+        # Classes without rows borrow the others' means, and so their errors.
+        borrowed = seen * (mixes @ ~seen)[:, None] / seen.sum()
+        squares = (mixes + borrowed) ** 2
         variance = squares @ self._variances(values, means, self.dependent)
         unseen = squares @ (1 / self.groups.clip(1))
         if self.dependent:

@@ -5,13 +5,11 @@ the scaled model's posterior on the target, whatever estimator gave the weights.
 be calibrated: it only has to tell the classes apart.
 """
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.messages import LabelShiftWarning
+from .._utils.messages import quietly
 from ..functional._class_means import Array, Strata, as_array, ids_of
 from ..functional._propagation import SharePosterior
 from ..functional._sample import Sample
@@ -98,8 +96,7 @@ def _count(num_classes: int) -> int:
 def _features(source: Tensor, labels: Tensor, target: Tensor) -> tuple[Array, Array, Array]:
     """The source's posterior on its own rows, then the target's posterior on both samples."""
     step = -(-len(labels) // _ROWS_TO_SCALE)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LabelShiftWarning)  # a rough fit gives valid features too
+    with quietly():  # a rough fit gives valid features too
         scaling = fit_scaling(source[::step].cpu(), labels[::step])
     at_source, at_target = (
         as_array(apply_scaling(rows.cpu().double(), scaling).softmax(dim=1))
