@@ -77,3 +77,13 @@ def test_a_misspelt_option_is_refused(capsys):
     with pytest.raises(SystemExit):
         run("fit")
     assert "alhpa" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("given", [{}, {"score": "aps", "folds": None}])
+def test_a_preset_yields_only_to_options_in_the_file(given):
+    write_config({"preset": "sharp", **given})
+    _, callback = run("fit")
+    (saved,) = Path("logs").rglob("config.yaml")
+    expected = LabelShiftCallback(preset="sharp", **given).state_key
+    assert callback.state_key == run("fit", config=saved)[1].state_key == expected
+    assert ("adapted" in expected) == (not given)

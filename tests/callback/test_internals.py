@@ -4,9 +4,11 @@ import lightning.pytorch as pl
 import pytest
 import pytorch_lightning
 import torch
+from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities import CombinedLoader
 
 from tests.callback.project import Bare, Classifier, val
+from torch_lsuq._utils.torch_internals import CALL_SLOT, call_of, is_compiled
 from torch_lsuq.callback import _internals
 
 
@@ -129,3 +131,38 @@ def test_only_the_hook_notes_change_between_a_hook_and_the_step(make_trainer):
 @pytest.mark.parametrize(("strategy", "expected"), [("ddp_spawn", True), ("ddp", False)])
 def test_spawning_strategies_are_recognized(make_trainer, strategy, expected):
     assert _internals.runs_in_workers(make_trainer(strategy=strategy, devices=2)) == expected
+
+
+def test_callback_metrics_can_be_added_to_at_teardown(make_trainer):
+    callback = during("teardown", lambda x, _: _internals.add_callback_metrics(x, {"late": 2.0}))
+    trainer = make_trainer(callback)
+    trainer.test(Classifier(), val(), verbose=False)
+    assert trainer.callback_metrics["late"] == 2
+
+
+def test_the_tuner_takes_the_callbacks_away(make_trainer):
+    class Module(Classifier):
+        batch_size = 2
+
+        def test_dataloader(self):
+            return val()
+
+        def test_step(self, batch):
+            self.trying = _internals.is_trying_batch_sizes(self.trainer)
+
+    module, trainer = Module(), make_trainer(pl.Callback())
+    Tuner(trainer).scale_batch_size(module, method="test", max_trials=1)
+    assert module.trying
+    trainer.test(module, verbose=False)
+    assert not module.trying
+
+
+def test_torch_lets_a_call_be_answered_before_any_hook():
+    layer, hooked, x = torch.nn.Linear(1, 1), [], torch.ones(1)
+    layer.register_forward_hook(lambda *_: hooked.append(1))
+    call = call_of(layer)
+    vars(layer)[CALL_SLOT] = lambda x: "answered"
+    assert (layer(x), hooked) == ("answered", [])
+    assert (call(x).shape, hooked) == ((1,), [1])
+    assert is_compiled(torch.compile(layer.forward, backend="eager"))
+    assert not is_compiled(layer.forward)

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
@@ -73,4 +74,33 @@ def test_a_file_that_cannot_be_written_costs_no_figures(make_trainer, trained, t
     (tmp_path / "lsuq_report.json").mkdir()
     with pytest.warns(LabelShiftWarning, match="could not be written"):
         (result,) = make_trainer(attached(), logger=Remote()).test(trained, labelled_target())
+    assert "lsuq/coverage" in result
+
+
+@pytest.fixture
+def small_sheet(monkeypatch):
+    monkeypatch.setattr("torch_lsuq.plots.sheet", lambda report, figure: figure)
+
+
+@pytest.mark.usefixtures("small_sheet")
+@pytest.mark.parametrize("kind", ["WandbLogger", "MLFlowLogger"])
+def test_runs_that_share_a_folder_keep_their_reports_and_get_the_sheet(
+    make_trainer, trained, tmp_path, kind
+):
+    for run in ("a1", "b2"):
+        client = mock.Mock()
+        members = {"version": run, "run_id": run, "save_dir": "." if kind[0] == "W" else None}
+        logger = type(kind, (Remote,), members | {"experiment": client})()
+        logger.log_image = client.log_image
+        make_trainer(attached(), logger=logger).test(trained, labelled_target())
+        assert len(list(tmp_path.glob(f"remote/{run}/lsuq_report.*"))) == 2
+        client.log_image.assert_called_once()
+        assert "lsuq/report" in str(client.log_image.call_args)
+
+
+@pytest.mark.usefixtures("small_sheet")
+def test_a_logger_that_fails_costs_no_figures(make_trainer, trained):
+    logger = type("WandbLogger", (Remote,), {"log_image": mock.Mock(side_effect=KeyError)})()
+    with pytest.warns(LabelShiftWarning, match="could not be sent to WandbLogger"):
+        (result,) = make_trainer(attached(), logger=logger).test(trained, labelled_target())
     assert "lsuq/coverage" in result

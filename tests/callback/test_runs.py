@@ -29,7 +29,7 @@ from tests.callback.project import (
     train,
     val,
 )
-from torch_lsuq import LabelShiftCallback, LabelShiftUQ, Prediction
+from torch_lsuq import LabelShiftCallback, LabelShiftUQ, LabelShiftWarning, Prediction
 
 
 @pytest.mark.parametrize(
@@ -327,3 +327,43 @@ def test_the_wrapper_can_be_saved_for_deployment(make_trainer, trained):
 def test_bad_arguments_are_refused_at_once(options, error, message):
     with pytest.raises(error, match=message):
         LabelShiftCallback(**options)
+
+
+@pytest.mark.parametrize("method", ["fit", "validate", "test", "predict"])
+def test_the_tuner_tries_batch_sizes_on_the_network(make_trainer, method):
+    class Tuned(Bare):
+        batch_size, largest = 2, 0
+
+        def forward(self, x):
+            self.largest = max(self.largest, len(x))
+            return self.net(x)
+
+        def loss(self, batch):
+            return torch.nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+        def validation_step(self, batch):
+            self.loss(batch)
+
+        def train_dataloader(self):
+            return torch.utils.data.DataLoader(val().dataset, batch_size=self.batch_size)
+
+        val_dataloader = test_dataloader = predict_dataloader = train_dataloader
+
+    module, callback = Tuned(), attached(predict=True)
+    trainer = make_trainer(callback)
+    Tuner(trainer).scale_batch_size(module, method=method, max_trials=2, init_val=4)
+    assert (module.largest, callback.state_dict()) == (8, {})
+    getattr(trainer, method)(module)
+    trainer.test(module)
+    assert_same_calibration(callback.uq, by_hand(module))
+
+
+def test_ranks_without_a_process_group_are_pointed_out(make_trainer, trained):
+    class LikeXLA(pl.strategies.SingleDeviceStrategy):
+        def __init__(self):
+            super().__init__()
+            self.world_size = 4
+
+    with pytest.warns(LabelShiftWarning, match="4 ranks without.*process group"):
+        make_trainer(attached(), strategy=LikeXLA()).test(trained, labelled_target())
+    make_trainer(attached(distributed=False), strategy=LikeXLA()).test(trained, labelled_target())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import callbacks as stock
+from lightning.pytorch.callbacks import ModelPruning
 
 from tests.callback.project import (
     SOURCE_MIX,
@@ -26,7 +27,7 @@ from tests.callback.project import (
     train,
     val,
 )
-from torch_lsuq import LabelShiftUQ, LabelShiftWarning
+from torch_lsuq import LabelShiftCallback, LabelShiftUQ, LabelShiftWarning
 
 
 def stored(**options):
@@ -253,3 +254,14 @@ def test_a_failed_calibration_loses_no_training(make_trainer):
     with pytest.raises(ValueError, match="NaN"):
         make_trainer(attached(source=broken), saver).fit(Classifier(), train())
     assert torch.load(saver.last_model_path)["global_step"] == 6
+
+
+def test_a_pruned_networks_checkpoint_fits_it(make_trainer, caplog):
+    callback = attached()
+    pruning = ModelPruning("l1_unstructured", amount=0.1, parameter_names=["weight"])
+    with caplog.at_level("INFO"):
+        make_trainer(callback, pruning).fit(Classifier(), train())
+    assert f"{callback.checkpoint_path}. No other checkpoint holds it" in caplog.text
+    reader = LabelShiftCallback(source=None, target=None)
+    make_trainer(reader).test(Classifier(), labelled_target(), ckpt_path=callback.checkpoint_path)
+    assert_same_calibration(reader.uq, callback.uq)

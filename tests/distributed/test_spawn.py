@@ -10,7 +10,14 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from tests.callback.project import Classifier, Validated, train, val
-from tests.distributed.common import TEST, assert_close, assert_same_report, in_one_process, whole
+from tests.distributed.common import (
+    TARGET,
+    TEST,
+    assert_close,
+    assert_same_report,
+    in_one_process,
+    whole,
+)
 from tests.distributed.trainer_cases import attached, make_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
@@ -45,3 +52,15 @@ def test_ddp_spawn_returns_the_calibration():
     assert result["lsuq/brier"] == pytest.approx(callback.reports[0]["brier"])
     # The main process's module keeps the last weights; the wrapper has those it was made for.
     torch.testing.assert_close(callback.uq(TEST[0]).logits, best(TEST[0]).logits)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or torch.cuda.is_available(), reason="needs fork")
+def test_workers_return_the_sites_and_the_forecast():
+    module, callback = Classifier(), attached(target={"a": whole(TARGET), "b": whole(TEST)})
+    trainer = make_trainer(2, callback, strategy="ddp_fork")
+    trainer.fit(module, train())
+    assert_close(callback.sites["a"], in_one_process(module))
+    assert_close(callback.sites["b"], in_one_process(module).adapt(whole(TEST)))
+    assert callback.sites["b"](TEST[0]).logits.equal(module.eval()(TEST[0]))
+    logged = trainer.callback_metrics["lsuq/forecast/coverage/dataloader_idx_1"]
+    assert logged == pytest.approx(callback.sites["b"].forecast()["coverage"].value)

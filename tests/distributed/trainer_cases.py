@@ -169,6 +169,42 @@ def predict(rank, size):
 
 
 @case
+def sites_labelled_rows_and_a_forecast(rank, size):
+    module, few = sensible(), whole(ESTIMATION)
+    callback = attached(target=[whole(TARGET), whole(SOURCE)], labelled=[None, few])
+    trainer = make_trainer(size, callback, use_distributed_sampler=False)
+    tests = [whole(part(data, rank, size, empty=0)) for data in (TEST, TEST[:1])]
+    results = trainer.test(module, tests)
+    assert_same_report(callback.reports[0], in_one_process(module))
+    expected = in_one_process(module).adapt(whole(SOURCE), labelled=few)
+    torch.testing.assert_close(callback.sites[1].thresholds, expected.thresholds)
+    assert_same_on_all_ranks(callback.sites[1])
+    assert callback.reports[1] is None
+    if rank:  # Lightning gives a rank without batches no results
+        value = callback.sites[1].forecast()["coverage"].value
+        assert results[1]["lsuq/forecast/coverage/dataloader_idx_1"] == pytest.approx(value)
+
+
+@case
+def steps_are_watched_under_ddp(rank, size):
+    class Scaling(Watched):
+        def validation_step(self, batch):
+            self(batch[0] / 255)
+
+        def test_step(self, batch):
+            self(batch[0])
+
+    module, callback = Scaling(), attached()
+    trainer = make_trainer(size, callback, enable_checkpointing=False)
+    with pytest.warns(UserWarning, match="validation_step gives the network other inputs"):
+        trainer.fit(module, train(), val())
+    trainer.test(module, whole(TEST))  # which may calibrate again, for rank 0's BatchNorm
+    module.rows_run = 0
+    trainer.test(module, whole(TEST))
+    assert module.rows_run == -(-19 // size)
+
+
+@case
 def an_error_on_one_rank_reaches_every_trainer(rank, size):
     def spoiled(data):
         inputs, labels = part(data, rank, size)

@@ -274,3 +274,65 @@ def sharded_models_are_refused(rank, size):
     ):
         with pytest.raises(RuntimeError, match="FSDP.*not supported.*model=None"):
             LabelShiftUQ(model).calibrate(whole(SOURCE))
+
+
+MANY = rows(240, 15, (0.4, 0.3, 0.3))
+
+
+@case
+def groups_that_span_ranks_stay_whole(rank, size):
+    data = (*MANY, torch.arange(240) // 6)  # a divided loader deals each group's rows to all ranks
+    for group_fn in (lambda x: x[2], lambda x: [f"patient {k}" for k in x[2].tolist()]):
+        uq = LabelShiftUQ(Network(), group_fn=group_fn).calibrate(whole(data, batch_size=16))
+        assert_same_on_all_ranks(uq)
+        groups, calibrates = uq._correction.kept.source.groups, uq._correction.kept.calibrates
+        assert len(groups.unique()) == 40
+        assert len(groups[calibrates].unique()) + len(groups[~calibrates].unique()) == 40
+
+
+@case
+def folds_use_every_ranks_rows(rank, size):
+    source = whole(part(MANY, rank, size, empty=0), batch_size=64)
+    uq = LabelShiftUQ(Network(), preset="sharp").calibrate(source).adapt(whole(TARGET))
+    assert_same_on_all_ranks(uq)
+    assert uq.diagnostics.calibration_rows == 240
+    torch.testing.assert_close(uq.source_prior, MANY[1].bincount() / 240)
+
+
+@case
+def confidence_and_forecast(rank, size):
+    def made(**options):
+        uq = LabelShiftUQ(Network(), **EXACT, **options)
+        return uq.calibrate(whole(MANY), estimation=whole(ESTIMATION)).adapt(whole(TARGET))
+
+    uq, alone = made(confidence=0.9), made(confidence=0.9, distributed=False)
+    assert_same_on_all_ranks(uq)
+    assert (uq.thresholds > uq.fork(confidence=None).thresholds).any()
+    forecast = uq.forecast()
+    assert everyones(forecast) == [forecast] * size
+    for key in ("coverage", "accuracy"):  # the resampling meets the rows in another order
+        assert forecast[key] == pytest.approx(alone.forecast()[key], abs=0.06)
+
+
+@case
+def labelled_rows_are_pooled(rank, size):
+    uq = LabelShiftUQ(Network(), **EXACT).calibrate(whole(SOURCE), estimation=whole(ESTIMATION))
+    uq.adapt(whole(TARGET), labelled=whole(part(MANY, rank, size, empty=size - 1)))
+    assert_same_on_all_ranks(uq)
+    expected = in_one_process(Network()).adapt(whole(TARGET), labelled=whole(MANY))
+    assert uq.thresholds.isfinite().all()
+    torch.testing.assert_close(uq.thresholds, expected.thresholds, rtol=0, atol=1e-4)
+
+
+@case
+def tokens_and_pixels_count_each_position_once(rank, size):
+    logits, labels = MANY[0][:205, :3].reshape(41, 5, 3), MANY[1][:205].reshape(41, 5).clone()
+    labels[::2, -1] = -100
+    for layout, data in (("tokens", (logits, labels)), ("pixels", (logits.mT, labels))):
+        padded = whole(data, sampler=DistributedSampler(range(41), size, rank))
+        uq = LabelShiftUQ(layout=layout, **EXACT).calibrate(padded).adapt(padded)
+        assert_same_on_all_ranks(uq)
+        assert len(uq._correction.kept.source.groups.unique()) == 41
+        report, alone = uq.evaluate(padded), uq.fork(distributed=False).evaluate(data)
+        assert report.rows == alone.rows == 205 - 21
+        assert dict(report) == pytest.approx(dict(alone))

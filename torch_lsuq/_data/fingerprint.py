@@ -12,17 +12,19 @@ from torch import Tensor, nn
 _WRAPPERS = {"_orig_mod", "module", "_forward_module", "_checkpoint_wrapped_module"}
 
 
-def fingerprint(module: nn.Module) -> str:
+def fingerprint(module: nn.Module, *, partly: bool = False) -> str:
     """Two digests of the parameters and buffers, to be compared with :func:`same_weights`.
 
     The first is of the values in their order, and survives renaming. The second is of the values
     by name, and survives reordering, as by pruning. A digest of the values alone in any order
     would miss weights swapped between two submodules, such as a network and its average.
-    The text is empty if there are no values to read yet, as on the meta device.
+    If some tensors have no values yet (lazy, or on the meta device) the text is empty, or with
+    ``partly`` it is of the others.
     """
     # A module's own state_dict may leave out what is frozen.
-    state = dict(_tensors(nn.Module.state_dict(module)))
-    if any(nn.parameter.is_lazy(x) or x.is_meta for x in state.values()):
+    found = dict(_tensors(nn.Module.state_dict(module)))
+    state = {name: x for name, x in found.items() if not (nn.parameter.is_lazy(x) or x.is_meta)}
+    if len(state) < len(found) and not partly:
         return ""
     in_order, by_name = hashlib.sha256(), []
     for name, value in state.items():

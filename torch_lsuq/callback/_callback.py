@@ -1,8 +1,8 @@
 """The hooks."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack
-from functools import cached_property
+from contextlib import AbstractContextManager, ExitStack
+from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,18 @@ from .._correction.options import fit_options
 from .._report.report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ, session_of
+from ..conformal._scores import ScoreOption
+from ..shift._choice import EstimatorOption
 from . import _internals, _outputs, _running
+from ._calls import Watch
 from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff
 from ._keeper import Keeper
 from ._predicting import PredictStep
-from ._testing import TestRun, lend_test_step
+from ._preprocessing import InputCheck
+from ._testing import TestRun, check_test_loop, lend_test_step
+
+_AS_PRESET = "preset"
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _EitherCallback = Callback
@@ -32,12 +38,15 @@ class LabelShiftCallback(_EitherCallback):
     """Calibrates when training ends, and adds the report's keys to ``trainer.test``.
 
     The calibration always belongs to the weights being tested: if they have changed, it is made
-    again. The module, its training and the global generators are left alone.
+    again. The module, its training and the global generators are left alone. Where there is a
+    target but no labels to score, it logs :meth:`LabelShiftUQ.forecast`.
 
     Args:
         source: held-out labelled data, or the name of a method of the data module or the
             Lightning module that returns it.
-        target: unlabelled deployment data, likewise.
+        target: unlabelled deployment data, likewise. A list or a dict of loaders, laid out as the
+            test loaders are, gives each of those its own target.
+        labelled: a few labelled rows of the target, or of each, as in :meth:`LabelShiftUQ.adapt`.
         estimation: separate labelled data for the estimation part, likewise.
         prior: in place of ``target``, as in :meth:`LabelShiftUQ.adapt`.
         weights: likewise.
@@ -48,8 +57,16 @@ class LabelShiftCallback(_EitherCallback):
         prefix: starts every logged key; a second callback with the same one gets ``_2`` added.
             Callbacks that differ only in their data need different prefixes, or Lightning finds
             their ``state_key`` equal and refuses them.
-        **options: those of :class:`LabelShiftUQ`.
+        score: as for :class:`LabelShiftUQ`; by default, what its ``preset`` says.
+        estimator: likewise.
+        calibration: likewise.
+        folds: likewise.
+        **options: the others of :class:`LabelShiftUQ`.
     """
+
+    # These last for one call of the trainer, and are never copied.
+    _check: InputCheck | None = None
+    _around_step: AbstractContextManager[None] | None = None
 
     def __init__(
         self,
@@ -57,6 +74,7 @@ class LabelShiftCallback(_EitherCallback):
         target: str | Iterable[Any] | None = DEFAULT_TARGET,
         *,
         estimation: str | Iterable[Any] | None = None,
+        labelled: str | Iterable[Any] | None = None,
         prior: list[float] | Any = None,
         weights: list[float] | Any = None,
         prior_range: list[list[float]] | Any = None,
@@ -64,6 +82,11 @@ class LabelShiftCallback(_EitherCallback):
         network: str | None = None,
         predict: bool = False,
         prefix: str = "lsuq",
+        # Named here because LightningCLI passes every default, and a given option beats a preset.
+        score: ScoreOption = _AS_PRESET,
+        estimator: EstimatorOption = _AS_PRESET,
+        calibration: str | None = _AS_PRESET,
+        folds: int | str | None = _AS_PRESET,
         **options: Any,
     ) -> None:
         check_choice("predict", predict, (True, False))
@@ -72,12 +95,14 @@ class LabelShiftCallback(_EitherCallback):
         known = {"prior": prior, "weights": weights}
         known |= {"prior_range": prior_range, "weight_range": weight_range}
         data = Data("source", source), Data("estimation", estimation), Data("target", target)
-        uq = LabelShiftUQ(model=None, **options)
-        self._keeper = Keeper(uq, network, *data, known)
-        self._predict_step = PredictStep(uq) if predict else None
+        parts = {"score": score, "estimator": estimator, "calibration": calibration, "folds": folds}
+        given: dict[str, Any] = {name: x for name, x in parts.items() if x != _AS_PRESET}
+        uq = LabelShiftUQ(model=None, **options, **given)
+        self._keeper = Keeper(uq, network, *data, Data("labelled", labelled), known)
+        self._predict_step = PredictStep() if predict else None
         self._prefix = prefix
         self._handoff = Handoff()
-        self._reports: list[Report] = []
+        self._reports: list[Report | None] = []
         self._checkpoint_path: str | None = None
         # These last for one call of the trainer.
         self._results: list[dict[str, Any]] = []
@@ -92,8 +117,14 @@ class LabelShiftCallback(_EitherCallback):
         return self._keeper.uq
 
     @property
-    def reports(self) -> list[Report]:
-        """One for each loader of the last ``trainer.test``."""
+    def sites(self) -> dict[int | str, LabelShiftUQ]:
+        """With several targets, a fork of :attr:`uq` for each, by its key or its position."""
+        self._receive()
+        return dict(self._keeper.sites)
+
+    @property
+    def reports(self) -> list[Any]:
+        """A :class:`Report` for each loader of the last test, or ``None`` if it had no labels."""
         self._receive()
         return list(self._reports)
 
@@ -110,10 +141,8 @@ class LabelShiftCallback(_EitherCallback):
     @cached_property
     def _state_key(self) -> str:  # Lightning asks at every hook
         # Only what differs from the defaults, so that new options will not change old keys.
-        usual = session_of(LabelShiftUQ()).correction.options.plain() | {
-            "prefix": "lsuq",
-            "network": None,
-        }
+        usual = session_of(LabelShiftUQ()).correction.options.plain()
+        usual |= {"prefix": "lsuq", "network": None}
         own = fit_options(self._keeper.correction.options.plain())
         own |= {"prefix": self._prefix, "network": self._keeper.network}
         return f"LabelShiftCallback{ {k: own[k] for k in sorted(own) if own[k] != usual.get(k)} }"
@@ -129,7 +158,8 @@ class LabelShiftCallback(_EitherCallback):
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
         # SWA copies the module in the midst of a run, and the module may hold this callback.
-        return vars(self) | {"_lent_steps": ExitStack(), "_test": None}
+        transient = dict.fromkeys(("_test", "_check", "_around_step"))
+        return vars(self) | transient | {"_lent_steps": ExitStack()}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if (module := _internals.module_attached_by(name, value)) is not None:
@@ -140,7 +170,9 @@ class LabelShiftCallback(_EitherCallback):
         _running.refuse_sharded_strategy(trainer)
         self._receive()
         self._lend_steps(pl_module)
-        self._started = False
+        self._started, self._check = False, None
+        if stage in ("fit", "test") and self._keeper.correction.options.distributed:
+            _running.warn_if_ranks_are_apart(trainer)
         if stage == "test":
             self._reports = []
         # EMA and SWA swap weights in their own hooks, which must come before ours.
@@ -153,21 +185,45 @@ class LabelShiftCallback(_EitherCallback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._keeper.forget()
 
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        self._enter_step(self._input_check(pl_module).training_step(batch))
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        _leave_steps(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _leave_steps(trainer)  # a module's on_train_batch_start may have ended the epoch
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer, pl_module)
         self._save(trainer)
+        self._input_check(pl_module).judge_training()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._started:  # a fit with nothing left to train skips on_train_end
             self.on_train_end(trainer, pl_module)
-        elif self._keeper.recalibrate_if_stale(
-            trainer, pl_module
-        ):  # the module's on_train_end follows ours
-            self._save(trainer)
+        elif self._keeper.recalibrate_if_stale(trainer, pl_module):
+            self._save(trainer)  # the module's on_train_end follows ours, and may swap the weights
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "validate":
             self._start(trainer, pl_module)
+
+    def on_validation_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        check = self._input_check(pl_module)
+        self._enter_step(check.validation_step(batch, trainer.sanity_checking))
+
+    def on_validation_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        _leave_steps(trainer)
 
     def on_test_batch_start(
         self,
@@ -177,12 +233,13 @@ class LabelShiftCallback(_EitherCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        # Before the test step, which may pop the labels out of the batch.
-        self._test_run(trainer, pl_module).update(batch, dataloader_idx)
+        self._enter_step(self._test_run(trainer, pl_module).step(batch, dataloader_idx))
+
+    def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        _leave_steps(trainer)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._finish_test(trainer, pl_module)
-        _outputs.log(self._reports, self._own_prefix(trainer), pl_module)
+        _outputs.log(self._finish_test(trainer, pl_module), self._own_prefix(trainer), pl_module)
         self._results = _internals.results_in_the_making(trainer)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -203,13 +260,15 @@ class LabelShiftCallback(_EitherCallback):
     ) -> None:
         if self._predict_step is not None:
             self._start(trainer, pl_module)
-            self._predict_step.prepare(trainer, pl_module, batch)
+            uq = self._keeper.for_each_loader(trainer)[dataloader_idx]
+            self._predict_step.prepare(uq, trainer, pl_module, batch)
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer, pl_module)  # for a rank that got no batch
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._lent_steps.close()
+        self._check = None
         if self is not _peers(trainer)[-1]:
             return
         if stage != "fit" and trainer.world_size > 1:
@@ -220,18 +279,33 @@ class LabelShiftCallback(_EitherCallback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._test = None
+        _leave_steps(trainer, exception)
+        self._test = self._check = None
         self._lent_steps.close()
+
+    def _enter_step(self, context: AbstractContextManager[None]) -> None:
+        context.__enter__()
+        self._around_step = context
+
+    def _input_check(self, module: LightningModule) -> InputCheck:
+        if self._check is None:
+            watch = Watch(module, self._keeper.network)
+            self._check = InputCheck(watch, partial(self._run_network, module))
+        return self._check
+
+    def _run_network(self, module: LightningModule, batch: Any) -> None:
+        network = _running.find_network(module, self._keeper.network)
+        _running.run_network(self._keeper.uq, network, module.trainer, module, batch)
 
     def _lend_steps(self, module: LightningModule) -> None:
         self._lent_steps.close()
-        trainer = _internals.trainer_of(module)
+        trainer, trial = _internals.trainer_of(module), partial(self._run_network, module)
         if trainer is not None and trainer.testing:
-            self._lent_steps.enter_context(lend_test_step(module))
+            self._lent_steps.enter_context(lend_test_step(module, trial))
         elif trainer is not None and trainer.predicting and self._predict_step is not None:
             if sum(peer._predict_step is not None for peer in _peers(trainer)) > 1:
                 raise ValueError("Only one LabelShiftCallback of a trainer may have predict=True.")
-            self._lent_steps.enter_context(self._predict_step.lend(module))
+            self._lent_steps.enter_context(self._predict_step.lend(module, trial))
 
     def _start(self, trainer: Trainer, module: LightningModule) -> None:
         """As late as can be: any earlier hook of a test or a prediction may swap the weights."""
@@ -252,15 +326,32 @@ class LabelShiftCallback(_EitherCallback):
 
     def _test_run(self, trainer: Trainer, module: LightningModule) -> TestRun:
         if self._test is None:
-            self._start(trainer, module)
-            self._test = TestRun(self._keeper.uq, trainer, module, self._keeper.group(trainer))
+            for peer in _peers(trainer):  # all before any step is watched, and alike on all ranks
+                peer._start(trainer, module)
+            check_test_loop(trainer, module)
+            wrappers, group = self._keeper.for_each_loader(trainer), self._keeper.group(trainer)
+            self._test = TestRun(wrappers, module, group, self._input_check(module))
         return self._test
 
-    def _finish_test(self, trainer: Trainer, module: LightningModule) -> None:
-        for peer in _peers(trainer):  # without a batch, in the same order as the other ranks
-            peer._start(trainer, module)
+    def _finish_test(self, trainer: Trainer, module: LightningModule) -> _outputs.Results:
+        """Give each loader's report, or its forecast if it had no labels."""
         self._reports, self._test = self._test_run(trainer, module).reports(), None
-        _outputs.write(self._reports, self._own_prefix(trainer), trainer)
+        group, wrappers = self._keeper.group(trainer), self._keeper.for_each_loader(trainer)
+        results = [
+            _outputs.forecast_of(uq, group) if report is None else report
+            for report, uq in zip(self._reports, wrappers, strict=True)
+        ]
+        _outputs.write(results, self._own_prefix(trainer), trainer)
+        return results
+
+    def _log_forecasts(self, trainer: Trainer) -> None:
+        """After a fit or a prediction, which no labelled test may ever follow."""
+        keeper, prefix = self._keeper, self._own_prefix(trainer)
+        shifted = keeper.correction.num_classes and keeper.correction.target.shifted
+        wrappers = list(keeper.sites.values()) or [keeper.uq] * bool(shifted)
+        results = [_outputs.forecast_of(uq, keeper.group(trainer)) for uq in wrappers]
+        _outputs.log_afterwards(results, prefix, trainer)
+        _outputs.write(results, prefix, trainer)
 
     def _own_prefix(self, trainer: Trainer) -> str:
         number = [x for x in _peers(trainer) if x._prefix == self._prefix].index(self) + 1
@@ -269,7 +360,9 @@ class LabelShiftCallback(_EitherCallback):
     def _end_run(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if stage != "fit":  # a hook may have swapped the weights back
             self._keeper.recalibrate_if_stale(trainer, module)
-        self._keeper.correction.to(module.device)
+        if self._started and (stage == "fit" or (stage == "predict" and self._predict_step)):
+            self._log_forecasts(trainer)
+        self._keeper.move(module.device)
         spawned = _internals.runs_in_workers(trainer)
         if spawned and trainer.local_rank == 0 and (state := self._keeper.state()):
             result = {"state": state, "reports": self._reports, "path": self._checkpoint_path}
@@ -280,6 +373,14 @@ class LabelShiftCallback(_EitherCallback):
             self._keeper.adopt(result["state"], loaded=result["loaded"])
             self._keeper.wrap(result["model"])
             self._reports, self._checkpoint_path = result["reports"], result["path"]
+
+
+def _leave_steps(trainer: Trainer, error: BaseException | None = None) -> None:
+    """End what each callback has put around the running step, innermost first."""
+    for peer in reversed(_peers(trainer)):
+        context, peer._around_step = peer._around_step, None
+        if context is not None:
+            context.__exit__(error and type(error), error, None)
 
 
 def _catch_up(trainer: Trainer, module: LightningModule, stage: str) -> None:

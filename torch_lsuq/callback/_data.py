@@ -13,12 +13,14 @@ from torch.utils.data import (
     Subset,
 )
 
-from .._data.batches import as_batches
+from .._data.batches import as_batches, batched
+from .._data.reader import Reader
 from .._data.shards import digest
 from .._utils.messages import warn
 from .._utils.torch_internals import tree_leaves, with_own_iterator
 from ._internals import is_placeholder
 from ._running import dev_run_batches
+from ._sites import BySite
 
 DEFAULT_SOURCE = "calibration_dataloader"
 DEFAULT_TARGET = "target_dataloader"
@@ -35,17 +37,27 @@ class Data:
             self._checked(given)
 
     def _checked(self, data: Any) -> Any:
+        """The batches; or for several loaders of a target or of its labelled rows, a ``BySite``."""
+        data = (
+            data.iterables if type(data).__name__ == "CombinedLoader" and self._of_target else data
+        )
         if isinstance(data, list | tuple | dict):
             parts = list(data.values() if isinstance(data, dict) else data)
-            if parts and isinstance(parts[0], DataLoader):
+            if any(isinstance(part, DataLoader) for part in parts):
                 if len(parts) == 1:
                     return parts[0]
+                if self._of_target:
+                    return BySite.of(data)
                 raise TypeError(
                     f"The {self.role} data must be one loader; got {len(parts)}. Join their "
                     "datasets with ConcatDataset, or use one callback for each."
                 )
         as_batches(data)
         return data
+
+    @property
+    def _of_target(self) -> bool:
+        return self.role in ("target", "labelled")
 
     def _owner(self, trainer: Trainer, module: LightningModule) -> Any:
         for owner in (getattr(trainer, "datamodule", None), module):
@@ -88,9 +100,7 @@ class Data:
         if self.name is None:
             return self._checked(self.given)
         owner = self._owner(trainer, module)
-        stages = (
-            ("test", "predict", "fit") if self.role == "target" else ("fit", "validate", "test")
-        )
+        stages = ("test", "predict", "fit") if self._of_target else ("fit", "validate", "test")
         untried = [x for x in stages if set_up and owner is not module and x != trainer.state.fn]
         while True:
             try:
@@ -107,7 +117,7 @@ class Data:
             else:
                 return self._checked(loader)
 
-    def open(self, trainer: Trainer, data: Any) -> Any:
+    def open(self, trainer: Trainer, data: Any, reader: Reader) -> Any:
         """What ``fetch`` gave, ready for one pass that disturbs none of the trainer's."""
         if isinstance(data, Iterator):
             running = trainer.test_dataloaders, trainer.predict_dataloaders
@@ -116,11 +126,14 @@ class Data:
                     f"The {self.role} data is an iterator that the trainer is reading too. "
                     "Pass a DataLoader, or an iterator of its own."
                 )
-            self.spent = self.name is None and not isinstance(data, Sized)
+            self.spent |= self.name is None and not isinstance(data, Sized)
         if isinstance(data, DataLoader) and data.persistent_workers:
             data = with_own_iterator(data)
         limit = dev_run_batches(trainer)
-        return list(islice(as_batches(data), limit)) if limit else data
+        if not limit:
+            return data
+        data = batched(data, reader.reading, reader.seen, labelled=self.role != "target")
+        return list(islice(as_batches(data), limit))
 
 
 def _rows(loader: Any) -> tuple[Any, Sequence[int]] | None:
@@ -151,7 +164,8 @@ def identity(data: Any) -> str | None:
     return found if rows and found == digest(*rows) else None
 
 
-def warn_if_seen(trainer: Trainer, name: str | None, source: Any) -> None:
+def warn_if_seen(trainer: Trainer, data: Data, source: Any) -> None:
+    """Warn if ``source``, which ``data`` gave, shares rows with one of the trainer's loaders."""
     own = _rows(source)
 
     def shares_rows(loader: Any) -> bool:
@@ -170,6 +184,7 @@ def warn_if_seen(trainer: Trainer, name: str | None, source: Any) -> None:
         ),
         ("test", trainer.test_dataloaders, "test data, so the report flatters the calibration"),
     ):
-        if name == f"{kind}_dataloader" or any(map(shares_rows, tree_leaves(loaders))):
-            warn(f"The source shares rows with the {consequence}. Hold out separate rows.")
+        if data.name == f"{kind}_dataloader" or any(map(shares_rows, tree_leaves(loaders))):
+            role = "source" if data.role == "source" else f"{data.role} data"
+            warn(f"The {role} shares rows with the {consequence}. Hold out separate rows.")
             return

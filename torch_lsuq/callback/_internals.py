@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
@@ -106,6 +107,16 @@ def _running_loop(trainer: Trainer) -> Any:
 def results_in_the_making(trainer: Trainer) -> list[dict[str, Any]]:
     """At the test epoch's end, the very list that ``trainer.test`` will print and return."""
     return trainer.test_loop._logged_outputs
+
+
+def add_callback_metrics(trainer: Trainer, values: dict[str, float]) -> None:
+    """Add to ``trainer.callback_metrics`` once the loops have ended, when ``log`` is refused."""
+    trainer.callback_metrics.update({k: torch.tensor(x, device="cpu") for k, x in values.items()})
+
+
+def is_trying_batch_sizes(trainer: Any) -> bool:
+    """Whether the Tuner is running a loop, for which it takes every callback away."""
+    return not trainer.callbacks
 
 
 def runs_in_workers(trainer: Trainer) -> bool:

@@ -2,21 +2,26 @@
 
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from .._correction import Correction
 from .._correction.session import Session, only_target
 from .._correction.storage import check_payload, payload_of
 from .._data.distributed import Group
+from .._data.fingerprint import digest_of, fingerprint, same_weights
 from .._parts.fitted import all_or_nothing
 from .._utils.messages import warn
 from .._wrapper import LabelShiftUQ, session_of
-from . import _running
+from . import _internals, _running, _sites
 from ._data import DEFAULT_TARGET, Data, identity, warn_if_seen
 
 
 class Keeper:
     """Every choice here must come out the same on all ranks, or some would wait for ever."""
+
+    _labelled = Data("labelled", None)
+    sites: _sites.Sites = {}  # noqa: RUF012 (replaced, never changed)
 
     def __init__(
         self,
@@ -25,10 +30,12 @@ class Keeper:
         source: Data,
         estimation: Data,
         target: Data,
+        labelled: Data,
         known: dict[str, Any],
     ) -> None:
         self.uq, self.network = uq, network
         self._source, self._estimation, self._target = source, estimation, target
+        self._labelled = labelled
         if estimation.given is not None and (estimation.name or id(estimation.given)) == (
             source.name or id(source.given)
         ):
@@ -50,7 +57,10 @@ class Keeper:
         return Group.current(self.correction.options.distributed and trainer.world_size > 1)
 
     def state(self) -> dict[str, Any]:
-        return {**payload_of(self.correction), "stamp": dict(self._stamp)} if self._stamp else {}
+        if not self._stamp:
+            return {}
+        state = payload_of(self.correction) | {"stamp": dict(self._stamp)}
+        return state | ({"sites": _sites.stored(self.sites, state["state"])} if self.sites else {})
 
     def offer(self, state: dict[str, Any]) -> None:
         """A checkpoint's calibration. It displaces ours only if it proves to fit the weights."""
@@ -61,16 +71,29 @@ class Keeper:
 
     def adopt(self, state: dict[str, Any], *, loaded: bool) -> None:
         self.correction.load_state_dict(state["state"])
+        self.sites = _sites.restored(self.uq, state)
         self._stamp, self.loaded = dict(state["stamp"]), loaded
 
     def forget(self) -> None:
         correction = self.correction
         correction.clear(correction.weights.device)
-        self._stamp, self._offered = {}, {}
+        self._stamp, self._offered, self.sites = {}, {}, {}
 
     def wrap(self, model: Any) -> None:
-        del self.uq.model  # a submodule's slot would refuse a method
-        self.uq.model = model
+        for uq in (self.uq, *self.sites.values()):
+            del uq.model  # a submodule's slot would refuse a method
+            uq.model = model
+
+    def move(self, device: torch.device) -> None:
+        """Move the calibrations, but not the network."""
+        for uq in (self.uq, *self.sites.values()):
+            session_of(uq).correction.to(device)
+
+    def for_each_loader(self, trainer: Trainer) -> list[LabelShiftUQ]:
+        """The wrapper that serves each loader of the running test or prediction."""
+        loaders = trainer.test_dataloaders if trainer.testing else trainer.predict_dataloaders
+        count = len(_internals.running_loaders(trainer))
+        return _sites.for_each_loader(self.uq, self.sites, loaders, count)
 
     def check(self, trainer: Trainer, module: LightningModule) -> None:
         """Raise for what would stop a calibration."""
@@ -80,8 +103,9 @@ class Keeper:
 
     def _check_data(self, trainer: Trainer, module: LightningModule) -> None:
         self._source.check(trainer, module)
-        if self._estimation.given is not None:
-            self._estimation.check(trainer, module)
+        for data in (self._estimation, self._labelled):
+            if data.given is not None:
+                data.check(trainer, module)
         if self._has_target(trainer, module):
             self._target.check(trainer, module)
 
@@ -94,7 +118,9 @@ class Keeper:
         """Leave no calibration beside weights that it was not made for. True if they changed."""
         if not self._stamp or self._bind(trainer, module) == self._stamp["weights"]:
             return False
-        spent = any(data.spent for data in (self._source, self._estimation, self._target))
+        spent = any(
+            data.spent for data in (self._source, self._estimation, self._target, self._labelled)
+        )
         if self._source.is_available(trainer, module) and not spent:
             self.ensure_calibrated(trainer, module)
         else:
@@ -112,27 +138,33 @@ class Keeper:
             "precision": str(trainer.precision),
             "data": "sampled" if _running.dev_run_batches(trainer) else "whole",
         }
-        correction, stamp = self.correction, dict(self._stamp)
-        correction.to(trainer.strategy.root_device)
+        correction, stamp, sites = self.correction, dict(self._stamp), self.sites
+        self.move(trainer.strategy.root_device)
         with (
             _running.as_if_testing(trainer, module),
             _running.kept_buffers(module),
             all_or_nothing(correction),
         ):
             if self._must_calibrate(trainer, module, run):
-                stamp = run | {"source": self._calibrate(trainer, module)}
+                stamp, sites = run | {"source": self._calibrate(trainer, module)}, {}
             if self._must_adapt(trainer, module, stamp):
-                self._adapt(trainer, module)
-                stamp["prior"] = self._prior()
-        self._stamp, self.loaded = stamp, False
+                sites = self._adapt(trainer, module, sites)
+                stamp["prior"] = self._priors(sites)
+        self._stamp, self.sites, self.loaded = stamp, sites, False
 
     def _bind(self, trainer: Trainer, module: LightningModule) -> str:
         """Wrap the module, take an offered calibration that fits it, and give its fingerprint."""
         self.wrap(_running.find_network(module, self.network))
-        weights = self.group(trainer).from_first(lambda: _running.fingerprint(module))
+        weights = self.group(trainer).from_first(lambda: fingerprint(module, partly=True))
+
+        def fits(stamp: dict[str, str]) -> bool:
+            return same_weights(stamp.get("weights", ""), weights)
+
         offered, self._offered = self._offered, {}
-        if offered and self._stamp.get("weights") != weights == offered["stamp"]["weights"]:
+        if offered and fits(offered["stamp"]) and not fits(self._stamp):
             self.adopt(offered, loaded=True)
+        if fits(self._stamp):  # so that equal weights are equal text from here on
+            self._stamp = self._stamp | {"weights": weights}
         return weights
 
     def _must_calibrate(
@@ -197,11 +229,12 @@ class Keeper:
         source, estimation = group.each(lambda: self._source.fetch(trainer, module)), None
         found = self._identity(trainer, source)
         self._warn_if_changed(found, "If the model has seen these rows, no guarantee holds.")
-        warn_if_seen(trainer, self._source.name, source)
+        warn_if_seen(trainer, self._source, source)
+        session = self._session(self.uq, trainer, module)
         if self._estimation.given is not None:
-            estimation = self._open(trainer, module, self._estimation)
-        batches = group.each(lambda: self._source.open(trainer, source))
-        self._session(trainer, module).calibrate(batches, estimation)
+            estimation = group.each(lambda: self._estimation.fetch(trainer, module))
+            estimation = _opened(trainer, session, self._estimation, estimation)
+        session.calibrate(_opened(trainer, session, self._source, source), estimation)
         return found
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
@@ -209,27 +242,53 @@ class Keeper:
         if "prior" not in stamp or self.loaded:
             return True
         # A method may give new data at each call; but what the user adapted to by hand stays.
-        by_hand = self.group(trainer).from_first(self._prior) != stamp["prior"]
-        return self._target.name is not None and self._has_target(trainer, module) and not by_hand
+        if self.group(trainer).from_first(lambda: self._priors(self.sites)) != stamp["prior"]:
+            return False
+        named = self._target.name is not None and self._has_target(trainer, module)
+        once = self._target.spent or self._labelled.spent
+        return (named or self._labelled.name is not None) and not once
 
-    def _prior(self) -> str:
-        return _running.fingerprint_of([self.uq.target_prior])
+    def _priors(self, sites: _sites.Sites) -> str:
+        return digest_of(uq.target_prior for uq in (self.uq, *sites.values()))
 
-    def _adapt(self, trainer: Trainer, module: LightningModule) -> None:
-        if self._known:
-            self.uq.adapt(**self._known)
-        elif self._has_target(trainer, module):
-            target = self._open(trainer, module, self._target)
-            self._session(trainer, module).adapt(target)
-        elif not self.correction.target.shifted:
-            warn(
-                "LabelShiftCallback has no target data, so it is calibrated for the source's class "
-                f"mix alone. Pass target= or prior=, or define {DEFAULT_TARGET}()."
-            )
+    def _adapt(
+        self, trainer: Trainer, module: LightningModule, sites: _sites.Sites
+    ) -> _sites.Sites:
+        """Adapt ``uq``, or else a new fork for each site. Gives the sites that hold from now on."""
+        group, target, labelled = self.group(trainer), None, None
+        if self._has_target(trainer, module):
+            target = group.each(lambda: self._target.fetch(trainer, module))
+        if self._labelled.given is not None:
+            labelled = group.each(lambda: self._labelled.fetch(trainer, module))
+        if target is None and labelled is None and not self._known:
+            if not sites and not self.correction.target.shifted:
+                warn(
+                    "LabelShiftCallback has no target data, so it is calibrated for the source's "
+                    f"class mix alone. Pass target= or prior=, or define {DEFAULT_TARGET}()."
+                )
+            return sites
 
-    def _open(self, trainer: Trainer, module: LightningModule, data: Data) -> Any:
-        return self.group(trainer).each(lambda: data.open(trainer, data.fetch(trainer, module)))
+        def adapt(uq: LabelShiftUQ, loader: int, target: Any, labelled: Any) -> LabelShiftUQ:
+            session = self._session(uq, trainer, module, loader)
+            if labelled is not None:
+                warn_if_seen(trainer, self._labelled, labelled)
+                labelled = _opened(trainer, session, self._labelled, labelled)
+            if target is not None:
+                target = _opened(trainer, session, self._target, target)
+            session.adapt(target, labelled, **self._known)
+            return uq
 
-    def _session(self, trainer: Trainer, module: LightningModule) -> Session:
-        reader = _running.own_reader(self.uq, trainer, module)
-        return Session(self.correction, reader, self.group(trainer))
+        pairs = _sites.by_site(target, labelled)
+        if not pairs:
+            adapt(self.uq, 0, target, labelled)
+        return {key: adapt(self.uq.fork(), i, *pairs[key]) for i, key in enumerate(pairs)}
+
+    def _session(
+        self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, loader: int = 0
+    ) -> Session:
+        reader = _running.own_reader(uq, trainer, module, loader)
+        return Session(session_of(uq).correction, reader, self.group(trainer))
+
+
+def _opened(trainer: Trainer, session: Session, data: Data, fetched: Any) -> Any:
+    return session.group.each(lambda: data.open(trainer, fetched, session.reader))

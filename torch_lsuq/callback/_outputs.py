@@ -1,17 +1,28 @@
 """What the callback logs and writes."""
 
 import io
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from itertools import count
 from typing import Any
 
 import fsspec
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
+from .._data.distributed import Group
+from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
 from .._utils.messages import warn
+from .._utils.random import preserved_generators
+from .._wrapper import LabelShiftUQ
+from ._internals import add_callback_metrics
 from ._running import dev_run_batches
+
+Results = Sequence[Report | Forecast | None]  # one for each loader or site
 
 _LOADER = "/dataloader_idx_"
 
@@ -28,19 +39,68 @@ def save_checkpoint(trainer: Trainer, path: str | None) -> str | None:
     paths = (f"{folder}/lsuq-calibrated{f'-v{n}' if n else ''}.ckpt" for n in count())
     path = path or trainer.strategy.broadcast(next(x for x in paths if not filesystem.exists(x)))
     trainer.save_checkpoint(path, weights_only=False)  # True would leave out callbacks' state
-    rank_zero_info(f"LabelShiftCallback saved the calibrated checkpoint {path}")
+    rank_zero_info(
+        f"LabelShiftCallback saved the last weights with their calibration in {path}. No other "
+        "checkpoint holds it, not even the best: testing from one calibrates again on the source."
+    )
     return path
 
 
-def _with_suffixes(reports: list[Report]) -> list[tuple[Report, str]]:
-    return [(x, f"{_LOADER}{i}" if len(reports) > 1 else "") for i, x in enumerate(reports)]
+def forecast_of(uq: LabelShiftUQ, group: Group) -> Forecast | None:
+    """The wrapper's forecast, the same on all ranks; ``None``, with the reason, if it has none."""
+
+    def attempt() -> Forecast | None:
+        try:
+            with preserved_generators():
+                return uq.forecast()
+        except (RuntimeError, ValueError) as error:  # no reason to fail a fit at its very end
+            rank_zero_info(f"LabelShiftCallback logs no forecast. {error}")
+            return None
+
+    return group.from_first(attempt)
 
 
-def log(reports: list[Report], prefix: str, module: LightningModule) -> None:
-    for report, suffix in _with_suffixes(reports):
-        values = {f"{prefix}/{key}{suffix}": value for key, value in report.items()}
-        # The values are pooled already. This pair of flags neither syncs them nor warns.
-        module.log_dict(values, add_dataloader_idx=False, sync_dist=True, rank_zero_only=True)
+def _named(results: Results, prefix: str) -> Iterator[tuple[Report | Forecast, str, str]]:
+    """Each result that there is, the start of its keys, and their end."""
+    for index, result in enumerate(results):
+        if result is not None:
+            start = prefix if isinstance(result, Report) else f"{prefix}/forecast"
+            yield result, start, f"{_LOADER}{index}" if len(results) > 1 else ""
+
+
+def _figures(result: Report | Forecast) -> dict[str, float]:
+    if isinstance(result, Report):
+        return dict(result)
+    ends = ("", "_low", "_high")
+    return {key + end: x for key in OVERALL for end, x in zip(ends, result[key], strict=True)}
+
+
+def _keyed_figures(results: Results, prefix: str) -> dict[str, float]:
+    return {
+        f"{start}/{key}{suffix}": value
+        for result, start, suffix in _named(results, prefix)
+        for key, value in _figures(result).items()
+    }
+
+
+def log(results: Results, prefix: str, module: LightningModule) -> None:
+    """Add the figures to what the running test logs and returns."""
+    # The values are pooled already. This pair of flags neither syncs them nor warns.
+    module.log_dict(
+        _keyed_figures(results, prefix),
+        add_dataloader_idx=False,
+        sync_dist=True,
+        rank_zero_only=True,
+    )
+
+
+def log_afterwards(results: Results, prefix: str, trainer: Trainer) -> None:
+    """Send the figures to the loggers and ``callback_metrics``, once a run's loops have ended."""
+    values = _keyed_figures(results, prefix)
+    add_callback_metrics(trainer, values)
+    for logger in trainer.loggers if values and trainer.is_global_zero else []:
+        logger.log_metrics(values, step=trainer.global_step)
+        logger.save()
 
 
 def keep_own_loader(results: list[dict[str, Any]], prefix: str) -> None:
@@ -54,34 +114,88 @@ def keep_own_loader(results: list[dict[str, Any]], prefix: str) -> None:
                 del result[key]
 
 
-def write(reports: list[Report], prefix: str, trainer: Trainer) -> None:
-    if not trainer.loggers or dev_run_batches(trainer):
+def write(results: Results, prefix: str, trainer: Trainer) -> None:
+    """Put each result into the run's folder, as JSON and as a picture, and send that to loggers."""
+    if not trainer.loggers or dev_run_batches(trainer) or not trainer.is_global_zero:
         return
-    folder = trainer.log_dir or trainer.default_root_dir  # every rank must ask
-    for report, suffix in _with_suffixes(reports) if trainer.is_global_zero else []:
-        try:
-            _write(report, f"{prefix}/report{suffix}", folder, trainer)
-        except OSError as error:  # no reason to lose the figures too
-            warn(f"The report could not be written to {folder}: {error}")
+    folder = _run_folder(trainer)
+    for report, start, suffix in _named(results, prefix):
+        tag = f"{start}/report{suffix}" if isinstance(report, Report) else f"{start}{suffix}"
+        stem, picture = f"{folder}/{tag.replace('/', '_')}", None
+        with _only_warning("drawn"):
+            picture = _picture(report)
+        with _only_warning(f"written to {folder}"):
+            _write_file(f"{stem}.json", _as_json(report).encode())
+            if picture is not None:
+                _write_file(f"{stem}.png", picture)
+        for logger in trainer.loggers if picture is not None else []:
+            with _only_warning(f"sent to {type(logger).__name__}"):
+                _send(logger, tag, picture, trainer.global_step)
 
 
-def _write(report: Report, tag: str, folder: str, trainer: Trainer) -> None:
-    filesystem, stem = fsspec.core.url_to_fs(f"{folder}/{tag.replace('/', '_')}")
-    filesystem.makedirs(stem.rpartition("/")[0], exist_ok=True)
-    filesystem.pipe_file(f"{stem}.json", report.to_json().encode())
+@contextmanager
+def _only_warning(action: str) -> Iterator[None]:
+    """A failure here is no reason to lose the test's figures too."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"The report could not be {action}: {error}")
+
+
+def _run_folder(trainer: Trainer) -> str:
+    """The folder of this run alone. For W&B and MLflow, ``trainer.log_dir`` is that of all runs."""
+    logger = trainer.loggers[0]
+    if logger.log_dir:
+        return str(logger.log_dir)
+    root, version = logger.save_dir or trainer.default_root_dir, logger.version
+    if version is None or not (logger.save_dir or version):  # it tells of no separate runs
+        return str(root)
+    # Where ModelCheckpoint puts the run's checkpoints.
+    return f"{root}/{logger.name}/{version if isinstance(version, str) else f'version_{version}'}"
+
+
+def _write_file(path: str, content: bytes) -> None:
+    filesystem, name = fsspec.core.url_to_fs(path)
+    filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
+    filesystem.pipe_file(name, content)
+
+
+def _as_json(result: Report | Forecast) -> str:
+    if isinstance(result, Report):
+        return result.to_json()
+
+    def plain(value: Any) -> Any:
+        array = np.asarray(value)
+        return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
+
+    figures = {key: dict(zip(x._fields, map(plain, x), strict=True)) for key, x in result.items()}
+    context = {"level": result.level, "class_names": result.class_names, "notes": result.notes}
+    return json.dumps(figures | context, indent=2)
+
+
+def _picture(report: Report | Forecast) -> bytes | None:
     if find_spec("matplotlib") is None:
         rank_zero_info("Install torch_lsuq's 'plots' extra to get the report as a picture too.")
-        return
+        return None
     from matplotlib.figure import Figure
-    from matplotlib.image import imread
 
     from ..plots import sheet
+    from ..plots._forecast import forecast_sheet
 
-    picture = io.BytesIO()
-    sheet(report, Figure()).savefig(picture, format="png")
-    filesystem.pipe_file(f"{stem}.png", picture.getvalue())
-    for logger in trainer.loggers:
-        if "TensorBoardLogger" in {kind.__name__ for kind in type(logger).__mro__}:
-            pixels = imread(io.BytesIO(picture.getvalue()))[:, :, :3]
-            writer = logger.experiment  # type: ignore[attr-defined]
-            writer.add_image(tag, pixels, trainer.global_step, dataformats="HWC")
+    png = io.BytesIO()
+    draw: Any = sheet if isinstance(report, Report) else forecast_sheet
+    draw(report, Figure()).savefig(png, format="png")
+    return png.getvalue()
+
+
+def _send(logger: Any, tag: str, picture: Any, step: int) -> None:
+    from matplotlib.image import imread
+
+    pixels = (imread(io.BytesIO(picture))[:, :, :3] * 255).round().astype("uint8")
+    kinds = {kind.__name__ for kind in type(logger).__mro__}  # under either package name
+    if "TensorBoardLogger" in kinds:
+        logger.experiment.add_image(tag, pixels, step, dataformats="HWC")
+    elif "WandbLogger" in kinds:
+        logger.log_image(key=tag, images=[pixels], step=step)
+    elif "MLFlowLogger" in kinds:
+        logger.experiment.log_image(logger.run_id, pixels, artifact_file=f"{tag}.png")

@@ -1,5 +1,6 @@
 """Making ``trainer.predict`` return sets and probabilities."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -9,30 +10,35 @@ from .._correction.session import Prediction, predict
 from .._utils.random import Stream, preserved_generators, seed_or_drawn
 from .._wrapper import LabelShiftUQ, session_of
 from ._internals import stand_in_steps
-from ._running import loop_reader, without_side_effects
+from ._running import copied, loop_reader, without_side_effects
 
 
 class PredictStep:
     """No hook can change what the predict loop returns, so the step itself is lent for the run."""
 
-    def __init__(self, uq: LabelShiftUQ) -> None:
-        self._uq = uq
+    def __init__(self) -> None:
         self._draws: Stream | None = None
         self._ready: list[Prediction] = []
 
-    def lend(self, module: LightningModule) -> AbstractContextManager[None]:
-        return stand_in_steps(module, predict_step=self._step)
+    def lend(
+        self, module: LightningModule, trial: Callable[[Any], Any]
+    ) -> AbstractContextManager[None]:
+        """``trial`` serves the Tuner, which takes the callbacks away to try batch sizes."""
 
-    def prepare(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
+        def step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction | None:
+            return self._ready.pop() if self._ready else trial(batch)
+
+        return stand_in_steps(module, predict_step=step)
+
+    def prepare(
+        self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, batch: Any
+    ) -> None:
         """Before the step, which runs in the trainer's precision and would round the scores."""
         with without_side_effects(trainer, module):
-            rows = loop_reader(self._uq, trainer).read(batch, None, labelled=False)
-        correction = session_of(self._uq).correction
+            rows = loop_reader(uq, trainer).read(copied(batch), None, labelled=False)
+        correction = session_of(uq).correction
         if self._draws is None and correction.options.seed is None:
             with preserved_generators():  # the wrapper would draw from the global generator
                 self._draws = Stream(seed_or_drawn(None), f"predict {trainer.global_rank}")
         u = None if self._draws is None else self._draws.draw(rows.logits)
         self._ready = [predict(correction, rows, u)]
-
-    def _step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction:
-        return self._ready.pop()

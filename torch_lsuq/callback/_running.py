@@ -1,31 +1,45 @@
 """Running the user's network as the trainer would, outside the trainer's own loops."""
 
-import hashlib
-from collections.abc import Iterable, Iterator
+import copy
+from collections import UserDict
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._data.distributed import refuse_sharded, sharded_model_error
+from .._data.distributed import Group, refuse_sharded, sharded_model_error
 from .._data.models import evaluation_mode
 from .._data.reader import Reader
-from .._data.shards import tensor_bytes
+from .._utils.messages import warn
 from .._utils.random import preserved_generators
-from .._utils.torch_internals import tree_leaves, tree_map_only
+from .._utils.torch_internals import tree_leaves, tree_map
 from .._wrapper import LabelShiftUQ, session_of
 from . import _internals
 
+PLAIN = (bool, int, float, str, bytes, type(None))
 _SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy"}
 
 
 def refuse_sharded_strategy(trainer: Trainer) -> None:
     if _SHARDED & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
         raise sharded_model_error()
+
+
+def warn_if_ranks_are_apart(trainer: Trainer) -> None:
+    """Some strategies, such as XLA's, have several ranks but start no process group."""
+    if trainer.world_size > 1 and Group.current(True).size == 1:
+        warn(
+            f"{type(trainer.strategy).__name__} runs {trainer.world_size} ranks without a "
+            "torch.distributed process group, so LabelShiftCallback cannot pool them: each rank "
+            "calibrates on its own, and a report covers only its share of the test rows. Test on "
+            "one device, or pass distributed=False to accept this."
+        )
 
 
 def dev_run_batches(trainer: Any) -> int:
@@ -52,35 +66,47 @@ def find_network(module: LightningModule, name: str | None) -> Any:
     return network
 
 
-def fingerprint(module: nn.Module) -> str:
-    """Of the values alone: compiling a submodule changes the names."""
-    # A module's own state_dict may leave out what is frozen.
-    return fingerprint_of(tree_leaves(nn.Module.state_dict(module)))
+def copied(value: Any) -> Any:
+    """Copy a batch or a result, as steps, hooks and networks may change it in place."""
+
+    def copy_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, UserDict):  # such as Hugging Face's encodings
+            leaf = copy.copy(leaf)
+            leaf.data = copied(leaf.data)
+        elif isinstance(leaf, np.ndarray):
+            leaf = leaf.copy()
+        return leaf.detach().clone() if isinstance(leaf, Tensor) else leaf
+
+    return tree_map(copy_leaf, value)
 
 
-def fingerprint_of(values: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for value in values:
-        if isinstance(value, Tensor):
-            # A checkpoint is loaded into float32 weights before they take the trainer's precision.
-            digest.update(tensor_bytes(value.float() if value.is_floating_point() else value))
-    return digest.hexdigest()
-
-
-def _copied(batch: Any) -> Any:
-    """Hooks and networks may change a batch in place, and it may be read again."""
-    return tree_map_only(Tensor, torch.clone, batch)
+def can_copy(value: Any) -> bool:
+    """Whether :func:`copied` gives a copy that shares nothing changeable."""
+    return all(
+        can_copy(x.data) if isinstance(x, UserDict) else isinstance(x, (Tensor, np.ndarray, *PLAIN))
+        for x in tree_leaves(value)
+    )
 
 
 def loop_reader(uq: LabelShiftUQ, trainer: Trainer) -> Reader:
-    """For batches that the trainer has already prepared."""
+    """A reader for copies of batches that the trainer has already prepared."""
     context = trainer.precision_plugin.test_step_context
-    return replace(session_of(uq).reader, transfer=_copied, context=context)
+    return replace(session_of(uq).reader, context=context)
 
 
-def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule) -> Reader:
+def run_network(
+    uq: LabelShiftUQ, network: Any, trainer: Trainer, module: LightningModule, batch: Any
+) -> None:
+    """Run a prepared batch as a calibration would, for the sake of the calls alone."""
+    with without_side_effects(trainer, module), kept_buffers(module):
+        replace(loop_reader(uq, trainer), model=network).read(batch, None, labelled=False)
+
+
+def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, loader: int) -> Reader:
+    """A reader for the callback's own loaders, which prepares batches as the trainer would."""
+
     def transfer(batch: Any) -> Any:
-        return _internals.prepared_batch(trainer, module, _copied(batch))
+        return _internals.prepared_batch(trainer, module, copied(batch), loader)
 
     reader = loop_reader(uq, trainer)
     progress = reader.reading.progress and trainer.progress_bar_callback is not None
