@@ -1,6 +1,6 @@
 """How often forecasts hold and calibrations fall short, and what they cost.
 
-    LSUQ_DATA=folder python -m benchmarks.forecast [--trials 60] [--only files|synthetic|cost]
+    LSUQ_DATA=folder python -m benchmarks.forecast [--trials 40] [--only files|synthetic|cost]
 
 The truth is exact: each figure over the whole population, with each row at its class's true weight.
 """
@@ -175,7 +175,7 @@ def cost(size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=60, help="halved beyond 50 classes")
+    parser.add_argument("--trials", type=int, default=40)
     parser.add_argument("--only", choices=["files", "synthetic", "cost"])
     parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
     args = parser.parse_args()
@@ -183,10 +183,9 @@ def main():
     if args.only in (None, "files"):
         results = {}
         for name in args.files or file_names():
-            trials = args.trials // (1 + (read(name)[0].shape[1] > 50))
             run, unit = (grouped_trials, " by group") if name == "fish" else (file_trials, "")
             for preset in PRESETS:
-                results[f"{name}{unit}, {preset}"] = run(name, {"preset": preset}, trials)
+                results[f"{name}{unit}, {preset}"] = run(name, {"preset": preset}, args.trials)
         print_tables(results)
     if args.only in (None, "synthetic"):
         print_tables(

@@ -10,9 +10,6 @@ from ..functional._class_means import WHOLE, Array, Indices, Law, Mask, Strata, 
 
 # Draws never reach 0 or 1, though a share can. An end this near, for the other end, is moved there.
 _NEAR = 1 / 20
-# The errors of the mix and of the class means are taken as independent, though they come from the
-# same rows, and their variances are estimated. The overall intervals are widened for both.
-_MARGIN = 1.12
 
 
 class Estimate(NamedTuple):
@@ -54,7 +51,7 @@ def shifted_figures(record: Record, mixes: Array, level: float) -> dict[str, Est
     missed = by_sets.law(1 - sets.covered, mixes, always)
     # The interval allows for one random set a row, as evaluate() would draw.
     luck = by_sets.means(sets.covered * (1 - sets.covered)) / by_sets.rows.clip(1)
-    missed = missed._replace(variance=missed.variance + mixes**2 @ luck).stretched(_MARGIN)
+    missed = missed._replace(variance=missed.variance + mixes**2 @ luck).with_margin()
     hidden = mixes @ (optimism * by_sets.means(sets.covered) * ~always)
     coverage = Estimate(
         1 - float(np.mean(missed.mean + hidden / 2)),
@@ -63,8 +60,8 @@ def shifted_figures(record: Record, mixes: Array, level: float) -> dict[str, Est
     )
     return _finished(
         coverage=Estimate(1, 1, 1) if always.all() else coverage,
-        accuracy=_of_law(by_probs.law(probs.correct, mixes).stretched(_MARGIN), tail),
-        brier=_of_law(by_probs.law(probs.brier / 2, mixes).stretched(_MARGIN), tail, most=2),
+        accuracy=_of_law(by_probs.law(probs.correct, mixes).with_margin(), tail),
+        brier=_of_law(by_probs.law(probs.brier / 2, mixes).with_margin(), tail, most=2),
         class_mix=_of_draws(mixes.mean(axis=0), mixes, tail),
         class_coverage=_class_coverage(by_sets, record, tail),
         precision=_precision(by_probs, probs, mixes, tail),

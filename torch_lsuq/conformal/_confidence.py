@@ -82,7 +82,8 @@ def mix_ranks(
     draws = as_array(mixes)
     strata = Strata(labels.cpu().numpy(), ids_of(groups), draws.shape[1])
     always = _too_heavy(strata, draws, alpha, confidence)
-    return labels.new_tensor(_least_ranks(strata, lambda _: draws, always, alpha, confidence))
+    ranks = _least_ranks(strata, lambda _: draws, always, alpha, confidence, margin=len(draws) > 1)
+    return labels.new_tensor(ranks)
 
 
 def _plain_rank(rows: int, groups: Indices | None, alpha: float, confidence: float) -> int:
@@ -111,13 +112,15 @@ def _least_ranks(
     always: Mask,
     alpha: float,
     confidence: float,
+    margin: bool = False,
 ) -> Indices:
     """One threshold for all classes but those that are ``always`` in the set."""
     positions = np.arange(len(strata.labels))
 
     def chance(rank: int) -> float:
         missed = (positions > rank).astype(float)
-        return strata.law(missed, mixes_at(missed), always).chance_below(alpha)
+        law = strata.law(missed, mixes_at(missed), always)
+        return (law.with_margin() if margin else law).chance_below(alpha)
 
     rank = bisect_left(range(len(positions)), confidence, key=chance)
     return np.where(always, len(positions), rank)

@@ -17,6 +17,9 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _TINY = 1e-30
+# The errors of the mix and of the class means are taken as independent, though they come from the
+# same rows, and their variances are estimated. Deviations are stretched by this for both.
+_MARGIN = 1.12
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -47,11 +50,11 @@ class Law(NamedTuple):
         # Half a row, as in Jeffreys' interval: a whole one at each end is needlessly wide.
         return float(brentq(lambda x: self.chance_below(x, 0.5) - (1 - tail), 0, 1, xtol=1e-9))
 
-    def stretched(self, factor: float) -> "Law":
-        """With the same mean, and this many times the deviation."""
+    def with_margin(self) -> "Law":
+        """With the same mean, and a somewhat larger deviation."""
         centre = self.mean.mean()
-        mean = (centre + factor * (self.mean - centre)).clip(0, 1)
-        return Law(mean, self.variance * factor**2, self.unseen)
+        mean = (centre + _MARGIN * (self.mean - centre)).clip(0, 1)
+        return Law(mean, self.variance * _MARGIN**2, self.unseen)
 
     def mirrored(self) -> "Law":
         """The law of one less the value."""
