@@ -31,7 +31,7 @@ _DOUBT_LEVEL = 0.05  # trust starts to fall here, so that it does not jump at th
 _HALVING_SIZE = 0.1
 _MOST_CLASSES_FOR_FEATURES = 2000  # their test solves a K x K system
 # Target rows beyond these add time, and little power.
-_MOST_TARGET_CELLS, _MOST_TARGET_ROWS, _TARGET_ROWS_A_SOURCE_ROW = 2**22, 100_000, 4
+_MOST_TARGET_CELLS, _MOST_TARGET_ROWS, _TARGET_ROWS_A_SOURCE_ROW = 2**21, 50_000, 4
 
 
 class Counts(NamedTuple):
