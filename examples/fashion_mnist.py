@@ -84,6 +84,20 @@ def check_changed_inputs(uq, images):
         print(f"  {name:10}{uq.diagnostics.label_shift_p_value:10.2g}{'  (warned)' * alarm}")
 
 
+def size_slight_changes(uq, images, labels):
+    print(f"\n{'a slight change':24}{'p-value':>10}{'misfit size':>13}{'coverage':>10}")
+    for name, changed in (
+        ("noise of 0.05", (images + 0.05 * torch.randn_like(images)).clamp(0, 1)),
+        ("moved by two pixels", images.roll(2, dims=-1)),
+    ):
+        loader = DataLoader(TensorDataset(changed, labels), batch_size=512)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LabelShiftWarning)
+            report = uq.adapt(loader).evaluate(loader)
+        p_value, size = uq.diagnostics.label_shift_p_value, uq.diagnostics.misfit_size
+        print(f"{name:24}{p_value:10.2g}{size:13.2f}{report['coverage']:10.3f}")
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="folder of the four IDX files")
@@ -109,6 +123,7 @@ def main(arguments=None):
     module.to(trainer.strategy.root_device)
     compare_options(module, source, target, test)
     check_changed_inputs(callback.uq, target.dataset.tensors[0])
+    size_slight_changes(callback.uq, *target.dataset.tensors)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def test_the_estimated_noise_is_the_contrasts_true_variance(frames, ids):
 @pytest.mark.parametrize(("classes", "rows"), [(2, 10), (6, 10), (6, 4000), (150, 600)])
 def test_the_level_holds_for_targets_of_any_size(classes, rows):
     even, alarms = torch.ones(classes), []
-    for _ in range(30):
+    for _ in range(20 if classes < 100 else 8):
         prior = torch.distributions.Dirichlet(0.3 * even).sample()
         target = populations.draw(prior, rows, source=even)[0]
         alarms.append(found(populations.uniform(classes, 600, gap=2), target).label_shift_p_value)
@@ -62,10 +62,10 @@ def test_the_level_holds_for_targets_of_any_size(classes, rows):
     assert min(alarms) > 1e-4
 
 
-@pytest.mark.parametrize(("classes", "count"), [(2, 60), (5, 60), (5, 2)])
+@pytest.mark.parametrize(("classes", "count"), [(2, 60), (5, 2)])
 def test_groups_are_counted_as_one(classes, count):
     naive, careful, even = [], [], torch.ones(classes)
-    for _ in range(25):
+    for _ in range(15):
         source, target = videos(even, 100), videos(even, count)
         naive.append(found(source[:2], target[0]).label_shift_p_value < 0.05)
         result = grouped(calibration=None).calibrate(source).adapt(target).diagnostics

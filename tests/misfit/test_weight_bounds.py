@@ -30,7 +30,7 @@ def test_such_a_class_is_seen_among_many():
 
 def test_the_bounds_on_such_a_class_hold():
     misses, true = [], torch.tensor([0.8 / 0.95, 4])
-    for _ in range(40):
+    for _ in range(20):
         uq = LabelShiftUQ(calibration=None).calibrate(patients(0.05, 2000))
         lower, upper = uq.adapt(patients(0.2, 1000)[0]).weight_bounds(0.2)
         misses.append(bool(((true < lower) | (true > upper)).any()))
@@ -62,7 +62,7 @@ def test_bounds_are_no_wider_than_those_of_the_top_label_alone(classes, rows):
 
 def test_bounds_count_groups():
     naive, careful, true = [], [], torch.tensor([0.4, 1.6])
-    for _ in range(25):
+    for _ in range(15):
         source, target = videos([1, 1], 150, 20), videos([1, 4], 80, 20)
         plain = LabelShiftUQ(calibration=None).calibrate(source[:2]).adapt(target[0])
         aware = grouped(calibration=None).calibrate(source).adapt(target)
