@@ -171,12 +171,12 @@ def predict(rank, size):
 @case
 def sites_labelled_rows_and_a_forecast(rank, size):
     module, few = sensible(), whole(ESTIMATION)
-    callback = attached(target=[whole(TARGET), whole(SOURCE)], labelled=[None, few])
+    callback = attached(target=[whole(TARGET), whole(SOURCE)], labelled=[None, few], score="lac")
     trainer = make_trainer(size, callback, use_distributed_sampler=False)
     tests = [whole(part(data, rank, size, empty=0)) for data in (TEST, TEST[:1])]
     results = trainer.test(module, tests)
-    assert_same_report(callback.reports[0], in_one_process(module))
-    expected = in_one_process(module).adapt(whole(SOURCE), labelled=few)
+    assert_same_report(callback.reports[0], in_one_process(module, score="lac"))
+    expected = in_one_process(module, score="lac").adapt(whole(SOURCE), labelled=few)
     torch.testing.assert_close(callback.sites[1].thresholds, expected.thresholds)
     assert_same_on_all_ranks(callback.sites[1])
     assert callback.reports[1] is None

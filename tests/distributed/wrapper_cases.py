@@ -302,7 +302,7 @@ def folds_use_every_ranks_rows(rank, size):
 @case
 def confidence_and_forecast(rank, size):
     def made(**options):
-        uq = LabelShiftUQ(Network(), **EXACT, **options)
+        uq = LabelShiftUQ(Network(), **EXACT, score="lac", **options)
         return uq.calibrate(whole(MANY), estimation=whole(ESTIMATION)).adapt(whole(TARGET))
 
     uq, alone = made(confidence=0.9), made(confidence=0.9, distributed=False)
@@ -316,10 +316,12 @@ def confidence_and_forecast(rank, size):
 
 @case
 def labelled_rows_are_pooled(rank, size):
-    uq = LabelShiftUQ(Network(), **EXACT).calibrate(whole(SOURCE), estimation=whole(ESTIMATION))
+    uq = LabelShiftUQ(Network(), **EXACT, score="lac").calibrate(
+        whole(SOURCE), estimation=whole(ESTIMATION)
+    )
     uq.adapt(whole(TARGET), labelled=whole(part(MANY, rank, size, empty=size - 1)))
     assert_same_on_all_ranks(uq)
-    expected = in_one_process(Network()).adapt(whole(TARGET), labelled=whole(MANY))
+    expected = in_one_process(Network(), score="lac").adapt(whole(TARGET), labelled=whole(MANY))
     assert uq.thresholds.isfinite().all()
     torch.testing.assert_close(uq.thresholds, expected.thresholds, rtol=0, atol=1e-4)
 
