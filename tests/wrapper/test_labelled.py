@@ -2,6 +2,7 @@
 
 import copy
 import math
+from fractions import Fraction
 
 import pytest
 import torch
@@ -84,3 +85,25 @@ def test_label_conditional_sets_keep_their_promise_for_each_class():
     with pytest.warns(LabelShiftWarning, match="class 1. At least 9 .* of each class"):
         uq = calibrated(method="label-conditional").adapt(labelled=(logits[few], labels[few]))
     assert uq.thresholds.isinf().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("method", ["weighted", "label-conditional"])
+def test_groups_get_the_larger_of_two_quantiles(method):
+    def quantile(scores, masses):
+        needed = Fraction(9, 10) * (sum(masses) + 1)
+        rows = list(zip(scores, masses, strict=True))
+        return min(s for s in scores if sum(m for t, m in rows if t <= s) >= needed)
+
+    logits, labels = populations.target(300, gap=1)
+    ids = torch.randint(40, (300,)).masked_fill(torch.arange(300) < 150, 0)  # one long video
+    uq = LabelShiftUQ(method=method, score="lac", include_top=False, group_fn=lambda x: x[2])
+    uq.calibrate((*populations.source(), torch.arange(2000))).adapt(labelled=(logits, labels, ids))
+    scores = 1 - logits.double().softmax(dim=1)[range(300), labels]
+    for k, found in enumerate(uq.thresholds.tolist()):
+        own = (labels == k) | (method == "weighted")
+        values, groups = scores[own].tolist(), ids[own].tolist()
+        by_group = quantile(values, [Fraction(1, groups.count(group)) for group in groups])
+        assert found == pytest.approx(max(by_group, quantile(values, [1] * len(values))))
+    test = populations.target(500, gap=1)
+    assert (uq.p_values(test[0]) > 0.1 + 1e-6).equal(uq(test[0]).sets)
+    assert uq.evaluate(test).diagnostics.set_guarantee.startswith("finite-sample")

@@ -6,9 +6,9 @@ from torch import Tensor
 from .._parts.fitted import Fitted
 from .._utils.messages import name_classes, warn
 from ..calibration._refit import Refit
-from ..conformal._methods import METHODS, WeightRange
+from ..conformal._methods import WeightRange
 from .options import Options
-from .sets import make_predictor
+from .sets import make_labelled_predictor
 
 
 class Repair(Fitted):
@@ -19,9 +19,7 @@ class Repair(Fitted):
 
     def __init__(self, options: Options) -> None:
         super().__init__()
-        # The rows are from the target, so all weights are 1. Each class's own promise is kept.
-        method = None if METHODS[options.method].per_class_alpha else "weighted"
-        self.conformal, self.refit = make_predictor(options, method), Refit()
+        self.conformal, self.refit = make_labelled_predictor(options), Refit()
 
     @property
     def in_force(self) -> bool:
@@ -44,7 +42,7 @@ class Repair(Fitted):
         unit, given = ("rows", conformal.labels) if groups is None else ("groups", groups.unique())
         need = (
             f"At least {short.fewest_rows} labelled target {unit}{' of each class' * each} are "
-            f"needed at this level{', and more if they differ in size' * (groups is not None)}"
+            f"needed at this level"
         )
         if short.classes.all():
             raise ValueError(f"{need}; got {len(given)} in all. Label more, or raise alpha.")

@@ -20,7 +20,10 @@ def set_guarantee(correction: Correction) -> str:
     predictor, target = correction.predictor, correction.target
     if correction.repair.in_force:
         each = " for each class" * predictor.rule.per_class_alpha
-        words = f"finite-sample{each} whatever has changed, if the labelled rows are a random draw"
+        drawn = "rows" if predictor.groups is None else "rows, or their groups,"
+        words = (
+            f"finite-sample{each} whatever has changed, if the labelled {drawn} are a random draw"
+        )
     elif correction.findings[1].alarm:
         return "none: label shift does not explain the target"
     elif correction.seen.get("resampled"):
@@ -31,8 +34,8 @@ def set_guarantee(correction: Correction) -> str:
             words += ", if the estimator is consistent"
         if correction.crossed and predictor.scorer.score.moves_with_weights:
             words = _weakened(words, "asymptotic", "as the score is cross-fitted")
-    if predictor.groups is not None:
-        words = _weakened(words, "asymptotic", "as the number of groups grows")
+        if predictor.groups is not None:
+            words = _weakened(words, "asymptotic", "as the number of groups grows")
     if predictor.confidence is None:
         return words
     promise = f"this calibration covers with confidence {predictor.confidence:g}"

@@ -22,7 +22,7 @@ from .._utils.checks import (
 from .._utils.tensors import as_tensor, in_float64
 
 # 0.7 means 7/10, not the float beside it. Coverage can lose at most this share of alpha.
-_FORGIVEN = 1 + 1e-12
+FORGIVEN = 1 + 1e-12
 
 
 def weighted_thresholds(scores: Tensor, labels: Tensor, weights: PerClass, alpha: float) -> Tensor:
@@ -121,7 +121,7 @@ def weighted_ranks(by_score: Tensor, weights: Tensor, alpha: float | Tensor) -> 
     """``alpha`` may be a ``(G, 1)`` column, for G rows of ranks. An infinite weight gives ``n``."""
     from_top, weights = _mass_from_top(by_score, weights)
     alpha = torch.as_tensor(alpha, dtype=torch.float64, device=weights.device)
-    spare = (alpha * _FORGIVEN * (from_top[-1] + weights) - weights).nan_to_num(nan=-1.0)
+    spare = (alpha * FORGIVEN * (from_top[-1] + weights) - weights).nan_to_num(nan=-1.0)
     ranks = len(by_score) - torch.searchsorted(from_top, spare, right=True)
     return torch.where(from_top[-1] > 0, ranks.clamp_min(0), len(by_score))
 
@@ -146,7 +146,7 @@ def label_conditional_ranks(by_score: Tensor, alpha: Tensor, num_classes: int) -
     """``alpha`` is ``(K,)``, or a ``(G, 1)`` column."""
     classes = _ClassPositions(by_score, num_classes)
     slots = in_float64(classes.counts) + 1
-    from_top = (alpha.to(slots.device) * _FORGIVEN * slots).long().to(by_score.device)
+    from_top = (alpha.to(slots.device) * FORGIVEN * slots).long().to(by_score.device)
     rows = len(by_score)
     index = classes.starts + (classes.counts - from_top).clamp_min(0)
     padded = torch.nn.functional.pad(classes.positions, (0, 1), value=rows)
@@ -162,7 +162,7 @@ def robust_ranks(by_score: Tensor, lower: Tensor, upper: Tensor, alpha: float) -
     """
     by_score = by_score.cpu() if by_score.is_mps else by_score
     lower, upper = lower.to(by_score.device).double(), upper.to(by_score.device).double()
-    rows, level = len(by_score), 1 - alpha * _FORGIVEN
+    rows, level = len(by_score), 1 - alpha * FORGIVEN
     classes = _ClassPositions(by_score, len(lower))
     due = level * classes.counts.double()
 
