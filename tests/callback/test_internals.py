@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities import CombinedLoader
 
-from tests.callback.project import Bare, Classifier, val
+from tests.callback.project import Bare, Classifier, attached, val
 from torch_lsuq._utils.torch_internals import CALL_SLOT, call_of, is_compiled
 from torch_lsuq.callback import _internals
 
@@ -166,3 +166,14 @@ def test_torch_lets_a_call_be_answered_before_any_hook():
     assert (call(x).shape, hooked) == ((1,), [1])
     assert is_compiled(torch.compile(layer.forward, backend="eager"))
     assert not is_compiled(layer.forward)
+
+
+def test_a_stand_in_gets_the_arguments_of_a_decorated_step(make_trainer):
+    class Module(Classifier):
+        @torch.no_grad()
+        def test_step(self, batch):
+            self.rows = len(batch[0])
+
+    module = Module()
+    make_trainer(attached(), attached(alpha=0.2)).test(module, val(), verbose=False)
+    assert module.rows == 64

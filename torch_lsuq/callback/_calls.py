@@ -172,7 +172,8 @@ def same(first: Any, second: Any) -> bool:
 
 
 def _is_dense(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_quantized)
+    odd = tensor.is_nested or tensor.is_quantized or tensor.is_meta
+    return tensor.layout == torch.strided and not odd
 
 
 def _children(module: nn.Module) -> Iterator[nn.Module]:

@@ -45,6 +45,12 @@ def stand_in_steps(module: LightningModule, **steps: Any) -> AbstractContextMana
     return patched(module, **steps)
 
 
+def looking_like(step: Any, stand_in: Any) -> Any:
+    """Have Lightning pass ``stand_in`` the arguments of ``step``. It unwraps only one decorator."""
+    stand_in.__wrapped__ = getattr(step, "__wrapped__", step)
+    return stand_in
+
+
 def silenced_logging(module: LightningModule) -> AbstractContextManager[None]:
     """Drop what a ``forward`` logs. Lightning would count it twice, or refuse it in our hooks."""
     return patched(module, log=_log_nothing, log_dict=_log_nothing)

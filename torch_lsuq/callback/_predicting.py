@@ -25,8 +25,11 @@ class PredictStep:
     ) -> AbstractContextManager[None]:
         """``trial`` serves the Tuner, which takes the callbacks away to try batch sizes."""
 
-        def step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction | None:
-            return self._ready.pop() if self._ready else trial(batch)
+        def step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> tuple[Any, ...]:
+            if self._ready:
+                return self._ready.pop()
+            trial(batch)
+            return ()  # Lightning warns of None
 
         return stand_in_steps(module, predict_step=step)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import wraps
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -122,7 +121,6 @@ class TestRun:
         """Say so if the step fails on a batch without labels."""
         step = self._module.test_step
 
-        @wraps(step)
         def explained(*args: Any, **kwargs: Any) -> Any:
             try:
                 return step(*args, **kwargs)
@@ -134,7 +132,9 @@ class TestRun:
                     ) from error
                 raise
 
-        return _internals.stand_in_steps(self._module, test_step=explained)
+        return _internals.stand_in_steps(
+            self._module, test_step=_internals.looking_like(step, explained)
+        )
 
     def _lacks_labels(self, batch: Any, loader: _Loader) -> bool:
         reader = loader.session.reader
