@@ -42,7 +42,8 @@ def freeze_wrapper(name, data, folder):
     holder = project.holder(name)
     uq = holder["uq"].calibrate(data["source"])
     if known is not None:
-        uq.adapt(**known or {"target": data["target"]})
+        known = known or {"target": "target"}
+        uq.adapt(**{key: data[x] if isinstance(x, str) else x for key, x in known.items()})
     uq(data["outputs"])  # so that seeded draws are under way
     uq.save(folder / f"{name}.file")
     torch.save(uq.state_dict(), folder / f"{name}.state")
@@ -51,6 +52,7 @@ def freeze_wrapper(name, data, folder):
     report = uq.evaluate(data["target"])
     dump(report, folder / f"{name}.report")
     expected = predictions(uq, data) | {"report": dict(report)}
+    expected["forecast"] = tuple(uq.forecast()["coverage"])
     if "seed" in options:
         twin = pickle.loads((folder / f"{name}.pickle").read_bytes())
         expected["seeded sets"] = twin(data["target"][0]).sets
@@ -88,18 +90,30 @@ def freeze_metric(name, data, folder):
 def freeze_callback(name, data, folder):
     options = project.CALLBACKS[name]
     target = None if "prior" in options else data["target"]
+    target = project.loaders_for(name, data) if name == "sites" else target
     callback = lsuq.LabelShiftCallback(data["source"], target, **options)
     module = project.Classifier()
     with tempfile.TemporaryDirectory() as logs:
         trainer = project.trainer(logs, callback)
         trainer.fit(module, project.batches(populations.draw((0.4, 0.35, 0.25), 200)))
         shutil.copy(callback.checkpoint_path, folder / f"{name}.ckpt")
-        trainer.test(module, project.batches(data["target"]), verbose=False)
+        trainer.test(module, project.loaders_for(name, data), verbose=False)
     module.eval()
     if options.get("predict"):
         trainer.predict(module, project.batches(data["target"]))
     dump((callback, module), folder / f"{name}.pickle")
-    return predictions(callback.uq, data) | {"key": callback.state_key}
+    sites = {key: predictions(uq, data) for key, uq in callback.sites.items()}
+    return predictions(callback.uq, data) | {"key": callback.state_key, "sites": sites}
+
+
+def freeze_stream(name, data, folder):
+    live = project.wrapper(name).calibrate(data["source"]).stream()
+    for batch in data["target"][0].split(50):
+        live(batch)
+    torch.save(live.state_dict(), folder / f"{name}.state")
+    dump(live, folder / f"{name}.pickle")
+    dump(live.forecast(), folder / f"{name}.forecast")
+    return {"prior": live.target_prior, "probs": live(data["outputs"]).probs.detach()}
 
 
 def freeze_values(data, folder):
@@ -122,6 +136,7 @@ def freeze(archive):
             ("parts", project.PARTS, freeze_part),
             ("metrics", project.METRICS, freeze_metric),
             ("callbacks", project.CALLBACKS, freeze_callback),
+            ("streams", ("default", "sharp"), freeze_stream),
         ):
             Path(root, kind).mkdir()
             expected[kind] = {name: write(name, data, Path(root, kind)) for name in names}

@@ -26,6 +26,10 @@ def own_output_fn(outputs):
     return outputs / 2
 
 
+def own_group_fn(batch):
+    return torch.arange(len(batch[0])) // 2
+
+
 def network():
     layer = nn.Linear(3, 3, bias=False)
     nn.init.eye_(layer.weight)
@@ -33,6 +37,7 @@ def network():
 
 
 # For each wrapper, its options and the arguments of adapt: None for no call, {} for target data.
+# A text there names a part of the data.
 WRAPPERS = {
     "default": ({}, {}),
     "not-adapted": ({"seed": 1, "calibration": "binning"}, None),
@@ -68,6 +73,13 @@ WRAPPERS = {
         {},
     ),
     "probs": ({"outputs": "probs", "progress": False}, {}),
+    # From here on, not in 0.1.0.
+    "sharp": ({"preset": "sharp", "seed": 6}, {}),
+    "confidence": ({"confidence": 0.9, "folds": 3, "estimator": "moments", "score": "lac"}, {}),
+    "groups": ({"group_fn": own_group_fn, "ignore_index": 255}, {}),
+    "labelled": ({"score": "lac"}, {"target": "target", "labelled": "target"}),
+    "tokens": ({"layout": "tokens"}, {}),
+    "pixels": ({"layout": "pixels"}, {}),
 }
 
 PARTS = {
@@ -103,18 +115,36 @@ CALLBACKS = {
     "options": {"alpha": 0.2, "score": RAPS(penalty=0.1), "estimator": "mlls", "seed": 5}
     | {"network": "net", "prefix": "other", "predict": True, "prior": PRIOR},
     "functions": {"score": own_score, "method": "label-conditional", "calibration": "classwise"},
+    "sites": {"preset": "sharp"},  # not in 0.1.0
 }
 
 
 def wrapper(name):
-    return lsuq.LabelShiftUQ(network(), **WRAPPERS[name][0])
+    options = WRAPPERS[name][0]
+    return lsuq.LabelShiftUQ(None if options.get("layout") == "pixels" else network(), **options)
 
 
 def data_for(name, data):
-    if WRAPPERS[name][0].get("outputs") != "probs":
-        return data
-    pairs = {key: (data[key][0].softmax(1), data[key][1]) for key in ("source", "target")}
-    return data | pairs | {"outputs": data["outputs"].softmax(1)}
+    """The data in the form that a wrapper's options ask for."""
+    options = WRAPPERS[name][0]
+    layout = options.get("layout", "rows")
+
+    def by_example(x):
+        return x if layout == "rows" else x.unflatten(0, (-1, 2))
+
+    def outputs(x):
+        x = by_example(x.softmax(1) if options.get("outputs") == "probs" else x)
+        return x.mT if layout == "pixels" else x
+
+    pairs = {key: (outputs(data[key][0]), by_example(data[key][1])) for key in ("source", "target")}
+    return pairs | {"outputs": outputs(data["outputs"]), "u": by_example(data["u"])}
+
+
+def loaders_for(name, data):
+    """A callback's test loaders, which are its targets too."""
+    if name == "sites":
+        return {key: batches(data[key]) for key in ("source", "target")}
+    return batches(data["target"])
 
 
 def holder(name):

@@ -51,7 +51,9 @@ def expectations(release):
 
 
 def each(kind):
-    cases = [(release, name) for release in RELEASES for name in expectations(release)[kind]]
+    cases = [
+        (release, name) for release in RELEASES for name in expectations(release).get(kind, ())
+    ]
     return pytest.mark.parametrize(("release", "name"), cases)
 
 
@@ -75,7 +77,8 @@ def open_wrapper(route, release, name, folder):
     if route == "file":
         options = project.WRAPPERS[name][0]
         own = {key: x for key, x in options.items() if getattr(x, "__name__", "") == f"own_{key}"}
-        return lsuq.LabelShiftUQ.load(extract(release, stored, folder), project.network(), **own)
+        model = project.wrapper(name).model
+        return lsuq.LabelShiftUQ.load(extract(release, stored, folder), model, **own)
     holder = project.holder(name)
     (holder if route == "holder" else holder["uq"]).load_state_dict(load(release, stored))
     return holder["uq"]
@@ -91,6 +94,8 @@ def test_a_wrapper_predicts_as_stored_and_adapts_again(route, release, name, tmp
         assert uq(data["target"][0]).sets.equal(expected["seeded sets"])
     assert_as_stored(uq, data, expected)
     assert uq.diagnostics.calibration_rows > 0
+    if "forecast" in expected:
+        assert uq.forecast()["coverage"] == pytest.approx(expected["forecast"], abs=0.05)
     assert uq.evaluate(data["target"])["brier"] == pytest.approx(expected["report"]["brier"])
 
     known = expected["with known weights"]
@@ -168,6 +173,20 @@ def test_a_metric_goes_on_counting(route, release, name):
     assert_close(metric.compute(), expected["updated"])
 
 
+@each("streams")
+@pytest.mark.parametrize("route", ["state", "pickle"])
+def test_a_stream_goes_on_where_it_was(route, release, name):
+    data, expected = expectations(release)["data"], expectations(release)["streams"][name]
+
+    def build():
+        return project.wrapper(name).calibrate(data["source"]).stream()
+
+    live = open_module(route, release, f"streams/{name}", build)
+    assert_close(live.target_prior, expected["prior"])
+    assert_close(live(data["outputs"]).probs, expected["probs"])
+    assert "coverage" in str(unpickle(release, f"streams/{name}.forecast"))
+
+
 @pytest.fixture
 def own_environment():
     with mock.patch.dict(os.environ):  # Lightning leaves its ranks there
@@ -182,10 +201,12 @@ def test_a_checkpoint_needs_no_source(release, name, tmp_path):
     callback = lsuq.LabelShiftCallback(None, None, **options)
     assert callback.state_key == expected["key"]
     path = extract(release, f"callbacks/{name}.ckpt", tmp_path)
-    [result] = project.trainer(tmp_path, callback).test(
-        project.Classifier(), project.batches(data["target"]), path, False, weights_only=True
+    project.trainer(tmp_path, callback).test(
+        project.Classifier(), project.loaders_for(name, data), path, False, weights_only=True
     )
-    assert result[f"{options.get('prefix', 'lsuq')}/coverage"] > 0.7
+    assert callback.reports[0]["coverage"] > 0.7
+    for key, site in expected.get("sites", {}).items():
+        assert_as_stored(callback.sites[key], data, site)
     assert_as_stored(callback.uq, data, expected)
     assert callback.uq.adapt(data["source"]).weights.isfinite().all()
 
@@ -197,9 +218,9 @@ def test_an_unpickled_callback_runs_again(release, name, tmp_path):
     callback, module = unpickle(release, f"callbacks/{name}.pickle")
     assert callback.state_key == expected["key"]
     assert_as_stored(callback.uq, data, expected)
-    [earlier] = callback.reports
+    earlier = callback.reports[0]
     trainer = project.trainer(tmp_path, callback)
-    trainer.test(module, project.batches(data["target"]), verbose=False)
+    trainer.test(module, project.loaders_for(name, data), verbose=False)
     assert callback.reports[0]["brier"] == pytest.approx(earlier["brier"])
     assert_as_stored(callback.uq, data, expected)
     assert len(trainer.predict(module, iter([data["outputs"]]))) == 1
