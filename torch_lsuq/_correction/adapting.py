@@ -54,7 +54,9 @@ def _softened(correction: Correction, weights: Weights, trust: float) -> Weights
     if trust >= 1:
         return weights
     shrunk = weights.trusted(trust)
-    candidates = shrunk.for_sets, weights.for_sets, torch.ones_like(weights.for_sets)
+    # All 1 from a trust of 0.9 down. A faint doubt would otherwise make the sets jump.
+    wary = weights.trusted(max(0.0, 10 * trust - 9))
+    candidates = shrunk.for_sets, weights.for_sets, wary.for_sets
     return shrunk._replace(for_sets=correction.conformal.widest(candidates, shrunk.for_score))
 
 
