@@ -23,6 +23,7 @@ SETS = {
 }
 # The probabilities do not depend on the sets' options, so one calibration serves both tables.
 CALIBRATIONS = {DEFAULT: "auto", "lac": "binning", "raps": "classwise", "adapted": "scaling"}
+WITHOUT_WEIGHTS = ("standard", "label-conditional")
 WITH_TRUE_WEIGHTS = (DEFAULT, "adapted", SHARP)
 WITH_CONFIDENCE = (DEFAULT, SHARP)
 
@@ -57,7 +58,9 @@ def run_trial(trial, population, names, confidence, peers):
     for name in names:
         if name == "robust" and logits.shape[1] > 100:
             continue
-        uq = calibrated(trial, name).adapt(trial.target)
+        uq = calibrated(trial, name)
+        if name not in WITHOUT_WEIGHTS:
+            uq.adapt(trial.target)
         yield from of_sets(name, sets_of(uq))
         if name in CALIBRATIONS or name == SHARP:
             yield from of_probs(CALIBRATIONS.get(name, name), uq(logits).probs)
@@ -83,7 +86,7 @@ def standard_error(trials):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
     parser.add_argument("--methods", nargs="+", choices=SETS, help="by default all, and the peers")
     parser.add_argument("--target-rows", type=int, default=ROWS)
