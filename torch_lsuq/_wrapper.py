@@ -215,7 +215,7 @@ class LabelShiftUQ(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
         correction = self._calibrated()
-        return predict(correction, self._reader().call(args, kwargs, correction.num_classes))
+        return predict(correction, self._reader(correction).call(args, kwargs, correction.num_classes))
 
     def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
         """Predict from the model's outputs; ``u`` is one uniform draw a row.
@@ -223,7 +223,7 @@ class LabelShiftUQ(nn.Module):
         A row with NaN or +inf gets all labels, and NaN probabilities.
         """
         correction = self._calibrated()
-        return predict(correction, self._reader().from_outputs(logits, correction.num_classes), u)
+        return predict(correction, self._reader(correction).from_outputs(logits, correction.num_classes), u)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values from the model's outputs, with the sets' guarantee.
@@ -373,12 +373,14 @@ class LabelShiftUQ(nn.Module):
         return f"{type(self).__name__}({model}, {options}; {status(correction)})"
 
     def _calibrated(self) -> Correction:
-        if not self._correction.num_classes:
+        correction = self._correction
+        if not correction.num_classes:
             raise RuntimeError("This LabelShiftUQ is not calibrated. Call calibrate(source) first.")
-        return self._correction
+        return correction
 
-    def _reader(self) -> Reader:
-        return Reader(self.model, self._correction.options.reading(), self._correction.seen)
+    def _reader(self, correction: Correction | None = None) -> Reader:
+        correction = correction or self._correction
+        return Reader(self.model, correction.reading, correction.seen)
 
 
 def session_of(uq: LabelShiftUQ) -> Session:

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Split, Summary
 from .._utils.checks import usable_rows
-from .._utils.tensors import in_float64
+from .._utils.tensors import in_float64, may_branch_on_values
 from ..conformal._scores import SCORES
 from ..functional._scaling import apply_scaling, fit_scaling
+from ..functional._softmax import Softmax
 from ..shift import BBSE, MLLS
 from ..shift._moments import Moments
 from ..shift._targets import Known, Weights
@@ -99,8 +100,21 @@ class AdaptedCorrection(Correction):
     def consistent(self) -> bool:
         return (self._moments or self.quantile_estimator).consistent
 
+    def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        predictor, calibrator, refit = self._in_force()
+        scaled = self.scored(logits)
+        if calibrator is self.scaling:
+            probs = self.scaling.of_scaled(scaled)
+        else:
+            batch = Softmax(logits) if may_branch_on_values(logits) else None
+            probs = self._probs(calibrator, logits, batch)
+        return predictor.sets(scaled, u), probs if refit is None else refit.forward(probs)
+
     def scored(self, logits: Tensor) -> Tensor:
-        return self.scaling.scaled(logits).masked_fill(~usable_rows(logits), torch.nan)
+        scaled = self.scaling.scaled(logits)
+        if may_branch_on_values(logits):  # there an unusable row's log-softmax is NaN throughout
+            return scaled
+        return scaled.masked_fill(~usable_rows(logits), torch.nan)
 
 
 def _scaled_out_of_fold(source: Summary) -> Tensor:

@@ -5,16 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted
+from .._data.options import Reading
+from .._parts.deriving import Deriving
 from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import in_float64
+from .._utils.tensors import in_float64, may_branch_on_values
+from .._utils.torch_internals import own_buffers
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
 from ..calibration._choice import CALIBRATORS
+from ..calibration._refit import Refit
 from ..conformal import ConformalPredictor
 from ..conformal._methods import WeightRange
+from ..functional._softmax import Softmax
 from ..functional._thresholds import per_class_levels
 from ..functional._weight_bounds import require_boundable
 from ..functional._weights import normalized
@@ -28,7 +32,7 @@ from .repair import Repair
 from .sets import make_predictor
 
 
-class Correction(Fitted):
+class Correction(Deriving):
     """Holds the parts, fits them on a source, and predicts. ``adapting.py`` moves it to a target.
 
     That only replaces buffers, so no method or target can break compiling or exporting.
@@ -61,7 +65,7 @@ class Correction(Fitted):
     @property
     def num_classes(self) -> int:
         """0 before calibration."""
-        return self.weights.shape[0]
+        return own_buffers(self)["weights"].shape[0]
 
     @property
     def target(self) -> Target:
@@ -80,6 +84,12 @@ class Correction(Fitted):
         return self.notes.get("seen", {})
 
     @property
+    def reading(self) -> Reading:
+        if torch.compiler.is_compiling():
+            return self.options.reading()
+        return self._derived((self.options,), self.options.reading)
+
+    @property
     def predictor(self) -> ConformalPredictor:
         """The one whose thresholds are in force."""
         return self.repair.conformal if self.repair.in_force else self.conformal
@@ -91,8 +101,8 @@ class Correction(Fitted):
 
     @property
     def calibrator(self) -> Calibrator | None:
-        for calibrator in self._candidates():
-            if calibrator.is_fitted:
+        for kind in CALIBRATORS[self.options.calibration]:
+            if (calibrator := getattr(self, kind.slot)).is_fitted:
                 return calibrator
         return None
 
@@ -206,10 +216,25 @@ class Correction(Fitted):
 
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sets and probabilities, from checked logits."""
-        sets, calibrator = self.predictor(self.scored(logits), u=u), self.calibrator
+        predictor, calibrator, refit = self._in_force()
+        batch = Softmax(logits) if may_branch_on_values(logits) else None
+        sets = predictor.sets(logits, u, batch)
+        probs = self._probs(calibrator, logits, batch)
+        return sets, probs if refit is None else refit.forward(probs)
+
+    def _in_force(self) -> tuple[ConformalPredictor, Calibrator | None, Refit | None]:
+        repair, calibrator = self.repair, self.calibrator
+        if not repair.in_force:
+            return self.conformal, calibrator, None
+        return repair.conformal, calibrator, calibrator and repair.refit
+
+    @staticmethod
+    def _probs(calibrator: Calibrator | None, logits: Tensor, batch: Softmax | None) -> Tensor:
+        if batch is not None and batch.usable:
+            return calibrator.of_softmax(batch) if calibrator else batch.probs.contiguous()
         if calibrator is None:
-            return sets, logits.softmax(dim=1).masked_fill(~usable_rows(logits), torch.nan)
-        return sets, self.repair.refit.forward(calibrator(logits))
+            return logits.softmax(dim=1).masked_fill(~usable_rows(logits), torch.nan)
+        return calibrator.forward(logits)
 
     def scored(self, logits: Tensor) -> Tensor:
         """The logits that the sets are built from."""

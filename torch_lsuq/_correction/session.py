@@ -41,7 +41,12 @@ name_for_export(Prediction, "torch_lsuq.Prediction")
 
 
 def predict(correction: Correction, rows: Rows, u: Tensor | None = None) -> Prediction:
-    sets, probs = correction(check_logits(rows.logits, correction.num_classes), rows.flat(u))
+    logits, size = rows.logits, correction.num_classes
+    if logits.dtype != torch.float32 or logits.requires_grad or logits.shape[1] != size:
+        logits = check_logits(logits, size)
+    if not rows.positions:
+        return Prediction(*correction.forward(logits, u), rows.logits)
+    sets, probs = correction.forward(logits, rows.flat(u))
     return Prediction(rows.restore(sets), rows.restore(probs), rows.restore(rows.logits))
 
 

@@ -52,7 +52,7 @@ def may_branch_on_values(tensor: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and not torch.jit.is_tracing()
         and type(tensor) is Tensor
-        and tensor.device.type == "cpu"
+        and tensor.is_cpu
     )
 
 

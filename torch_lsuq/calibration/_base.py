@@ -1,18 +1,22 @@
 """What the calibrators share."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted, all_or_nothing
+from .._parts.deriving import Deriving
+from .._parts.fitted import all_or_nothing
 from .._parts.summary import Needs, Summary
 from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
+from .._utils.torch_internals import own_buffers
+from ..functional._softmax import Softmax
 
 _Self = TypeVar("_Self", bound="Calibrator")
 
 
-class Calibrator(Fitted):
+class Calibrator(Deriving):
     """Maps logits to probabilities, for the source at first and for a target after ``reweight``.
 
     A calibrator sets ``name`` and ``slot``, and defines ``_fit`` and ``_probs``.
@@ -32,7 +36,7 @@ class Calibrator(Fitted):
 
     @property
     def is_fitted(self) -> bool:
-        return self._weights.numel() > 0
+        return own_buffers(self)["_weights"].numel() > 0
 
     def check_classes(self, num_classes: int) -> None:
         """Refuse a number of classes that this calibrator cannot hold."""
@@ -92,6 +96,15 @@ class Calibrator(Fitted):
         """``(N, K)`` probabilities; NaN in a row whose logits hold NaN or +inf."""
         logits = self._checked(logits)
         return self._probs(logits).masked_fill(~usable_rows(logits), torch.nan)
+
+    def of_softmax(self, batch: Softmax) -> Tensor:
+        """As ``forward``, for usable rows on a CPU."""
+        shortcut = self._derived(own_buffers(self).values(), self._shortcut)
+        return (shortcut(batch) if shortcut else self._probs(batch.logits)).contiguous()
+
+    def _shortcut(self) -> Callable[[Softmax], Tensor] | None:
+        """A quicker ``_probs`` for a CPU, if there is one. It lasts while the buffers do."""
+        return None
 
     def _checked(self, logits: Tensor) -> Tensor:
         self._require(self._weights)

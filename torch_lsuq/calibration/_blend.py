@@ -9,6 +9,7 @@ from .._parts.summary import Needs, Summary
 from .._utils.tensors import in_float64
 from ..functional._bins import bins_per_group, top_and_margin
 from ..functional._mass import probabilities
+from ._cpu_bins import BinLookup
 from ._histogram import HistogramBinning
 
 _SHARES = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
@@ -64,6 +65,12 @@ class BlendedBinning(HistogramBinning):
         mixed = self._table.to(device)[bins] * self._bin_mass.to(device)[bins]
         mixed = mixed + (self._share * self._weights).to(device) * probabilities(logits)
         return (mixed / mixed.sum(dim=1, keepdim=True)).to(logits.dtype)
+
+    def _shortcut(self) -> BinLookup:
+        if not self._share.numel():
+            return super()._shortcut()
+        table, pull = self._table * self._bin_mass, self._share * self._weights
+        return BinLookup(self._edges.cpu(), table.cpu(), pull.cpu())
 
     def spread(self) -> Tensor:
         """A bin's edges confine the softmax's top probability, and so how far it can pull."""

@@ -12,11 +12,13 @@ from .._utils.tensors import in_float64, off_mps
 from ..functional._bins import (
     assign_bins,
     bins_per_group,
+    coordinates,
     count_pairs,
     top_and_margin,
     uniform_mass_edges,
 )
 from ._base import Calibrator
+from ._cpu_bins import BinLookup
 
 _TABLE_CELLS = 2**23
 _ROWS_A_CLASS_TO_BIN = 50
@@ -123,12 +125,12 @@ class HistogramBinning(Binning):
 
     def _assign(self, top: Tensor, margin: Tensor) -> Tensor:
         edges = self._edges.to(margin.device)
-        return assign_bins(*_coordinates(top, margin, binary=edges.shape[0] == 1), edges)
+        return assign_bins(*coordinates(top, margin, binary=edges.shape[0] == 1), edges)
 
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         size, rows = calibration.num_classes, calibration.rows
         self.check_classes(size)
-        points = _coordinates(estimation.rows["top"], estimation.rows["margin"], binary=size == 2)
+        points = coordinates(estimation.rows["top"], estimation.rows["margin"], binary=size == 2)
         edges = uniform_mass_edges(*points, self._bins_wanted(estimation, len(calibration)))
         self._store(calibration.device, _edges=edges)
         pairs = count_pairs(self._assign(rows["top"], rows["margin"]), rows["labels"], size)
@@ -184,7 +186,5 @@ class HistogramBinning(Binning):
     def _probs(self, logits: Tensor) -> Tensor:
         return self._table.to(logits.device)[self._assign(*top_and_margin(logits))].to(logits.dtype)
 
-
-def _coordinates(top: Tensor, margin: Tensor, *, binary: bool) -> tuple[Tensor, Tensor]:
-    """A row's group, and its place along the group's one axis."""
-    return (torch.zeros_like(top), margin * (2 * top - 1)) if binary else (top, margin)
+    def _shortcut(self) -> BinLookup:
+        return BinLookup(self._edges.cpu(), self._table.cpu())

@@ -1,8 +1,13 @@
 """Bias-corrected temperature scaling as a module."""
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from .._parts.summary import Needs, Summary
+from ..functional._mass import contiguous, probabilities
+from ..functional._softmax import Softmax
 from ._base import Calibrator
 
 
@@ -33,7 +38,25 @@ class TemperatureScaling(Calibrator):
     def scaled(self, logits: Tensor) -> Tensor:
         """Logits of the calibrated source posterior."""
         log_probs = logits.log_softmax(dim=1).clamp_min(self._floor.to(logits))
-        return log_probs / self.temperature.to(logits) + self.bias.to(logits)
+        return log_probs.div_(self.temperature.to(logits)).add_(self.bias.to(logits))
+
+    def of_scaled(self, scaled: Tensor) -> Tensor:
+        """The target's probabilities, from what ``scaled`` gave."""
+        return (scaled + self._weights.to(scaled).log()).softmax(dim=1)
 
     def _probs(self, logits: Tensor) -> Tensor:
-        return (self.scaled(logits) + self._weights.to(logits).log()).softmax(dim=1)
+        return self.of_scaled(self.scaled(logits))
+
+    def _shortcut(self) -> Callable[[Softmax], Tensor]:
+        floor, slope = float(self._floor), 1 / float(self.temperature)
+        exact = self.bias.cpu().double() + self._weights.cpu().double().log()
+        offsets = {torch.float32: exact.float(), torch.float64: exact}
+
+        def probs(batch: Softmax) -> Tensor:
+            scaled = batch.log_probs().clamp_min_(floor)
+            torch.add(offsets[scaled.dtype], scaled, alpha=slope, out=scaled)
+            if scaled.is_contiguous():
+                return torch.softmax(scaled, 1, out=scaled)
+            return contiguous(probabilities(scaled))
+
+        return probs

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted, all_or_nothing
+from .._parts.deriving import Deriving
+from .._parts.fitted import all_or_nothing
 from .._utils.checks import (
     IGNORE_INDEX,
     PerClass,
@@ -25,15 +26,17 @@ from .._utils.checks import (
 )
 from .._utils.messages import name_classes, warn
 from .._utils.random import Stream, make_key, uniform_at
-from .._utils.tensors import in_float64, moved, sorted_with_order
+from .._utils.tensors import in_float64, may_branch_on_values, moved, sorted_with_order
+from .._utils.torch_internals import own_buffers
 from ..functional import _thresholds as quantiles
+from ..functional._softmax import Softmax
 from ._methods import METHODS, Method, WeightRange
-from ._scorer import Scorer
+from ._scorer import Scorer, Shortcut
 from ._scores import SCORES, ScoreOption
 from ._shortage import Shortage
 
 
-class ConformalPredictor(Fitted):
+class ConformalPredictor(Deriving):
     """Sets that hold the true label with probability at least ``1 - alpha``.
 
     The options are those of :class:`~torch_lsuq.LabelShiftUQ`. Fit on at least ``1 / alpha`` rows
@@ -323,9 +326,27 @@ class ConformalPredictor(Fitted):
 
         ``u`` is one uniform draw a row; by default they are drawn here.
         """
-        logits, draws = self._inputs(logits, u)
-        limits = self._scorer.score.relaxed(self._cutoffs.to(logits))
-        return self._scorer.sets(logits, draws, limits, self._include_top)
+        return self.sets(self._checked(logits), u)
+
+    def sets(self, logits: Tensor, u: Tensor | None, softmax: Softmax | None = None) -> Tensor:
+        """As ``forward``, from checked logits, and their softmax if the caller has it."""
+        cutoffs = own_buffers(self)["_cutoffs"]
+        scored = self._scored(logits, cutoffs)
+        draws = self._draws(scored, u)
+        on_cpu = softmax is not None or may_branch_on_values(scored)
+        if on_cpu and (shortcut := self._shortcut(scored, cutoffs)):
+            if u is not None and not self._scorer.uses_draws:
+                draws = torch.zeros_like(draws)
+            return shortcut(softmax if softmax and scored is logits else Softmax(scored), draws)
+        limits = self._scorer.score.relaxed(cutoffs.to(scored))
+        return self._scorer.sets(scored, draws, limits, self._include_top)
+
+    def _shortcut(self, logits: Tensor, cutoffs: Tensor) -> Shortcut | None:
+        scorer, with_top = self._scorer, self._include_top
+        return self._derived(
+            (cutoffs, logits.dtype),
+            lambda: scorer.shortcut(scorer.score.relaxed(cutoffs.to(logits)), with_top),
+        )
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values, with the same guarantee as the sets.
@@ -358,11 +379,17 @@ class ConformalPredictor(Fitted):
         return covered
 
     def _inputs(self, logits: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
+        scored = self._scored(self._checked(logits), self._cutoffs)
+        return scored, self._draws(scored, u)
+
+    def _checked(self, logits: Tensor) -> Tensor:
         self._require(self._cutoffs)
-        logits = check_logits(logits, self._cutoffs.shape[0])
-        if self._cutoffs.dtype == torch.float64 and logits.device.type != "mps":
+        return check_logits(logits, self._cutoffs.shape[0])
+
+    def _scored(self, logits: Tensor, cutoffs: Tensor) -> Tensor:
+        if cutoffs.dtype == torch.float64 and logits.device.type != "mps":
             logits = logits.double()
-        return self._shifted(logits), self._draws(logits, u)
+        return self._shifted(logits)
 
     def _shifted(self, logits: Tensor) -> Tensor:
         return (
@@ -379,7 +406,8 @@ class ConformalPredictor(Fitted):
             return logits.new_zeros(rows, 1)
         # An exported graph cannot carry its position from one call to the next.
         if self._seed is None or torch.compiler.is_exporting() or torch.jit.is_tracing():
-            return torch.rand(rows, 1, dtype=torch.float32, device=logits.device).to(logits.dtype)
+            draws = torch.rand(rows, 1, dtype=torch.float32, device=logits.device)
+            return draws if logits.dtype == draws.dtype else draws.to(logits.dtype)
         positions = torch.arange(rows, device=logits.device) + self._drawn.to(logits.device)
         if torch.compiler.is_compiling():
             self._drawn.add_(rows)

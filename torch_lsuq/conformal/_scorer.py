@@ -8,9 +8,13 @@ from torch import Tensor
 
 from .._utils.checks import check_choice, usable_rows
 from .._utils.random import permutations_from
-from .._utils.tensors import at_most, compiling_for_cpu, may_branch_on_values, row_chunks
-from ..functional._cpu_sets import opaque_sets_on_cpu, sets_on_cpu
-from ._scores import APS, SCORES, ScoreOption
+from .._utils.tensors import at_most, compiling_for_cpu, row_chunks
+from ..functional._cpu_odds import OddsSets
+from ..functional._cpu_sets import MassSets, opaque_sets_on_cpu
+from ..functional._softmax import Softmax
+from ._scores import APS, LAC, SCORES, ScoreOption
+
+Shortcut = Callable[[Softmax, Tensor], Tensor]
 
 
 class Scorer:
@@ -46,17 +50,23 @@ class Scorer:
         return self._by_scheme(self.score.all_labels, logits, u)
 
     def sets(self, logits: Tensor, u: Tensor, limits: Tensor, include_top: bool) -> Tensor:
-        if self.is_plain_aps:
-            # Under scheme 2 the top label scores 0, so it is in every set.
-            with_top = include_top or self.randomized == "except-top"
-            if may_branch_on_values(logits):
-                return sets_on_cpu(logits, self._drawn(u), -limits, with_top)
-            if compiling_for_cpu(logits):
-                return opaque_sets_on_cpu(logits, self._drawn(u), -limits, with_top)
+        if self.is_plain_aps and compiling_for_cpu(logits):
+            return opaque_sets_on_cpu(logits, self._drawn(u), -limits, self._has_top(include_top))
         sets = self._by_scheme(partial(self.score.accepts, limits=limits), logits, u)
         if include_top:
             sets = sets | self.top(logits, u)
         return sets | ~usable_rows(logits)
+
+    def shortcut(self, limits: Tensor, include_top: bool) -> Shortcut | None:
+        """A quicker ``sets`` for a CPU, if there is one. Without ``uses_draws``, give it zeros."""
+        if self.is_plain_aps:
+            return MassSets(-limits, self._has_top(include_top))
+        plain_lac = isinstance(self.score, LAC) and self.tie_break == "shared"
+        return OddsSets(limits) if plain_lac and include_top and OddsSets.can_take(limits) else None
+
+    def _has_top(self, include_top: bool) -> bool:
+        # Under scheme 2 the paper's score is 0 for the top label, so it is in every set.
+        return include_top or self.randomized == "except-top"
 
     def _drawn(self, u: Tensor) -> Tensor:
         return u if self.randomized else torch.zeros_like(u)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 _FAR = 1e30  # stands for infinite log-odds, so that edges between values stay finite
+_ROUNDING = 2**-20  # values this close are tied, unless rows are so many that all are close
 
 
 def top_and_margin(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -14,6 +15,11 @@ def top_and_margin(logits: Tensor) -> tuple[Tensor, Tensor]:
     second = others.amax(dim=1, keepdim=True).clamp_min(-_FAR)
     rest = others.sub_(second).exp_().sum(dim=1, keepdim=True)
     return top[:, 0], (peak - second - rest.log()).clamp_max(_FAR)[:, 0].float()
+
+
+def coordinates(top: Tensor, margin: Tensor, *, binary: bool) -> tuple[Tensor, Tensor]:
+    """A row's group, and its place along the group's one axis."""
+    return (torch.zeros_like(top), margin * (2 * top - 1)) if binary else (top, margin)
 
 
 def uniform_mass_edges(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:
@@ -34,7 +40,8 @@ def uniform_mass_edges(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:
     wanted = starts + (counts * cut + bins[:, None] // 2) // bins[:, None]
 
     # A cut at position i falls between rows i - 1 and i. It moves on to where the value changes.
-    changes = (values[1:] != values[:-1]) | (groups[1:] != groups[:-1])
+    blur = min(_ROUNDING, 1 / len(values)) * (1 + values[1:].abs())
+    changes = (values.diff() > blur) | (groups[1:] != groups[:-1])
     gaps = torch.nn.functional.pad(changes.nonzero()[:, 0] + 1, (1, 0))
     gaps = torch.nn.functional.pad(gaps, (0, 1), value=len(values))
     index = torch.searchsorted(gaps, wanted.clamp_max(len(values)))

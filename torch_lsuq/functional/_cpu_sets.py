@@ -1,33 +1,102 @@
 """The paper's sets on a CPU, without a full sort. ``_mass.lower_mass`` is their definition."""
 
 import math
+from bisect import bisect_left, bisect_right
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
 from .._utils.tensors import at_most, row_chunks
-from ._mass import mass_of_others, probabilities, transposed
+from ._mass import contiguous, mass_of_others
+from ._softmax import Softmax
 
 _MOST_CLASSES_FOR_PAIRS = 40
+_MOST_CELLS_TO_SORT = 2048
 _MOST_BUCKETS = 128
 # A label is settled without exact scoring only if it is this far from every threshold.
 _MARGIN = 1e-5
 
 
-def sets_on_cpu(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool) -> Tensor:
+class MassSets:
     """The labels whose lower mass reaches their ``(K,)`` level; all labels in an unusable row."""
-    size = logits.shape[1]
-    if size > _MOST_CLASSES_FOR_PAIRS:
-        return _by_peak(logits, u, needed, include_top).contiguous()
-    chunks = row_chunks(logits, size)
-    parts = [_by_pairs(logits[chunk], u[chunk], needed, include_top) for chunk in chunks]
-    return (torch.cat(parts) if len(parts) > 1 else parts[0]).contiguous()
+
+    def __init__(self, needed: Tensor, include_top: bool) -> None:
+        self._needed, self._include_top = needed, include_top
+        self._least, self._most = map(float, needed.aminmax())
+        self._always = None
+        if self._least <= 0:
+            self._always = needed <= 0
+            self._least = float(needed.masked_fill(self._always, 2).min())
+        # In a row whose top label has more than this, no other can reach any level.
+        self._sure = 1 - self._least + _MARGIN
+
+    def __call__(self, batch: Softmax, u: Tensor) -> Tensor:
+        if batch.rows == 1 and batch.usable:
+            return self._of_one_row(batch, u.item())
+        if batch.size > _MOST_CLASSES_FOR_PAIRS:
+            return self._by_peak(batch, u).contiguous()
+        columns, own = contiguous(batch.probs.t()), torch.rsub(u, 1)
+        if len(chunks := row_chunks(batch.probs, batch.size)) == 1:
+            mass = _mass_by_pairs(columns, own).t()
+        else:
+            mass = torch.cat([_mass_by_pairs(columns[:, x], own[x]) for x in chunks], dim=1).t()
+        outside = mass.lt_(self._needed)  # 0 for NaN
+        if self._include_top:
+            outside.mul_(batch.below_top)
+        return contiguous(outside.bool().logical_not_())
+
+    def _of_one_row(self, batch: Softmax, u: float) -> Tensor:
+        probs, plain = batch.probs, self._always is None
+        if plain and batch.listed and (least := self._least_inside(sorted(batch.listed), u)):
+            return probs.ge(least)
+        top = batch.logits.ge(batch.peak) if self._include_top else None
+        if plain and top is not None and batch.top_prob.item() > self._sure:
+            return top
+        sets = _others_by_sort(probs).add_(probs, alpha=1 - u).ge(self._needed)
+        return sets if top is None else sets.logical_or_(top)
+
+    def _least_inside(self, ascending: list[float], u: float) -> float | None:
+        """The least probability in the set, unless that depends on which label has it."""
+        sums, found = [0.0, *accumulate(ascending)], math.inf
+        end = bisect_left(sums, self._least) - 1
+        while end < len(ascending):
+            end = bisect_right(ascending, prob := ascending[end])
+            if (mass := sums[end - 1] + (1 - u) * prob) >= self._most:
+                found = prob
+                break
+            if mass >= self._least:
+                return None
+        if found < math.inf or not self._include_top:
+            return found
+        return ascending[-1] if ascending[-1] > ascending[-2] else None
+
+    def _by_peak(self, batch: Softmax, u: Tensor) -> Tensor:
+        """In most rows of a good model, only the likeliest label can reach any level."""
+        sets, needed = batch.below_top.bool().logical_not_(), self._needed  # all, for NaN
+        if not self._include_top:
+            sets &= ~(1 - u * batch.top_prob < needed)
+        open_rows = (batch.top_prob.view(-1) <= self._sure).nonzero().view(-1)
+        contested = batch.probs.index_select(0, open_rows)
+        for chunk in row_chunks(contested) if len(open_rows) else ():
+            rows, probs = open_rows[chunk], contested[chunk]
+            draws = u.index_select(0, rows)
+            if probs.numel() <= _MOST_CELLS_TO_SORT:
+                found = _others_by_sort(probs).addcmul_(1 - draws, probs) >= needed
+            else:
+                found = _reaches_by_buckets(probs, draws, needed, self._least, self._most)
+            sets.index_copy_(0, rows, found.logical_or_(sets.index_select(0, rows)))
+        if not batch.usable:
+            sets |= batch.top_prob.isnan()
+        return sets if self._always is None else sets.logical_or_(self._always)
 
 
-# As an operator, the data-dependent code can stay inside a compiled graph.
-opaque_sets_on_cpu = torch.library.custom_op(
-    "torch_lsuq::sets_on_cpu", sets_on_cpu, mutates_args=()
-)
+@torch.library.custom_op("torch_lsuq::sets_on_cpu", mutates_args=())
+def opaque_sets_on_cpu(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool) -> Tensor:
+    """As an operator, the data-dependent code can stay inside a compiled graph."""
+    return MassSets(needed, include_top)(Softmax(logits), u).clone(
+        memory_format=torch.contiguous_format
+    )
 
 
 @opaque_sets_on_cpu.register_fake
@@ -35,41 +104,20 @@ def _shape_of_sets(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool)
     return logits.new_empty(logits.shape, dtype=torch.bool)
 
 
-def _others_by_pairs(columns: Tensor) -> Tensor:
-    """``mass_of_others``, transposed: every label is compared with every other."""
-    no_likelier = at_most(columns, columns[:, None])
-    no_likelier.diagonal().zero_()
-    return no_likelier.mul_(columns).sum(dim=1)
+def _mass_by_pairs(columns: Tensor, own: Tensor) -> Tensor:
+    """``lower_mass``, transposed, by comparing all pairs. ``own`` is ``1 - u``."""
+    shape = columns.shape
+    counted = torch.le(columns, columns.unsqueeze(1), out=columns.new_empty(shape[0], *shape))
+    counted.diagonal().copy_(own)
+    return counted.mul_(columns).sum(1)
 
 
-def _by_pairs(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool) -> Tensor:
-    columns = transposed(logits)
-    probs = transposed(probabilities(columns.T))
-    mass = _others_by_pairs(probs).addcmul_(1 - u.T, probs)
-    outside = torch.lt(mass, needed[:, None], out=mass)  # 0 for NaN
-    if include_top:
-        outside *= torch.lt(columns, columns.amax(dim=0), out=probs)
-    return outside.bool().logical_not_().T
-
-
-def _by_peak(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool) -> Tensor:
-    """In most rows of a good model, only the likeliest label can reach any level."""
-    always = needed <= 0
-    least, most = float(needed.masked_fill(always, 2).min()), float(needed.max())
-    probs = probabilities(logits)
-    peak = probs.amax(dim=1, keepdim=True)
-    open_rows = (peak[:, 0] <= 1 - least + _MARGIN).nonzero()[:, 0]
-    contested = probs.index_select(0, open_rows)
-
-    top = torch.ge(logits, logits.amax(dim=1, keepdim=True), out=probs)  # spares an allocation
-    sets = (top if include_top else top.mul_(at_most(needed, 1 - u * peak))).bool()
-    for chunk in row_chunks(contested) if len(open_rows) else ():
-        rows = open_rows[chunk]
-        found = _reaches_by_buckets(contested[chunk], u[rows], needed, least, most)
-        sets.index_copy_(0, rows, found.logical_or_(sets.index_select(0, rows)))
-    if peak.isnan().any():
-        sets |= peak.isnan()
-    return sets.logical_or_(always) if always.any() else sets
+def _others_by_sort(probs: Tensor) -> Tensor:
+    """``mass_of_others`` in few operators. A CPU accumulates the sum in float64."""
+    ascending = probs.sort(1)[0]
+    no_likelier = torch.searchsorted(ascending, probs.contiguous(), right=True)
+    # The last of those is the label itself, or tied with it.
+    return torch.constant_pad_nd(ascending.cumsum_(1), (2, 0)).gather(1, no_likelier)
 
 
 def _reaches_by_buckets(
@@ -93,7 +141,7 @@ def _reaches_by_buckets(
         own = probs[rows, columns]
         near = probs.new_zeros(int(slots.max()) + 1, len(probs)).index_put_((slots, rows), own)
         few = len(near) <= _MOST_CLASSES_FOR_PAIRS
-        others = _others_by_pairs(near).T if few else mass_of_others(near.T)
+        others = _mass_by_pairs(near, near.new_zeros(())).T if few else mass_of_others(near.T)
         others = others + before.gather(1, first_near.long())
         mass = others[rows, slots].to(probs.dtype) + (1 - u[rows, 0]) * own
         sets[rows, columns] = mass >= needed[columns]

@@ -9,19 +9,20 @@ from torch import Tensor
 
 from .._utils.tensors import may_branch_on_values, row_chunks, widest_float
 
+FEW_CLASSES = 32  # a CPU vectorises along the last dimension, which fewer would not fill
+
 
 def _is_narrow(logits: Tensor) -> bool:
-    """A CPU vectorises along the last dimension, which a few classes would not fill."""
-    return may_branch_on_values(logits) and logits.shape[1] < 32
+    return may_branch_on_values(logits) and logits.shape[1] < FEW_CLASSES
 
 
-def transposed(matrix: Tensor) -> Tensor:
+def contiguous(matrix: Tensor) -> Tensor:
     # The third dimension avoids torch's special copy for matrices, which is slow for narrow ones.
-    return matrix.T[None].contiguous()[0]
+    return matrix if matrix.is_contiguous() else matrix.unsqueeze(0).contiguous().squeeze(0)
 
 
 def probabilities(logits: Tensor) -> Tensor:
-    return transposed(logits).softmax(dim=0).T if _is_narrow(logits) else logits.softmax(dim=1)
+    return contiguous(logits.T).softmax(dim=0).T if _is_narrow(logits) else logits.softmax(dim=1)
 
 
 def _sum_before(ascending: Tensor) -> Tensor:

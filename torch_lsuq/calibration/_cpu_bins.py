@@ -1,0 +1,42 @@
+"""Binned probabilities on a CPU. The calibrators' ``_probs`` are their definition."""
+
+from bisect import bisect_left
+
+import torch
+from torch import Tensor
+
+from ..functional._bins import bins_per_group, coordinates
+from ..functional._mass import contiguous
+from ..functional._softmax import Softmax
+
+
+class BinLookup:
+    """Gives each row its bin's row of ``table``; with ``pull``, plus that times its softmax."""
+
+    def __init__(self, edges: Tensor, table: Tensor, pull: Tensor | None = None) -> None:
+        sizes = bins_per_group(edges)
+        self._edges, self._starts = edges.T.contiguous(), sizes.cumsum(0) - sizes
+        self._table, self._pull, self._binary = table, pull, len(edges) == 1
+        self._listed = list(zip(self._starts.tolist(), edges.tolist(), strict=True))
+
+    def __call__(self, batch: Softmax) -> Tensor:
+        probs = self._row(batch) if batch.listed else self._rows(batch)
+        if self._pull is None:
+            return probs.to(batch.probs.dtype, copy=bool(batch.listed))
+        if batch.probs.is_contiguous():
+            mixed = torch.addcmul(probs, batch.probs, self._pull)
+            return mixed.div_(mixed.sum(1, True))
+        mixed = (batch.probs * self._pull).add_(probs)
+        return contiguous(mixed.div_(mixed.sum(1, True)))
+
+    def _row(self, batch: Softmax) -> Tensor:
+        top, margin = batch.listed_top_and_margin()
+        start, edges = self._listed[0 if self._binary else top]
+        index = start + bisect_left(edges, -margin if self._binary and not top else margin)
+        return self._table[index : index + 1]
+
+    def _rows(self, batch: Softmax) -> Tensor:
+        groups, values = coordinates(*batch.top_and_margin(), binary=self._binary)
+        groups = groups.view(-1)
+        passed = self._edges.index_select(1, groups).lt_(values.view(-1)).sum(0).long()
+        return self._table.index_select(0, passed.add_(self._starts.index_select(0, groups)))

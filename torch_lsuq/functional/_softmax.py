@@ -1,0 +1,105 @@
+"""One batch on a CPU, with what the scores, the bins and the scaling all need of it."""
+
+import math
+from functools import lru_cache
+
+import torch
+from numpy import float32
+from torch import Tensor
+
+from ._bins import top_and_margin
+from ._mass import FEW_CLASSES, contiguous
+
+_LEAST_REST = 1e-30  # below this, the other labels' probabilities lose digits
+_FEW_CELLS = 4096  # here an operator costs more than its arithmetic
+_SHORT_ROW = 256  # and here reading all the values costs less than a few operators
+
+
+class Softmax:
+    """Works each thing out once, when it is first asked for. Callers leave its tensors unchanged.
+
+    They are ``(N, K)`` or ``(N, 1)``; few classes are stored class by class. It reads values, so
+    it is only for logits that ``may_branch_on_values``.
+    """
+
+    listed: list[float] | None = None  # a single short, usable row's probabilities
+    _peak: Tensor | None = None
+    _top_prob: Tensor | None = None
+    _below_top: Tensor | None = None
+
+    def __init__(self, logits: Tensor) -> None:
+        self.rows, self.size = logits.shape
+        if self.size < FEW_CLASSES and self.rows > 1:
+            columns = contiguous(logits.t())
+            self.logits, self.probs = columns.t(), columns.softmax(0).t()
+        else:
+            self.logits, self.probs = logits, logits.softmax(1)
+        # An unusable row's softmax is NaN throughout.
+        if self.rows == 1 and self.size <= _SHORT_ROW:
+            listed = self.probs.tolist()[0]
+            self.usable = not math.isnan(listed[0])
+            self.listed = listed if self.usable else None
+        else:
+            self.usable = not math.isnan(self.top_prob.sum().item())  # every row is
+
+    @property
+    def peak(self) -> Tensor:
+        if self._peak is None:
+            self._peak = self.logits.amax(1, True)
+        return self._peak
+
+    @property
+    def top_prob(self) -> Tensor:
+        if self._top_prob is None:
+            self._top_prob = self.probs.amax(1, True)
+        return self._top_prob
+
+    @property
+    def below_top(self) -> Tensor:
+        """1 where another label is likelier, else 0. Booleans are several times slower."""
+        if self._below_top is None:
+            self._below_top = torch.lt(self.logits, self.peak, out=torch.empty_like(self.probs))
+        return self._below_top
+
+    def log_probs(self) -> Tensor:
+        """A fresh tensor, without a second round of exponentials."""
+        if self.rows * self.size <= _FEW_CELLS:
+            return self.logits.log_softmax(1)
+        return (self.logits - self.peak).add_(self.top_prob.log())
+
+    def top_and_margin(self) -> tuple[Tensor, Tensor]:
+        """As the function of that name, up to rounding, but each ``(N, 1)``."""
+        if self.size == 2 or not self.rows:  # two classes' margin is exact, and may equal an edge
+            top, margin = top_and_margin(self.logits)
+            return top.unsqueeze(1), margin.unsqueeze(1)
+        if self.rows * self.size <= _FEW_CELLS or self.size > 2**23:
+            top, others = self.logits.argmax(1, True), self.probs.clone()
+        else:  # several times faster than argmax
+            others = self.below_top.mul(self.size).add_(_numbers(self.size))
+            top = others.amin(1, True).long()
+            others.copy_(self.probs)
+        rest = others.scatter_(1, top, 0).sum(1, True)
+        margin = self.top_prob.div(rest).log_().float()
+        if not rest.amin().item() > _LEAST_REST:
+            far = (rest[:, 0] > _LEAST_REST).logical_not_()
+            margin[far, 0] = top_and_margin(self.logits[far])[1]
+        return top, margin
+
+    def listed_top_and_margin(self) -> tuple[int, float]:
+        """Likewise for the listed row, as numbers."""
+        assert self.listed is not None
+        others = self.listed.copy()
+        own = others.pop(top := others.index(max(others)))
+        if self.size == 2:
+            first, second = self.logits.tolist()[0]
+            if (margin := abs(second - first)) < 1e30:
+                return int(second > first), float(float32(margin))
+        elif (rest := sum(others)) > _LEAST_REST and own not in others:
+            return top, math.log(own / rest)
+        tops, margins = top_and_margin(self.logits)
+        return int(tops), float(margins)
+
+
+@lru_cache(maxsize=8)
+def _numbers(size: int) -> Tensor:
+    return torch.arange(size, dtype=torch.float32, device="cpu")
