@@ -1,10 +1,12 @@
-"""Time to fit and to predict, beside TorchCP and MAPIE; the wrapper's overhead; compiled speed."""
+"""The time of what users call, beside TorchCP, MAPIE and one softmax. About four minutes."""
 
 import argparse
+import itertools
 import os
 import statistics
 import time
 import warnings
+from collections import defaultdict
 from functools import partial
 
 import torch
@@ -15,27 +17,33 @@ from trial import file_names, read
 
 from torch_lsuq import ConformalPredictor, LabelShiftUQ
 
-FIT_ROWS, BATCH = 50_000, 1024
+SOURCE, TARGET, BATCH = 50_000, 10_000, 1024
+LIFTS = {10: 5, 100: 9, 1000: 14}
+MOST_CELLS = 10**8  # beyond this, TorchCP's calibration needs over 8 GB
+OPTIONS = {
+    "defaults": {},
+    'preset="sharp"': {"preset": "sharp"},
+    "confidence=0.95": {"confidence": 0.95},
+}
+PEER = "TorchCP"
 
 
-def synthetic(classes, lift, noise=2.0):
-    logits = noise * torch.randn(FIT_ROWS + BATCH, classes)
-    logits[torch.arange(len(logits)), torch.randint(classes, (len(logits),))] += lift
+def synthetic(classes, rows, lift, noise=2.0):
+    logits = noise * torch.randn(rows, classes)
+    logits[torch.arange(rows), torch.randint(classes, (rows,))] += lift
     return logits, torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
 
 
-def cases():
-    for classes, lift in ((10, 5), (100, 9), (1000, 14)):
-        yield f"K = {classes:,}", *synthetic(classes, lift)
-    yield "K = 1,000, flat", *synthetic(1000, 1, noise=1.0)
-    if os.environ.get("LSUQ_DATA") and "cifar100" in file_names():
-        logits, labels = read("cifar100")
-        rows = torch.randint(len(labels), (FIT_ROWS + BATCH,))
-        yield "cifar100", logits[rows], labels[rows]
+def resampled(logits, labels, rows):
+    index = torch.randint(len(labels), (rows,))
+    return logits[index], labels[index]
 
 
-def milliseconds(device, *jobs, budget=3.0):
-    """Median times. The jobs take turns, so that a change of load falls on all of them."""
+def milliseconds(device, jobs, budget=1.0):
+    """Median times. The jobs take turns, so that a change of load falls on all of them.
+
+    A job that takes over two seconds runs once. The others get at least five turns.
+    """
 
     def timed(job):
         start = time.perf_counter()
@@ -50,85 +58,144 @@ def milliseconds(device, *jobs, budget=3.0):
             times.append(timed(job))
         return statistics.median(times)
 
-    for job in jobs:
-        timed(job)
-    rounds, end = [], time.perf_counter() + budget
-    while len(rounds) < 5 or time.perf_counter() < end:
-        rounds.append([turn(job) for job in jobs])
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+    first, turns = {name: timed(job) for name, job in jobs.items()}, defaultdict(list)
+    quick = [name for name in jobs if first[name] < 2000]
+    end = time.perf_counter() + budget
+    while quick and (len(turns[quick[0]]) < 5 or time.perf_counter() < end):
+        for name in quick:
+            turns[name].append(turn(jobs[name]))
+    return first | {name: statistics.median(times) for name, times in turns.items()}
 
 
-def beside(device, own, peers):
-    """Our time, then each peer's with how many times longer it is."""
-    # MAPIE runs last and alone: its BLAS threads spin on, and would slow the next job.
-    mine, *theirs = milliseconds(device, own, *peers[:1])
-    theirs += [milliseconds(device, job)[0] for job in peers[1:]]
-    time.sleep(0.5)
-    return [f"{mine:.3g}", *(f"{t:,.{1 if t >= 10 else 2}f} ({t / mine:.1f}x)" for t in theirs)]
+class Tables:
+    """One table a task, with a row for each job and a column for each case."""
+
+    def __init__(self, device):
+        self.device, self.cells = device, defaultdict(lambda: defaultdict(dict))
+
+    def measure(self, task, case, jobs):
+        # MAPIE runs last and alone: its BLAS threads spin on, and would slow the next job.
+        last = {"MAPIE": jobs.pop("MAPIE")} if "MAPIE" in jobs else {}
+        times = milliseconds(self.device, jobs) | milliseconds(self.device, last, budget=0)
+        time.sleep(0.3 * len(last))
+        for name, own in times.items():
+            text = f"{own:,.0f}" if own >= 100 else f"{own:.3g}"
+            compared = PEER in times and name not in (PEER, "one softmax")
+            ratio = times[PEER] / own if compared else 0
+            self.cells[task][name][case] = text + compared * f" ({ratio:.{1 + (ratio < 2)}f}x)"
+
+    def print(self):
+        for task, jobs in self.cells.items():
+            cases = list(dict.fromkeys(itertools.chain(*jobs.values())))
+            rows = [[name, *(row.get(case, "") for case in cases)] for name, row in jobs.items()]
+            print_table([f"{task}, ms", *cases], rows)
+        self.cells.clear()
 
 
-def against_peers(device, peers):
-    fits, predictions = [], []
-    for name, logits, labels in cases():
-        data = logits[BATCH:].to(device), labels[BATCH:].to(device)
-        batch, weights = logits[:BATCH].to(device), torch.rand(logits.shape[1]) * 1.8 + 0.2
-        own = ConformalPredictor()
-
-        def fit(own=own, data=data, weights=weights):
-            own.fit(*data).reweight(weights)
-
-        fits.append([name, *beside(device, fit, [partial(p.fit, *data) for p in peers.values()])])
-        jobs = [partial(peer, batch) for peer in peers.values()]
-        predictions.append([name, *beside(device, partial(own, batch), jobs)])
-    print_table([f"fit {FIT_ROWS:,} rows, ms", "torch_lsuq", *peers], fits)
-    print_table([f"predict {BATCH:,} rows, ms", "torch_lsuq", *peers], predictions)
+def in_turn(predict, batches):
+    """Each call takes the next batch, as the time may depend on the values."""
+    batches = itertools.cycle(batches)
+    return lambda: predict(next(batches))
 
 
-def whole_wrapper(device, compiled):
-    logits, labels = (x.to(device) for x in synthetic(1000, 14))
+def measure_case(tables, case, draw, peers, options, scale=1):
+    def rows(count):
+        return tuple(x.to(tables.device) for x in draw(count))
+
+    batches = rows(4 * scale * BATCH)[0].split(scale * BATCH)
+    classes = batches[0].shape[1]
+    fits = scale * SOURCE * classes <= MOST_CELLS
+    source = rows(scale * SOURCE if fits else SOURCE)
+    wrappers = {name: LabelShiftUQ(progress=False, **given) for name, given in options.items()}
+
+    def calibrate(name):
+        wrappers[name] = LabelShiftUQ(progress=False, **options[name]).calibrate(source)
+
+    inner = ConformalPredictor()
+    others = {"ConformalPredictor": inner, **peers}
+    jobs = {name: partial(calibrate, name) for name in options}
+    jobs |= {name: partial(other.fit, *source) for name, other in others.items()}
+    if fits:
+        jobs["one softmax"] = partial(source[0].softmax, 1)
+        tables.measure(f"calibrate, {scale * SOURCE:,} rows", case, jobs)
+    else:
+        for job in jobs.values():
+            job()
+
+    weights = torch.rand(classes) * 1.8 + 0.2
+    inner.reweight(weights)
+    predictors = {name: uq.adapt(weights=weights) for name, uq in wrappers.items()}
+    if len(options) > 1:
+        predictors["a stream's step, defaults"] = wrappers["defaults"].stream()
+    predictors |= others | {"one softmax": partial(torch.softmax, dim=1)}
+    tasks = {f"predict {scale * BATCH:,} rows": batches, "predict one row": batches[0].split(1)}
+    for task, inputs in list(tasks.items())[: 2 if scale == 1 else 1]:
+        tables.measure(task, case, {name: in_turn(x, inputs) for name, x in predictors.items()})
+
+    if fits and len(options) > 1:
+        target = rows(scale * TARGET)[0]
+        jobs = {f"adapt, {name}": partial(uq.adapt, target) for name, uq in wrappers.items()}
+        jobs["forecast(), defaults"] = wrappers["defaults"].forecast
+        jobs["one softmax"] = partial(target.softmax, 1)
+        tables.measure(f"a target of {scale * TARGET:,} rows", case, jobs)
+
+
+def around_a_network(device, compiled):
+    source = tuple(x.to(device) for x in synthetic(1000, SOURCE, LIFTS[1000]))
+    batch, weights = source[0][:BATCH], torch.rand(1000) * 1.8 + 0.2
+    uq = LabelShiftUQ(progress=False).calibrate(source).adapt(weights=weights)
     network = torchvision.models.resnet18().to(device).eval()
-    source, batch = (logits[BATCH:], labels[BATCH:]), logits[:BATCH]
-    uq = LabelShiftUQ(progress=False).calibrate(source, estimation=synthetic(1000, 14))
-    weights, images = torch.rand(1000) * 1.8 + 0.2, torch.randn(64, 3, 224, 224, device=device)
-    uq.adapt(weights=weights)
+    images = torch.randn(64, 3, 224, 224, device=device)
     # A difference of two timings of the network would drown in their noise, so the wrapper is
     # timed around a copy that returns ready logits.
-    shell = torchvision.models.resnet18().eval()
-    shell.forward = lambda _: batch[:64]
-    uq.model = shell
-    with torch.no_grad():
-        forward, added = milliseconds(device, lambda: network(images), lambda: uq(images))
+    uq.model = torchvision.models.resnet18().eval()
+    uq.model.forward = lambda _: batch[:64]
     jobs = {
-        "adapt(weights=...), 50,000 rows": lambda: uq.adapt(weights=weights),
-        "from_logits, 1,024 rows": lambda: uq.from_logits(batch),
+        "ResNet-18, 64 images": partial(network, images),
+        "what the wrapper adds to that": partial(uq, images),
+        "adapt(weights=...)": partial(uq.fork().adapt, weights=weights),
+        "from_logits, 1,024 rows": partial(uq.from_logits, batch),
     }
-    if compiled:
-        jobs["the same, compiled"] = partial(torch.compile(uq.from_logits, fullgraph=True), batch)
-    rows = [
-        ["ResNet-18, 64 images", f"{forward:.0f}"],
-        ["what the wrapper adds to that", f"{added:.2f} ({added / forward:.2%})"],
-        *([name, f"{milliseconds(device, job)[0]:.3g}"] for name, job in jobs.items()),
-    ]
-    print_table(["LabelShiftUQ at K = 1,000", "ms"], rows)
+    with torch.no_grad():
+        if compiled:
+            whole = torch.compile(uq.from_logits, fullgraph=True)
+            whole(batch)
+            jobs["the same, compiled"] = partial(whole, batch)
+        times = milliseconds(device, jobs)
+    print_table(["defaults, K = 1,000", "ms"], [[name, f"{x:,.1f}"] for name, x in times.items()])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--no-compile", action="store_true", help="torch.compile needs a compiler")
+    parser.add_argument("--quick", action="store_true", help="only the defaults, beside TorchCP")
     arguments = parser.parse_args()
-    device, peers = arguments.device, {}
+    device = arguments.device
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
     if device.index is not None:
         torch.accelerator.set_device_index(device)
-    if installed("torchcp"):
-        peers["TorchCP"] = TorchCP(device=device)
-    if installed("mapie"):
-        peers["MAPIE"] = Mapie()
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads")
-    against_peers(device, peers)
-    whole_wrapper(device, not arguments.no_compile)
+    peer = {PEER: TorchCP(device=device)} if installed("torchcp") else {}
+    peaked = {f"K = {k:,}": partial(synthetic, k, lift=lift) for k, lift in LIFTS.items()}
+    tables, defaults = Tables(device), {"defaults": {}}
+    if arguments.quick:
+        for case, draw in peaked.items():
+            measure_case(tables, case, draw, peer, defaults)
+        return tables.print()
+
+    peers = peer | ({"MAPIE": Mapie()} if installed("mapie") else {})
+    for case, draw in peaked.items():
+        measure_case(tables, case, draw, peers, OPTIONS)
+    measure_case(tables, "1,000, flat", partial(synthetic, 1000, lift=1, noise=1.0), peer, defaults)
+    if os.environ.get("LSUQ_DATA") and "cifar100" in file_names():
+        measure_case(tables, "cifar100", partial(resampled, *read("cifar100")), peer, defaults)
+    tables.print()
+    for case, draw in peaked.items():
+        measure_case(tables, case, draw, peer, OPTIONS, scale=10)
+    tables.print()
+    return around_a_network(device, not arguments.no_compile)
 
 
 if __name__ == "__main__":

@@ -13,14 +13,21 @@ OPTIONS = [
     {"randomized": False, "calibration": "binning"},
     {"score": "adapted", "calibration": "scaling"},
     {"score": "raps", "randomized": False, "calibration": "classwise"},
+    {"preset": "sharp"},
+    {"randomized": False, "labelled": 100},
+    {"randomized": False, "confidence": 0.9, "group_fn": lambda x: torch.arange(len(x[0])) // 2},
 ]
+NAMES = ["binning", "adapted", "raps", "sharp", "repaired", "confident groups"]
 ANY_BATCH = (({0: torch.export.Dim("rows")},),)
 
 
 def calibrated(options, classes=30):
-    model = populations.identity(classes)
-    uq = LabelShiftUQ(model, **options).calibrate(populations.uniform(classes, 3000, gap=2))
-    return uq.adapt(weights=torch.rand(classes) + 0.5).eval()
+    options = dict(options)
+    labelled = options.pop("labelled", None)
+    uq = LabelShiftUQ(populations.identity(classes), **options)
+    uq.calibrate(populations.uniform(classes, 3000, gap=2))
+    labelled = labelled and populations.uniform(classes, labelled, gap=2)
+    return uq.adapt(weights=torch.rand(classes) + 0.5, labelled=labelled).eval()
 
 
 def awkward_rows(rows, classes=30):
@@ -33,11 +40,11 @@ def assert_same(found, expected):
     torch.testing.assert_close(tuple(found), tuple(expected), equal_nan=True)
 
 
-@pytest.mark.parametrize("options", [*OPTIONS, {"seed": 0}], ids=str)
+@pytest.mark.parametrize("options", [*OPTIONS, {"seed": 0}], ids=[*NAMES, "seeded"])
 def test_compiles_whole_and_only_once(options):
     torch._dynamo.reset()
     uq, twin = calibrated(options), calibrated(options)
-    uq.calibrate(populations.uniform(30, 3000, gap=2))
+    labelled = {"labelled": populations.uniform(30, 150, gap=2)} if "labelled" in options else {}
     compiled = torch.compile(uq, fullgraph=True, backend="aot_eager")
     compiled(awkward_rows(40))
     for target in (
@@ -45,13 +52,14 @@ def test_compiles_whole_and_only_once(options):
         {"target": populations.uniform(30, 2000, gap=2)},
         {"prior": torch.full((30,), 1 / 30)},
     ):
-        twin.load_state_dict(uq.adapt(**target).state_dict())
+        twin.load_state_dict(uq.adapt(**target, **labelled).state_dict())
         logits = awkward_rows(40)
+        uq.from_logits(logits, u=torch.rand(40))  # what an eager call remembers is no guard
         with torch.compiler.set_stance("fail_on_recompile"):
             assert_same(compiled(logits), twin(logits))
 
 
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("options", OPTIONS, ids=NAMES)
 def test_exports_with_a_dynamic_batch(options, tmp_path):
     uq, logits = calibrated(options), awkward_rows(70)
     program = torch.export.export(uq, (logits[:4],), dynamic_shapes=ANY_BATCH)
@@ -77,7 +85,7 @@ def in_onnxruntime(module, inputs, shapes, path):
     return [torch.from_numpy(x) for x in session.run(None, feed)]
 
 
-@pytest.mark.parametrize("options", OPTIONS[:2], ids=str)
+@pytest.mark.parametrize("options", OPTIONS[:2] + OPTIONS[3:5], ids=NAMES[:2] + NAMES[3:5])
 def test_onnxruntime_gives_the_same_prediction(options, tmp_path):
     uq, logits = calibrated(options), awkward_rows(200)
     assert_same(in_onnxruntime(uq, [logits], ANY_BATCH, tmp_path / "uq.onnx"), uq(logits))

@@ -29,7 +29,7 @@ from ._report.guarantees import bin_bounds
 from ._stream import LabelShiftStream
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import warn
-from ._utils.torch_internals import shallow_module
+from ._utils.torch_internals import own_children, shallow_module
 from .calibration._base import Calibrator
 from .conformal._scores import ScoreOption
 from .shift._choice import EstimatorOption
@@ -215,7 +215,8 @@ class LabelShiftUQ(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
         correction = self._calibrated()
-        return predict(correction, self._reader(correction).call(args, kwargs, correction.num_classes))
+        rows = self._reader(correction).call(args, kwargs, correction.num_classes)
+        return predict(correction, rows)
 
     def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
         """Predict from the model's outputs; ``u`` is one uniform draw a row.
@@ -223,7 +224,8 @@ class LabelShiftUQ(nn.Module):
         A row with NaN or +inf gets all labels, and NaN probabilities.
         """
         correction = self._calibrated()
-        return predict(correction, self._reader(correction).from_outputs(logits, correction.num_classes), u)
+        rows = self._reader(correction).from_outputs(logits, correction.num_classes)
+        return predict(correction, rows, u)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values from the model's outputs, with the sets' guarantee.
@@ -373,7 +375,7 @@ class LabelShiftUQ(nn.Module):
         return f"{type(self).__name__}({model}, {options}; {status(correction)})"
 
     def _calibrated(self) -> Correction:
-        correction = self._correction
+        correction = own_children(self)["_correction"]
         if not correction.num_classes:
             raise RuntimeError("This LabelShiftUQ is not calibrated. Call calibrate(source) first.")
         return correction

@@ -75,7 +75,9 @@ def test_the_fast_paths_give_the_sets_of_a_full_sort(kind, monkeypatch):
             logits[0, 0], logits[1, 0], logits[2] = torch.nan, torch.inf, -torch.inf
             fast = predictor(logits, u=u)
             with monkeypatch.context() as patch:
-                patch.setattr("torch_lsuq.conformal._scorer.may_branch_on_values", lambda _: False)
+                patch.setattr(
+                    "torch_lsuq.conformal._predictor.may_branch_on_values", lambda _: False
+                )
                 assert fast.equal(predictor(logits, u=u))
 
 

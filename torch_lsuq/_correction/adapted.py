@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._parts.columns import Picked
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Split, Summary
 from .._utils.checks import usable_rows
 from .._utils.tensors import in_float64, may_branch_on_values
@@ -54,7 +55,7 @@ class AdaptedCorrection(Correction):
             )
         super().require_estimable(num_classes)
 
-    def early_scores(self, logits: Tensor, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
+    def early_scores(self, logits: Picked, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
         return {}  # the rows are scored once the scaling is fitted
 
     def _fit_sets(self, source: Split) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._data.reader import Rows
+from .._parts.columns import Picked
 from .._parts.summary import Summary
 from .._utils.messages import warn
 from .._utils.random import Key, Stream, uniform_at
@@ -38,34 +39,50 @@ class Collector:
         self._correction, self._group_key, self._folds = correction, group_key, folds
         self._draws, self._split, self._fold_draws = map(stream, ("fit", "split", "fold"))
 
-    def add_to_estimation(self, rows: Rows) -> None:
-        add_rows(self.estimation, rows, **(self._columns(rows) if self._folds else {}))
+    def add_to_estimation(self, rows: Rows, index: Tensor | None = None) -> None:
+        self._add(self.estimation, rows, index, scored=bool(self._folds))
 
-    def add_to_calibration(self, rows: Rows) -> None:
-        add_rows(self.calibration, rows, **self._columns(rows))
+    def add_to_calibration(self, rows: Rows, index: Tensor | None = None) -> None:
+        self._add(self.calibration, rows, index, scored=True)
 
     def divide(self, rows: Rows) -> None:
         if rows.groups is None:
-            # A coin for each pair of rows gives exact halves of a stream of unknown length.
-            position = self._split.positions(rows.logits)
-            coin = (uniform_at(self._split.key, position // 2) < 0.5) | (position < 2)
-            calibrates = coin ^ (position % 2 == 1)
+            first, second = self._halves(rows.logits)
         else:
             calibrates = uniform_at(self._group_key, rows.groups) < 0.5
-        self.add_to_estimation(rows.select(~calibrates))
-        self.add_to_calibration(rows.select(calibrates))
+            first, second = (side.nonzero()[:, 0] for side in (~calibrates, calibrates))
+        self.add_to_estimation(rows, first)
+        self.add_to_calibration(rows, second)
 
-    def _columns(self, rows: Rows) -> dict[str, Tensor]:
-        assert rows.labels is not None
-        draws = self._draws.draw(rows.logits)
-        columns = self._correction.early_scores(rows.logits, rows.labels, draws)
-        if not self._folds:
-            return columns
-        if rows.groups is None:
-            place = self._fold_draws.draw(rows.logits)
-        else:
-            place = uniform_at(self._group_key, rows.groups)
-        return columns | {"fold": torch.floor(place * self._folds).long()}
+    def _halves(self, logits: Tensor) -> list[Tensor]:
+        """A coin for each pair of rows gives exact halves of a stream of unknown length."""
+        start, size = self._split.position, len(logits)
+        self._split.position += size
+        pairs = torch.arange(start // 2, (start + size + 1) // 2, device=logits.device)
+        even_calibrates = ((uniform_at(self._split.key, pairs) < 0.5) | (pairs == 0)).long()
+        evens = 2 * pairs - start
+        sides = [evens + even_calibrates, evens + 1 - even_calibrates]
+        if start % 2 or size % 2:  # a pair lies across two batches
+            return [side[(side >= 0) & (side < size)] for side in sides]
+        return sides
+
+    def _add(self, part: Summary, rows: Rows, index: Tensor | None, *, scored: bool) -> None:
+        logits = Picked(rows.logits, index)
+        labels, groups = (
+            x if x is None or index is None else x.index_select(0, index)
+            for x in (rows.labels, rows.groups)
+        )
+        assert labels is not None
+        columns = {} if groups is None else {"groups": groups}
+        if scored:
+            columns |= self._correction.early_scores(logits, labels, self._draws.draw(labels))
+        if scored and self._folds:
+            if groups is None:
+                place = self._fold_draws.draw(labels)
+            else:
+                place = uniform_at(self._group_key, groups)
+            columns["fold"] = torch.floor(place * self._folds).long()
+        part.add(logits, labels, **columns)
 
 
 def check_groups(estimation: Summary, calibration: Summary, *, split: bool) -> None:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .._data.options import Reading
+from .._parts.columns import Picked
 from .._parts.deriving import Deriving
 from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64, may_branch_on_values
-from .._utils.torch_internals import own_buffers
+from .._utils.torch_internals import own_buffers, own_children
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
 from ..calibration._choice import CALIBRATORS
@@ -102,7 +103,7 @@ class Correction(Deriving):
     @property
     def calibrator(self) -> Calibrator | None:
         for kind in CALIBRATORS[self.options.calibration]:
-            if (calibrator := getattr(self, kind.slot)).is_fitted:
+            if (calibrator := own_children(self)[kind.slot]).is_fitted:
                 return calibrator
         return None
 
@@ -138,9 +139,10 @@ class Correction(Deriving):
             require_drawable(num_classes)
         self.estimator.check_classes(num_classes)
 
-    def early_scores(self, logits: Tensor, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
+    def early_scores(self, logits: Picked, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
         """The columns to keep of calibration rows as they arrive, in place of their logits."""
-        return {"scores": self.conformal.scorer.true_label(logits, labels, u[:, None].to(logits))}
+        score, u = self.conformal.scorer.true_label, u[:, None].to(logits.whole)
+        return {"scores": torch.cat([score(x, labels[at], u[at]) for at, x in logits.chunks()])}
 
     def fit(self, source: Split, notes: dict[str, Any]) -> None:
         """Fit every part afresh, with all weights 1."""
@@ -223,9 +225,9 @@ class Correction(Deriving):
         return sets, probs if refit is None else refit.forward(probs)
 
     def _in_force(self) -> tuple[ConformalPredictor, Calibrator | None, Refit | None]:
-        repair, calibrator = self.repair, self.calibrator
-        if not repair.in_force:
-            return self.conformal, calibrator, None
+        parts, calibrator = own_children(self), self.calibrator
+        if not (repair := parts["repair"]).in_force:
+            return parts["conformal"], calibrator, None
         return repair.conformal, calibrator, calibrator and repair.refit
 
     @staticmethod

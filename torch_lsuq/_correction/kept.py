@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._parts.fitted import Fitted
 from .._parts.summary import Summary, kept_rows
+from .._utils.torch_internals import own_buffers
 from ..functional._sample import Sample
 
 
@@ -55,7 +56,14 @@ class Kept(Fitted):
 
     def _keep(self, role: str, columns: dict[str, Tensor], device: torch.device) -> None:
         names = [x for x in ("logits", "labels", "groups") if hasattr(self, f"{role}_{x}")]
-        self._store(device, **{f"{role}_{x}": columns.get(x, torch.empty(0)) for x in names})
+        for name in names:
+            column = columns.get(name, torch.empty(0))
+            if column.device == device and not column.is_inference():
+                own_buffers(self)[f"{role}_{name}"] = (
+                    column  # kept_rows made it, so it needs no copy
+                )
+            else:
+                self._store(device, **{f"{role}_{name}": column})
 
 
 def _sample(logits: Tensor, labels: Tensor | None, groups: Tensor) -> Sample | None:

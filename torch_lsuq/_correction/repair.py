@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._parts.fitted import Fitted
 from .._utils.messages import name_classes, warn
+from .._utils.torch_internals import own_children
 from ..calibration._refit import Refit
 from ..conformal._methods import WeightRange
 from .options import Options
@@ -23,7 +24,7 @@ class Repair(Fitted):
 
     @property
     def in_force(self) -> bool:
-        return self.conformal.labels.numel() > 0
+        return own_children(self)["conformal"].is_fitted
 
     def fit_sets(self, logits: Tensor, rows: dict[str, Tensor], for_score: Tensor) -> None:
         """``logits`` are those that sets are built from; ``rows`` has labels, draws and groups."""

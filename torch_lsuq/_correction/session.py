@@ -19,7 +19,6 @@ from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import check_logits, require_usable
 from .._utils.messages import warn
 from .._utils.random import Stream, seed_or_drawn
-from .._utils.tensors import row_chunks
 from .._utils.torch_internals import name_for_export
 from .adapting import adapt
 from .collector import Collector, add_rows, check_groups
@@ -150,10 +149,10 @@ class Session:
                 logits = rows.logits
                 if index == 0 and num_classes is None:
                     self.correction.check_classes(logits.shape[1])
-                require_usable(logits)
+                if not logits.sum().isfinite():  # the quicker pass
+                    require_usable(logits)
                 device = logits.device
-                for chunk in row_chunks(logits):
-                    take(rows.select(chunk))
+                take(rows)
             return parts if self.group.size == 1 else [part.move(_CPU) for part in parts]
 
         ranks = run_pass(self.reader, self.group, data, name, num_classes, work)

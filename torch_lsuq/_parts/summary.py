@@ -1,16 +1,19 @@
 """What is kept of a stream of logits: a few numbers a row, sums, and a bounded sample."""
 
-from dataclasses import astuple, dataclass
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.random import Stream
-from .._utils.tensors import moved, off_mps, row_chunks, widest_float
+from .._utils.tensors import may_branch_on_values, moved, off_mps, widest_float
 from ..functional._bins import top_and_margin
 from ..functional._scaling import fit_scaling
+from ..functional._softmax import Softmax
+from .columns import Columns, Picked
 
 MOST_CLASSES_FOR_MATRICES = 10_000
 _SAMPLE_CELLS = 2**24
@@ -18,44 +21,7 @@ _SAMPLE_ROWS = 200_000
 # Stored with the calibration, so smaller.
 _KEPT_CELLS = 2**22
 _KEPT_ROWS = 100_000
-
-
-class Columns:
-    """Named columns that grow by doubling. A list of small tensors would fragment the heap."""
-
-    def __init__(self) -> None:
-        self._columns: dict[str, Tensor] = {}
-        self._length = 0
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __getitem__(self, name: str) -> Tensor:
-        return self._columns[name][: self._length]
-
-    def columns(self) -> dict[str, Tensor]:
-        return {name: self[name] for name in self._columns}
-
-    def append(self, **columns: Tensor) -> None:
-        end = self._length
-        for name, values in columns.items():
-            end = self._length + len(values)
-            store = self._columns.get(name, values[:0])
-            dtype = torch.promote_types(store.dtype, values.dtype)
-            if end > len(store) or dtype != store.dtype or name not in self._columns:
-                grown = store.new_empty((max(end, 2 * self._length), *store.shape[1:]), dtype=dtype)
-                grown[: self._length] = store[: self._length]
-                self._columns[name] = store = grown
-            store[self._length : end] = values
-        self._length = end
-
-    def keep(self, index: Tensor) -> None:
-        for name, store in self._columns.items():
-            store[: len(index)] = self[name][index]
-        self._length = len(index)
-
-    def move(self, device: torch.device) -> None:
-        self._columns = {name: moved(self[name], device).clone() for name in self._columns}
+_SLACK = 1.25  # a sample may grow by this much before it is cut down again
 
 
 @dataclass(frozen=True)
@@ -68,7 +34,7 @@ class Needs:
     kept: bool = False  # enough of a sample for kept_rows
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(*(a or b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Needs(**{name: own or getattr(other, name) for name, own in vars(self).items()})
 
 
 class Summary:
@@ -88,8 +54,7 @@ class Summary:
     @classmethod
     def of(cls, needs: Needs, logits: Tensor, labels: Tensor | None = None) -> "Summary":
         summary = cls(needs, Stream(0, "sample"))
-        for chunk in row_chunks(logits):
-            summary.add(logits[chunk], None if labels is None else labels[chunk])
+        summary.add(logits, labels)
         return summary
 
     def __len__(self) -> int:
@@ -99,23 +64,39 @@ class Summary:
     def device(self) -> torch.device:
         return self.rows["top"].device
 
-    def add(self, logits: Tensor, labels: Tensor | None, **columns: Tensor) -> None:
-        self.num_classes = logits.shape[1]
+    def add(self, logits: Tensor | Picked, labels: Tensor | None, **columns: Tensor) -> None:
+        rows = logits if isinstance(logits, Picked) else Picked(logits)
+        self.num_classes = rows.whole.shape[1]
         columns |= {} if labels is None else {"labels": labels}
-        top, margin = top_and_margin(logits)
-        whole = {"logits": logits} if self.needs.logits else {}
+        found = [self._read(x, None if labels is None else labels[at]) for at, x in rows.chunks()]
+        top, margin = (torch.cat(parts).view(-1) for parts in zip(*found, strict=True))
+        whole = {"logits": rows} if self.needs.logits else {}
         self.rows.append(top=top, margin=margin, **columns, **whole)
-        if self.needs.sums and self.num_classes <= MOST_CLASSES_FOR_MATRICES:
-            self._add_to_sums(logits.softmax(dim=1), labels)
         if self.needs.sample or self.needs.kept:
-            self._add_to_sample(priority=self._priorities.draw(logits), logits=logits, **columns)
+            self._add_to_sample(rows, priority=self._priorities.draw(top), **columns)
 
-    def _add_to_sample(self, **columns: Tensor) -> None:
-        if self._highest_priority < 1:
-            chosen = (columns["priority"] < self._highest_priority).nonzero()[:, 0]
-            columns = {name: column[chosen] for name, column in columns.items()}
-        self._sample.append(**columns)
-        self._trim_sample(slack=1.25)
+    def _read(self, logits: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Add a chunk to the sums, and return its top classes and margins."""
+        batch = Softmax(logits) if may_branch_on_values(logits) else None
+        if self.needs.sums and self.num_classes <= MOST_CLASSES_FOR_MATRICES:
+            self._add_to_sums(batch.probs if batch else logits.softmax(dim=1), labels)
+        return batch.top_and_margin() if batch else top_and_margin(logits)
+
+    def _add_to_sample(self, logits: Picked, **columns: Tensor) -> None:
+        """Only the rows that stay are copied."""
+        priority, held, size = columns["priority"], len(self._sample), self._sample_size()
+        new = (priority < self._highest_priority).nonzero()[:, 0]
+        if held + len(new) > (_SLACK * size if held else size):
+            both = torch.cat([self._sample["priority"], priority[new]]) if held else priority[new]
+            lowest = _lowest(both, size)
+            self._sample.keep(lowest[lowest < held])
+            new, self._highest_priority = (
+                new[lowest[lowest >= held] - held],
+                float(both[lowest].max()),
+            )
+        if len(new) < len(priority):
+            logits, columns = logits.pick(new), {name: x[new] for name, x in columns.items()}
+        self._sample.append(logits=logits, **columns)
 
     def _add_to_sums(self, probs: Tensor, labels: Tensor | None) -> None:
         squares = probs.square().sum(dim=0).to(widest_float(probs.device))
@@ -125,21 +106,22 @@ class Summary:
             self.sums = probs.new_zeros(1 if labels is None else self.num_classes, self.num_classes)
         if labels is None:
             self.sums += probs.sum(dim=0)
+        elif probs.is_cpu and not probs.is_contiguous():  # few classes, stored class by class
+            self.sums.T.scatter_add_(1, labels.expand(self.num_classes, -1), probs.T)
         else:
             sums = off_mps(self.sums).index_add_(0, off_mps(labels), off_mps(probs))
             self.sums = sums.to(probs.device)
 
-    def _trim_sample(self, slack: float = 1.0) -> None:
-        """The rows of lowest random priority are a uniform sample, in whatever order they came."""
-        size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // self.num_classes)
-        size = size if self.needs.sample else _kept_size(self.num_classes)
-        if len(self._sample) > slack * size:
-            self._sample.keep(_lowest(self._sample["priority"], size))
-            self._highest_priority = float(self._sample["priority"].max())
+    def _sample_size(self) -> int:
+        size = max(1, min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, self.num_classes)))
+        return size if self.needs.sample else _kept_size(max(1, self.num_classes))
 
     @property
     def sample(self) -> Columns:
-        self._trim_sample()
+        """The rows of lowest random priority are a uniform sample, in whatever order they came."""
+        if len(self._sample) > (size := self._sample_size()):
+            self._sample.keep(_lowest(self._sample["priority"], size))
+            self._highest_priority = float(self._sample["priority"].max())
         return self._sample
 
     @cached_property
@@ -199,15 +181,20 @@ def kept_rows(*parts: Summary) -> dict[str, Tensor]:
     """The columns of one uniform sample of all the parts, with each row's ``part``."""
     samples = [part.sample.columns() for part in parts]
     priorities = torch.cat([sample["priority"] for sample in samples])
-    chosen = torch.zeros_like(priorities, dtype=torch.bool)
-    chosen[_lowest(priorities, _kept_size(parts[0].num_classes))] = True
-    masks = chosen.split([len(sample["priority"]) for sample in samples])
-    indices = [mask.nonzero()[:, 0] for mask in masks]
-    columns = {
-        name: torch.cat([x[name].index_select(0, i) for x, i in zip(samples, indices, strict=True)])
-        for name in set.intersection(*map(set, samples))
-    }
-    return columns | {"part": torch.cat([torch.full_like(i, n) for n, i in enumerate(indices)])}
+    lowest = _lowest(priorities, _kept_size(parts[0].num_classes))
+    starts = list(accumulate((len(sample["priority"]) for sample in samples), initial=0))
+    ends = torch.searchsorted(lowest, lowest.new_tensor(starts)).tolist()
+    pieces = [slice(*pair) for pair in pairwise(ends)]
+    columns = {"part": torch.empty_like(lowest)}
+    for name in set.intersection(*map(set, samples)):
+        dtype = reduce(torch.promote_types, (sample[name].dtype for sample in samples))
+        first = samples[0][name]
+        columns[name] = first.new_empty((len(lowest), *first.shape[1:]), dtype=dtype)
+    for number, (sample, piece) in enumerate(zip(samples, pieces, strict=True)):
+        columns["part"][piece], index = number, lowest[piece] - starts[number]
+        for name in columns.keys() - {"part"}:
+            Picked(sample[name], index).copy_into(columns[name][piece])
+    return columns
 
 
 def _kept_size(num_classes: int) -> int:
@@ -218,4 +205,7 @@ def _lowest(priorities: Tensor, size: int) -> Tensor:
     """The positions of the ``size`` lowest, in their own order."""
     if len(priorities) <= size:
         return torch.arange(len(priorities), device=priorities.device)
-    return priorities.argsort(stable=True)[:size].sort().values
+    highest = off_mps(priorities).kthvalue(size).values.to(priorities.device)
+    chosen = priorities < highest
+    chosen[(priorities == highest).nonzero()[: size - int(chosen.sum()), 0]] = True
+    return chosen.nonzero()[:, 0]

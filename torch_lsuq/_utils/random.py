@@ -29,9 +29,9 @@ def seed_or_drawn(seed: int | None) -> int:
 
 def _scramble(bits: Tensor) -> Tensor:
     # A 32-bit xorshift-multiply mixer. Multipliers below 2**31 cannot overflow an int64.
-    bits = ((bits ^ (bits >> 16)) * 0x21F0AAAD) & _LOW_BITS
-    bits = ((bits ^ (bits >> 15)) * 0x735A2D97) & _LOW_BITS
-    return bits ^ (bits >> 15)
+    bits = (bits >> 16).bitwise_xor_(bits).mul_(0x21F0AAAD).bitwise_and_(_LOW_BITS)
+    bits = bits.bitwise_xor_(bits >> 15).mul_(0x735A2D97).bitwise_and_(_LOW_BITS)
+    return bits.bitwise_xor_(bits >> 15)
 
 
 def uniform_at(key: Key, positions: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Choices of dtype, device and chunk size, made in one place."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,12 +64,40 @@ def compiling_for_cpu(tensor: Tensor) -> bool:
 
 
 def sorted_with_order(values: Tensor) -> tuple[Tensor, Tensor]:
-    """As ``values.sort()`` for a vector without NaN. A CPU sorts integers several times faster."""
-    if values.dtype != torch.float32 or not may_branch_on_values(values):
-        return values.sort()
-    bits = values.view(torch.int32)
-    order = (bits ^ ((bits >> 31) & (2**31 - 1))).argsort()  # a negative float's bits run backwards
+    """As ``values.sort(stable=True)`` for a vector without NaN."""
+    if not _packs(values):
+        return values.sort(stable=True)
+    places = torch.arange(len(values), device=values.device)
+    order = sorted_integers(_ranked_bits(values).long() << 32 | places) & (2**32 - 1)
     return values.index_select(0, order), order
+
+
+def sorted_in_groups(groups: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Both vectors, in order of group and then of value, which is never NaN."""
+    if not _packs(values):
+        values, by_value = values.sort()
+        groups, by_group = groups[by_value].sort(stable=True)
+        return groups, values[by_group]
+    keys = sorted_integers((groups << 32).add_(_ranked_bits(values)))
+    return (keys + 2**31) >> 32, _ranked_bits(keys.int()).view(torch.float32)
+
+
+def sorted_integers(values: Tensor) -> Tensor:
+    """On a CPU, NumPy's vectorised sort is several times faster than torch's."""
+    if not may_branch_on_values(values):
+        return values.sort().values
+    return torch.from_numpy(np.sort(values.numpy()))
+
+
+def _packs(values: Tensor) -> bool:
+    """Whether to sort each value as one integer, together with what goes with it."""
+    return values.dtype == torch.float32 and may_branch_on_values(values) and len(values) < 2**31
+
+
+def _ranked_bits(values: Tensor) -> Tensor:
+    """Integers that sort as these floats do; done twice, it gives the floats' bits again."""
+    bits = values.view(torch.int32)
+    return bits ^ ((bits >> 31) & (2**31 - 1))  # a negative float's bits run backwards
 
 
 def at_most(left: Tensor, right: Tensor) -> Tensor:

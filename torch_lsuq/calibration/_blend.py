@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._parts.summary import Needs, Summary
-from .._utils.tensors import in_float64
+from .._utils.tensors import in_float64, may_branch_on_values
 from ..functional._bins import bins_per_group, top_and_margin
 from ..functional._mass import probabilities
+from ..functional._softmax import Softmax
 from ._cpu_bins import BinLookup
 from ._histogram import HistogramBinning
 
@@ -36,10 +37,12 @@ class BlendedBinning(HistogramBinning):
         some = slice(None, None, math.ceil(len(calibration.sample) / _MOST_ROWS))
         sample = {name: column[some] for name, column in calibration.sample.columns().items()}
         logits, counts = sample["logits"], self._smoothed_counts()
-        own = in_float64(probabilities(logits).gather(1, sample["labels"][:, None]))
-        bins, labels = (
-            x.to(counts.device) for x in (self._assign(*top_and_margin(logits)), sample["labels"])
-        )
+        batch = Softmax(logits) if may_branch_on_values(logits) else None
+        probs = batch.probs if batch else logits.softmax(dim=1)
+        own = in_float64(probs.gather(1, sample["labels"][:, None]))
+        top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
+        bins = self._assign(top.view(-1), margin.view(-1)).to(counts.device)
+        labels = sample["labels"].to(counts.device)
         in_cell = in_bin = torch.ones_like(bins)
         if "groups" in sample:  # a row's companions would flatter its bin as the row itself does
             index = (

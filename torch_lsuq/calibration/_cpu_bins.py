@@ -5,7 +5,7 @@ from bisect import bisect_left
 import torch
 from torch import Tensor
 
-from ..functional._bins import bins_per_group, coordinates
+from ..functional._bins import bins_on_cpu, bins_per_group, coordinates
 from ..functional._mass import contiguous
 from ..functional._softmax import Softmax
 
@@ -37,6 +37,5 @@ class BinLookup:
 
     def _rows(self, batch: Softmax) -> Tensor:
         groups, values = coordinates(*batch.top_and_margin(), binary=self._binary)
-        groups = groups.view(-1)
-        passed = self._edges.index_select(1, groups).lt_(values.view(-1)).sum(0).long()
-        return self._table.index_select(0, passed.add_(self._starts.index_select(0, groups)))
+        index = bins_on_cpu(groups.view(-1), values.view(-1), self._edges, self._starts)
+        return self._table.index_select(0, index)

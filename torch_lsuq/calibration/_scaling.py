@@ -53,7 +53,7 @@ class TemperatureScaling(Calibrator):
         offsets = {torch.float32: exact.float(), torch.float64: exact}
 
         def probs(batch: Softmax) -> Tensor:
-            scaled = batch.log_probs().clamp_min_(floor)
+            scaled = batch.floored(floor)
             torch.add(offsets[scaled.dtype], scaled, alpha=slope, out=scaled)
             if scaled.is_contiguous():
                 return torch.softmax(scaled, 1, out=scaled)

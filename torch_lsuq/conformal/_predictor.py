@@ -99,6 +99,10 @@ class ConformalPredictor(Deriving):
         return METHODS[self._method]
 
     @property
+    def is_fitted(self) -> bool:
+        return own_buffers(self)["_labels"].numel() > 0
+
+    @property
     def scorer(self) -> Scorer:
         return self._scorer
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._utils.tensors import may_branch_on_values, sorted_in_groups, sorted_integers
+
 _FAR = 1e30  # stands for infinite log-odds, so that edges between values stay finite
 _ROUNDING = 2**-20  # values this close are tied, unless rows are so many that all are close
 
@@ -31,9 +33,7 @@ def uniform_mass_edges(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:
     width = max(1, int(bins.max()) - 1)
     if len(values) < 2:
         return values.new_full((len(bins), width), torch.inf)
-    values, by_value = values.sort()
-    groups, by_group = groups[by_value].sort(stable=True)
-    values = values[by_group]
+    groups, values = sorted_in_groups(groups, values)
     counts = torch.bincount(groups, minlength=len(bins))[:, None]
     starts = counts.cumsum(0) - counts
     cut = torch.arange(1, width + 1, device=values.device)
@@ -60,15 +60,25 @@ def bins_per_group(edges: Tensor) -> Tensor:
 def assign_bins(groups: Tensor, values: Tensor, edges: Tensor) -> Tensor:
     """Each row's bin, numbered group by group. Fixed shapes and no host sync."""
     sizes = bins_per_group(edges)
-    index = (sizes.cumsum(0) - sizes)[groups]
+    starts = sizes.cumsum(0) - sizes
+    if may_branch_on_values(values) and values.shape[0] <= 2**16:
+        return bins_on_cpu(groups, values, edges.T.contiguous(), starts)
+    index = starts[groups]
     if torch.compiler.is_compiling() or values.shape[0] <= 2**16:
         return index + (values[:, None] > edges[groups]).sum(dim=1)
     for column in edges.T:  # a whole calibration set at once: keep the memory linear
-        index += values > column[groups]
+        index += values > column.index_select(0, groups)
     return index
+
+
+def bins_on_cpu(groups: Tensor, values: Tensor, columns: Tensor, starts: Tensor) -> Tensor:
+    """As ``assign_bins``, from the transposed edges and each group's first bin."""
+    passed = columns.index_select(1, groups).lt_(values).sum(0).long()
+    return passed.add_(starts.index_select(0, groups))
 
 
 def count_pairs(bins: Tensor, labels: Tensor, num_classes: int) -> Tensor:
     """``(3, P)``: the bin, label and number of rows of each pair that occurs."""
-    pairs, counts = (bins * num_classes + labels).unique(return_counts=True)
+    keys = sorted_integers((bins * num_classes + labels).flatten())
+    pairs, counts = keys.unique_consecutive(return_counts=True)
     return torch.stack([pairs // num_classes, pairs % num_classes, counts])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import at_most, row_chunks
-from ._mass import contiguous, mass_of_others
+from ._mass import contiguous, lower_mass
 from ._softmax import Softmax
 
 _MOST_CLASSES_FOR_PAIRS = 40
@@ -79,7 +79,7 @@ class MassSets:
         open_rows = (batch.top_prob.view(-1) <= self._sure).nonzero().view(-1)
         contested = batch.probs.index_select(0, open_rows)
         for chunk in row_chunks(contested) if len(open_rows) else ():
-            rows, probs = open_rows[chunk], contested[chunk]
+            rows, probs = open_rows[chunk], contested[chunk].contiguous()
             draws = u.index_select(0, rows)
             if probs.numel() <= _MOST_CELLS_TO_SORT:
                 found = _others_by_sort(probs).addcmul_(1 - draws, probs) >= needed
@@ -128,23 +128,28 @@ def _reaches_by_buckets(
     # Column b is the mass of the buckets before b.
     before = probs.new_zeros(len(probs), count + 1, dtype=torch.float64)
     before[:, 1:].scatter_add_(1, buckets.long(), probs.double())
-    before = before.cumsum_(dim=1)
-    levels = before.new_tensor([least * (1 - _MARGIN), most * (1 + _MARGIN)])
-    crossings = torch.searchsorted(before, levels.repeat(len(probs), 1), out_int32=True)
+    levels = before.new_empty(len(probs), 2)
+    levels[:, 0], levels[:, 1] = least * (1 - _MARGIN), most * (1 + _MARGIN)
+    crossings = torch.searchsorted(before.cumsum_(1), levels, out_int32=True)
     first_near, first_in = crossings[:, :1] - 1, crossings[:, 1:]
 
     inside = at_most(first_in, buckets)
-    rows, columns = at_most(first_near, buckets).sub_(inside).bool().nonzero(as_tuple=True)
+    cells = buckets.ge_(first_near).sub_(inside).view(-1).bool().nonzero().view(-1)
     sets = inside.bool()
-    if len(rows):
-        slots = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
-        own = probs[rows, columns]
-        near = probs.new_zeros(int(slots.max()) + 1, len(probs)).index_put_((slots, rows), own)
-        few = len(near) <= _MOST_CLASSES_FOR_PAIRS
-        others = _mass_by_pairs(near, near.new_zeros(())).T if few else mass_of_others(near.T)
-        others = others + before.gather(1, first_near.long())
-        mass = others[rows, slots].to(probs.dtype) + (1 - u[rows, 0]) * own
-        sets[rows, columns] = mass >= needed[columns]
+    if len(cells):
+        # Each row's near labels go into a column of their own, which zeros fill up.
+        rows = cells.div(probs.shape[1], rounding_mode="trunc")
+        counts = rows.bincount()
+        slots = torch.arange(len(rows), device=rows.device)
+        slots -= counts.cumsum(0).sub_(counts).index_select(0, rows)
+        places = torch.add(rows, slots, alpha=len(probs))
+        near = probs.new_zeros(int(counts.max()), len(probs)).put_(places, probs.take(cells))
+        if len(near) <= _MOST_CLASSES_FOR_PAIRS:
+            mass = _mass_by_pairs(near, 1 - u)
+        else:
+            mass = lower_mass(near.T, u).T
+        mass = mass + before.gather(1, first_near.long()).view(-1).to(mass.dtype)
+        sets.put_(cells, mass.take(places) >= needed.expand_as(probs).take(cells))
     return sets
 
 

@@ -61,11 +61,14 @@ class Softmax:
             self._below_top = torch.lt(self.logits, self.peak, out=torch.empty_like(self.probs))
         return self._below_top
 
-    def log_probs(self) -> Tensor:
-        """A fresh tensor, without a second round of exponentials."""
+    def floored(self, floor: float) -> Tensor:
+        """The log-probabilities, but at least ``floor``, plus a constant a row. It is a copy."""
         if self.rows * self.size <= _FEW_CELLS:
-            return self.logits.log_softmax(1)
-        return (self.logits - self.peak).add_(self.top_prob.log())
+            return self.logits.log_softmax(1).clamp_min_(floor)
+        # Fresh memory costs more than the arithmetic, and the sets are done with this.
+        spare, self._below_top = self._below_top, None
+        gaps = torch.sub(self.logits, self.peak, out=spare)
+        return gaps.clamp_min_(floor - self.top_prob.log())
 
     def top_and_margin(self) -> tuple[Tensor, Tensor]:
         """As the function of that name, up to rounding, but each ``(N, 1)``."""
@@ -75,7 +78,8 @@ class Softmax:
         if self.rows * self.size <= _FEW_CELLS or self.size > 2**23:
             top, others = self.logits.argmax(1, True), self.probs.clone()
         else:  # several times faster than argmax
-            others = self.below_top.mul(self.size).add_(_numbers(self.size))
+            others = torch.empty_like(self.probs)
+            torch.add(_numbers(self.size), self.below_top, alpha=self.size, out=others)
             top = others.amin(1, True).long()
             others.copy_(self.probs)
         rest = others.scatter_(1, top, 0).sum(1, True)
