@@ -17,7 +17,7 @@ lint: .venv/has-lint
 # One environment serves all, and each target adds only the extras that it needs.
 EXTRAS_examples = examples
 EXTRAS_test = test
-EXTRAS_lint = plots,lint
+EXTRAS_lint = test,lint
 
 .venv/has-%: pyproject.toml
 	@echo "Installing torch_lsuq[$(EXTRAS_$*)] into .venv. The first time, this takes some minutes."

@@ -380,7 +380,7 @@ def _leave_steps(trainer: Trainer, error: BaseException | None = None) -> None:
     for peer in reversed(_peers(trainer)):
         context, peer._around_step = peer._around_step, None
         if context is not None:
-            context.__exit__(error and type(error), error, None)
+            context.__exit__(None if error is None else type(error), error, None)
 
 
 def _catch_up(trainer: Trainer, module: LightningModule, stage: str) -> None:
