@@ -95,7 +95,7 @@ class AdaptedCorrection(Correction):
             return weights
         # The score may not depend on calibration labels, as source_prior can.
         implied = (self._moments.pilot if self._moments else self.score_estimator).mean_prediction
-        return weights._replace(for_score=weights.prior / implied.to(weights.prior))
+        return weights._replace(for_score=weights.prior / in_float64(implied))
 
     @property
     def consistent(self) -> bool:

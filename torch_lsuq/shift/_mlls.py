@@ -43,15 +43,13 @@ class MLLS(Estimator):
     def mean_prediction(self) -> Tensor:
         return self._mean_prediction
 
-    def scaled(self, logits: Tensor) -> Tensor:
-        return self._scaling.scaled(logits)
-
-    def _probs(self, part: Summary) -> Tensor:
-        return self.scaled(in_float64(part.sample["logits"])).softmax(dim=1)
+    def probs(self, logits: Tensor) -> Tensor:
+        """The scaled model's source posterior, in float64."""
+        return in_float64(self._scaling.scaled(logits)).softmax(dim=1)
 
     def _fit(self, source: Summary) -> None:
         self._scaling.fit_summary(source, source)
-        probs, size = self._probs(source), source.num_classes
+        probs, size = self.probs(source.sample["logits"]), source.num_classes
         mean = probs.mean(dim=0).nan_to_num(nan=1 / size)
         self._store(source.device, _mean_prediction=mean.clamp_min(1e-30))
         if size <= MOST_CLASSES_FOR_COVARIANCE:
@@ -64,7 +62,7 @@ class MLLS(Estimator):
         return confusion_noise(weights, self._confusion, self._squares, *rows)
 
     def _estimate(self, target: Summary) -> Tensor:
-        probs = self._probs(target)
+        probs = self.probs(target.sample["logits"])
         if len(probs) < min(len(target), target.num_classes):
             warn(
                 f"With {target.num_classes:,} classes MLLS can use only {len(probs):,} of the "

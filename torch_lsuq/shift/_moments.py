@@ -65,7 +65,7 @@ class Moments(Estimator):
         seen, mix = class_rows > 0, weights * class_rows / class_rows.sum()
 
         def posteriors(logits: Tensor) -> tuple[Tensor, Tensor]:
-            source = self.pilot.scaled(in_float64(logits)).softmax(dim=1)
+            source = self.pilot.probs(logits)
             shifted = source * weights
             return source, shifted / shifted.sum(dim=1, keepdim=True)
 
