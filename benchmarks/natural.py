@@ -84,7 +84,7 @@ def run_trial(data, targets):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--file", default="fish")
-    parser.add_argument("--trials", type=int, default=25)
+    parser.add_argument("--trials", type=int, default=20)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", LabelShiftWarning)
     torch.manual_seed(0)
