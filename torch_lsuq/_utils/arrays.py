@@ -50,7 +50,7 @@ def as_array(value: Any) -> np.ndarray:
         tensor = as_tensor(value).detach().cpu()
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value.toarray() if hasattr(type(value), "toarray") else value)
     if array.dtype.names is not None:
         array = np.stack([array[name] for name in array.dtype.names], axis=-1)
