@@ -9,10 +9,9 @@ from .._utils.tensors import in_float64
 from ..calibration import HistogramBinning
 from ..functional._calibration_bounds import certificate
 from ..functional._sample import effective_rows
+from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
 
 _RESAMPLED = "none: the source's loader repeated or reweighted its rows"
-# Up to here the report works out the certificate, which takes two linear programs a class.
-_MOST_CLASSES_TO_CERTIFY = 20
 _DELTA = 0.05
 
 
@@ -58,13 +57,8 @@ def probability_guarantee(correction: Correction) -> str:
     words = calibrator.guarantee(where)
     if not isinstance(calibrator, HistogramBinning):
         return words
-    if correction.target.estimated and correction.num_classes > _MOST_CLASSES_TO_CERTIFY:
-        return "none checked; with so many classes calibration_certificate() is usually vacuous"
-    with quietly():
-        bounds = bin_bounds(correction, _DELTA)
-    rows = in_float64(calibrator.counts) @ in_float64(correction.weights).nan_to_num(posinf=0)
-    informative = float(rows[bounds < _trivial_bounds(calibrator)].sum() / rows.sum())
-    if not informative >= 0.005:
+    informative = _informative_share(correction, calibrator)
+    if not informative:
         return "none: the bounds of calibration_certificate() are vacuous with so few rows"
     if correction.conformal.groups is not None:
         words = _weakened(words, "approximate", "which counts groups")
@@ -75,9 +69,26 @@ def probability_guarantee(correction: Correction) -> str:
     )
 
 
-def _trivial_bounds(binning: HistogramBinning) -> Tensor:
-    """No distribution is further than this from a bin's probabilities, whatever the data."""
-    return 2 * (1 - in_float64(binning.table).amin(dim=1))
+def _informative_share(correction: Correction, binning: HistogramBinning) -> float:
+    """The share of target rows whose bin has a bound that says something."""
+    used = in_float64(correction.weights).nan_to_num(posinf=0)
+    rows = in_float64(binning.counts) @ used
+    # No distribution is further than this from a bin's probabilities, whatever the data.
+    trivial = 2 * (1 - in_float64(binning.table).amin(dim=1))
+
+    def share(bounds: Tensor) -> float:
+        return round(float((rows[bounds < trivial].sum() / rows.sum()).nan_to_num()), 2)
+
+    if correction.target.estimated:
+        if correction.num_classes > MOST_CLASSES_FOR_BOUNDS:
+            return 0.0
+        # Bounding the weights takes two linear programs a class, so try a hopeful guess first.
+        target_rows = int(correction.evidence.target_predictions.sum())
+        hopeful = used + correction.findings[0] / (2 * target_rows**0.5)
+        if not share(_bounds(correction, binning, used, hopeful, _DELTA / 2)):
+            return 0.0
+    with quietly():
+        return share(bin_bounds(correction, _DELTA))
 
 
 def bin_bounds(correction: Correction, delta: float) -> Tensor:
@@ -91,15 +102,19 @@ def bin_bounds(correction: Correction, delta: float) -> Tensor:
             "Labelled target rows have refitted the probabilities, so the bins' certificate does "
             "not apply. Call adapt() without labelled= to get it."
         )
-    counts, labels, groups = (
-        in_float64(binning.counts),
-        correction.conformal.labels,
-        correction.conformal.groups,
-    )
-    if groups is not None:
-        counts = counts * effective_rows(torch.ones_like(labels), groups) / len(labels)
     used = in_float64(correction.weights).nan_to_num(posinf=0)
-    ends = correction.weight_bounds(delta / 2) if target.shifted else (used, used)
+    lower, upper = correction.weight_bounds(delta / 2) if target.shifted else (used, used)
     for_bins = delta if target.exact or not target.shifted else delta / 2
-    bounds = certificate(counts, in_float64(binning.table), used, *ends, for_bins)
+    return _bounds(correction, binning, lower, upper, for_bins)
+
+
+def _bounds(
+    correction: Correction, binning: HistogramBinning, lower: Tensor, upper: Tensor, delta: float
+) -> Tensor:
+    counts, conformal = in_float64(binning.counts), correction.conformal
+    if conformal.groups is not None:
+        ones = torch.ones_like(conformal.labels)
+        counts = counts * effective_rows(ones, conformal.groups) / len(ones)
+    used = in_float64(correction.weights).nan_to_num(posinf=0)
+    bounds = certificate(counts, in_float64(binning.table), used, lower, upper, delta)
     return (bounds + binning.spread()).clamp_max(2)
