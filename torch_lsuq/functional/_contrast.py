@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ._features import rebalanced
 from ._sample import effective_rows
+from ._tails import f_tail
 
 # A mean's variance comes by this share from its own rows, and otherwise from the other sample's.
 # Own rows alone are too bold where they lack a rare value, and the other's alone where they hold
@@ -136,9 +137,7 @@ def fisher_tail(statistics: Tensor, errors: Tensor, freedom: float = 1, spent: i
 
     The fewer groups carry a column, the heavier the tail; ``spent`` of them went into a fit.
     """
-    from scipy.special import fdtrc
-
     squares = errors.square()
     groups = (3 * squares.sum(dim=0) ** 2 / squares.square().sum(dim=0)).nan_to_num(torch.inf)
     groups = (groups.clamp_max(len(errors) - 2) - spent).clamp_min(1)
-    return torch.from_numpy(fdtrc(freedom, groups.numpy(), statistics.numpy() / freedom))
+    return f_tail(statistics / freedom, freedom, groups)
