@@ -82,7 +82,7 @@ class LabelShiftStream(nn.Module):
     def alarm(self) -> bool:
         """Whether more than the class mix has changed lately. Reading it waits for the device.
 
-        Under a mix that only moves, about 6% of streams at most ever raise it, however long they
+        Under a mix that only moves, it is built to ring in under 10% of streams, however long they
         run. It ends by itself some time after its cause does.
         """
         return bool(self._follower.alarm.ringing)
