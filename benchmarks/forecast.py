@@ -1,8 +1,8 @@
 """How often forecasts hold and calibrations fall short, and what they cost.
 
-    LSUQ_DATA=folder python -m benchmarks.forecast [--trials 40] [--only files|synthetic|cost]
+    LSUQ_DATA=folder python benchmarks/forecast.py [--trials 40] [--only files|synthetic|cost]
 
-The truth is exact: each figure over the whole population, with each row at its class's true weight.
+The truth is each figure over the whole population, with each row at its class's true weight.
 """
 
 import argparse
@@ -17,11 +17,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from table import print_table
+from trial import draw_trial, file_names, read
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-
-from .table import print_table
-from .trial import draw_trial, file_names, read
 
 KEYS = ("coverage", "accuracy", "brier", "class_mix", "class_coverage", "precision", "recall")
 PRESETS = ("paper", "sharp")

@@ -5,11 +5,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks.forecast import KEYS, exact_figures
 from tests.populations import SOURCE, TARGET, WEIGHTS, draw, source, target, uniform
 from torch_lsuq import Estimate, LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._report.outcomes import source_record
 from torch_lsuq._wrapper import session_of
+
+KEYS = ("coverage", "accuracy", "brier", "class_mix", "class_coverage", "precision", "recall")
 
 # About one pure shift in a hundred raises the alarm.
 pytestmark = pytest.mark.filterwarnings(
@@ -22,7 +23,18 @@ def adapted(**options):
 
 
 def truth_of(uq, rows):
-    return exact_figures(uq, *rows, torch.ones(rows[0].shape[1]))
+    (sets, probs, _), labels = uq.from_logits(rows[0]), torch.eye(3).double()[rows[1]]
+    predicted = torch.eye(3).double()[probs.argmax(dim=1)]
+    covered, correct = (labels * sets).sum(dim=0), (labels * predicted).sum(dim=0)
+    return {
+        "coverage": covered.sum() / len(labels),
+        "accuracy": correct.sum() / len(labels),
+        "brier": (probs - labels).square().sum() / len(labels),
+        "class_mix": labels.mean(dim=0),
+        "class_coverage": covered / labels.sum(dim=0),
+        "precision": correct / predicted.sum(dim=0),
+        "recall": correct / labels.sum(dim=0),
+    }
 
 
 def held(forecast, truth, key):

@@ -129,7 +129,8 @@ class Strata:
         if self.dependent:
             mix = mixes.mean(axis=0)
             residuals = (values - means[self.labels]) / self.rows[self.labels]
-            variance = variance * self._across_classes(np.bincount(self._cell, residuals), mix)
+            sums = np.bincount(self._cell, residuals).astype(float)
+            variance = variance * self._across_classes(sums, mix)
             unseen = unseen * self._across_classes(self._cell_share, mix)
         return Law(mixes @ means, variance, unseen)
 
