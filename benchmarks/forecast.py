@@ -1,6 +1,6 @@
 """How often forecasts hold and calibrations fall short, and what they cost.
 
-    LSUQ_DATA=folder python benchmarks/forecast.py [--trials 40] [--only files|synthetic|cost]
+    LSUQ_DATA=folder python benchmarks/forecast.py [--trials 30] [--only files|synthetic|cost]
 
 The truth is each figure over the whole population, with each row at its class's true weight.
 """
@@ -174,7 +174,7 @@ def cost(size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=40)
+    parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--only", choices=["files", "synthetic", "cost"])
     parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
     args = parser.parse_args()
