@@ -44,3 +44,13 @@ def test_fabric_hides_its_wrapper_where_we_look():
     model = nn.Linear(1, 1)
     assert internals.behind_fabric(Fabric(accelerator="cpu").setup(model)) is model
     assert internals.behind_fabric(model) is None
+
+
+def test_exporting_is_told_from_compiling():
+    class Telling(nn.Module):
+        def forward(self, x):
+            return x + internals.is_exporting()
+
+    zero = torch.zeros(())
+    assert torch.compile(Telling(), backend="eager", fullgraph=True)(zero) == 0
+    assert torch.export.export(Telling(), (zero,)).module()(zero) == 1

@@ -15,7 +15,7 @@ from .._data.reader import Reader, Rows
 from .._report.forecast import Forecast
 from .._utils.checks import check_logits
 from .._utils.tensors import as_tensor
-from .._utils.torch_internals import shallow_module
+from .._utils.torch_internals import is_exporting, shallow_module
 from .follower import Follower
 from .present import forecast_present
 
@@ -135,7 +135,7 @@ class LabelShiftStream(nn.Module):
         return class_names_of(reader.reading, reader.seen) or [str(k) for k in range(size)]
 
     def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
-        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        if is_exporting() or torch.jit.is_tracing():
             raise RuntimeError(
                 "A stream changes at every batch, which an exported graph cannot. Export the "
                 "model alone and pass its outputs to from_logits(), or export the wrapper."

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_tensor as as_tensor
+from .torch_internals import is_exporting
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -59,7 +60,7 @@ def may_branch_on_values(tensor: Tensor) -> bool:
 
 def compiling_for_cpu(tensor: Tensor) -> bool:
     """Such a graph may call back into Python, which an exported one cannot."""
-    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    compiling = torch.compiler.is_compiling() and not is_exporting()
     return compiling and tensor.device.type == "cpu"
 
 

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import torch
 from torch import nn
 
 # torch has no public way to walk nested batches.
@@ -14,6 +15,7 @@ __all__ = [
     "behind_fabric",
     "call_of",
     "is_compiled",
+    "is_exporting",
     "name_for_export",
     "own_buffers",
     "own_children",
@@ -37,6 +39,11 @@ def call_of(module: nn.Module) -> Any:
 def is_compiled(function: Any) -> bool:
     """Whether ``torch.compile`` made this function."""
     return hasattr(function, "_torchdynamo_orig_callable")
+
+
+def is_exporting() -> bool:
+    """As ``torch.compiler.is_exporting``, which torch 2.7 takes as true in any compiled code."""
+    return torch.compiler._is_exporting_flag
 
 
 def name_for_export(kind: type, name: str) -> None:

@@ -26,7 +26,7 @@ from .._utils.checks import (
 from .._utils.messages import name_classes
 from .._utils.random import Stream, make_key, uniform_at
 from .._utils.tensors import in_float64, may_branch_on_values, moved
-from .._utils.torch_internals import own_buffers
+from .._utils.torch_internals import is_exporting, own_buffers
 from ..functional._softmax import Softmax
 from ._methods import METHODS, WeightRange
 from ._quantiles import Quantiles
@@ -213,7 +213,7 @@ class ConformalPredictor(Quantiles):
         if not self._scorer.uses_draws:
             return logits.new_zeros(rows, 1)
         # An exported graph cannot carry its position from one call to the next.
-        if self._seed is None or torch.compiler.is_exporting() or torch.jit.is_tracing():
+        if self._seed is None or is_exporting() or torch.jit.is_tracing():
             draws = torch.rand(rows, 1, dtype=torch.float32, device=logits.device)
             return draws if logits.dtype == draws.dtype else draws.to(logits.dtype)
         positions = torch.arange(rows, device=logits.device) + self._drawn.to(logits.device)
