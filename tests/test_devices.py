@@ -95,6 +95,36 @@ def test_on_a_fake_cuda_device(options):
         check_batch_path(uq, metrics, "cuda")
 
 
+@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+@pytest.mark.parametrize("options", [{}, {"preset": "sharp"}, {"method": "robust"}], ids=str)
+def test_the_default_device_changes_nothing(options):
+    def work(uq):
+        uq.calibrate(source).adapt(target)
+        texts = [str(uq.evaluate(target)), str(uq.forecast()), uq.names(uq(target[0]).sets)]
+        return texts, uq.fork(confidence=0.9).adapt(target, labelled=target).thresholds.tolist()
+
+    source, target = populations.source(600), populations.target(300)
+    first, second = (LabelShiftUQ(seed=0, **options) for _ in range(2))
+    with torch.device("meta"):
+        found = work(first)
+    assert found == work(second)
+
+
+def test_the_sums_for_mps_are_the_same_and_use_no_index(monkeypatch):
+    data = populations.source(600)
+    uq = LabelShiftUQ(seed=0).calibrate(data)
+    sets, probs, _ = uq(data[0])
+
+    def figures():
+        return M.ClassCoverage(3)(sets, data[1]), M.ClasswiseCalibrationError(3)(probs, data[1])
+
+    expected = figures()
+    monkeypatch.setattr(torch.Tensor, "is_mps", True)
+    for name in ("index_add_", "scatter_add_"):
+        monkeypatch.setattr(torch.Tensor, name, None)
+    torch.testing.assert_close(figures(), expected, rtol=0, atol=0)
+
+
 def test_the_watch_notices_syncs_and_cpu_tensors():
     with Watch() as watch:
         torch.zeros(1).item()

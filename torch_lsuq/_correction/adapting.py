@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._parts.summary import Summary, kept_rows
 from .._utils.messages import warn
-from .._utils.tensors import in_float64
+from .._utils.tensors import cpu_by_default, in_float64
 from ..conformal._methods import WeightRange
 from ..shift._evidence import Findings
 from ..shift._mix_draws import observed_mixes
@@ -20,6 +20,7 @@ from .sets import make_predictor
 _MIXES_KEPT = 500
 
 
+@cpu_by_default
 def adapt(correction: Correction, origin: str, value: Any, labelled: Summary | None = None) -> None:
     """Move to the target that one of the wrapper's arguments gives. Data comes summarised."""
     kind, findings = ORIGINS[origin], Findings()
@@ -113,6 +114,7 @@ def _mixes(correction: Correction) -> Tensor | None:
     return observed_mixes(source, target)[:_MIXES_KEPT].float()
 
 
+@cpu_by_default
 def with_options(correction: Correction, options: Options) -> Correction:
     """Return a fork for options that leave the fit valid, with its thresholds set again."""
     twin, earlier = correction.fork(), correction.options

@@ -11,7 +11,7 @@ from .._parts.deriving import Deriving
 from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import in_float64, may_branch_on_values
+from .._utils.tensors import cpu_by_default, in_float64, may_branch_on_values
 from .._utils.torch_internals import own_buffers, own_children
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
@@ -144,6 +144,7 @@ class Correction(Deriving):
         score, u = self.conformal.scorer.true_label, u[:, None].to(logits.whole)
         return {"scores": torch.cat([score(x, labels[at], u[at]) for at, x in logits.chunks()])}
 
+    @cpu_by_default
     def fit(self, source: Split, notes: dict[str, Any]) -> None:
         """Fit every part afresh, with all weights 1."""
         device, apart = source.calibration.device, (source.estimation, source.calibration)
@@ -208,6 +209,7 @@ class Correction(Deriving):
             _findings=shown.new_tensor([condition, *findings]),
         )
 
+    @cpu_by_default
     def weight_bounds(self, delta: float) -> tuple[Tensor, Tensor]:
         return self.target.bounds(self.evidence, delta)
 
@@ -242,6 +244,7 @@ class Correction(Deriving):
         """The logits that the sets are built from."""
         return logits
 
+    @cpu_by_default
     def uncorrected(self) -> "Correction":
         """Return a copy with all weights 1."""
         twin, ones = self.fork(), torch.ones_like(self.source_prior)

@@ -63,7 +63,9 @@ class Fitted(nn.Module):
         """Forget the fit, here and in every child."""
         for part in self.modules():
             if isinstance(part, Fitted):
-                part._store(device, **dict.fromkeys(own_buffers(part), torch.empty(0)))
+                part._store(
+                    device, **dict.fromkeys(own_buffers(part), torch.empty(0, device=device))
+                )
                 part.notes = {}
 
     def fork(self: _Self) -> _Self:
@@ -165,7 +167,7 @@ class Fitted(nn.Module):
             member = getattr(self, name)
             below = member.named_buffers(name, True, False) if isinstance(member, Fitted) else None
             for key in [name] if below is None else dict(below):
-                state_dict.setdefault(prefix + key, torch.empty(0))
+                state_dict.setdefault(prefix + key, torch.empty(0, device="cpu"))
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         with all_or_nothing(self):

@@ -48,7 +48,9 @@ class Summary:
         self.needs, self._priorities = needs, priorities
         self.rows, self._sample = Columns(), Columns()
         self.num_classes = 0
-        self.sums = self.squares = torch.empty(0)  # of probabilities; the squares not by label
+        self.sums = self.squares = torch.empty(
+            0, device="cpu"
+        )  # of probabilities; the squares not by label
         self._highest_priority = 1.0  # that can still enter the sample
 
     @classmethod

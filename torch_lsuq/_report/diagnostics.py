@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._correction import Correction
 from .._data.names import class_names_of
+from .._utils.tensors import cpu_by_default
 from ..functional._sample import effective_rows
 from .guarantees import probability_guarantee, set_guarantee
 
@@ -44,6 +45,7 @@ class Diagnostics:
     misfit_size: float | None = None
 
 
+@cpu_by_default
 def diagnose(correction: Correction) -> Diagnostics:
     conformal, calibrator = correction.predictor, correction.calibrator
     condition, findings = correction.findings

@@ -13,7 +13,7 @@ from .._data.reader import Rows
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import Stream
-from .._utils.tensors import moved, row_chunks
+from .._utils.tensors import cpu_by_default, moved, row_chunks
 from ..functional import _tallies as tallies
 from .diagnostics import diagnose
 from .report import ALPHA_GRID, Report, Tallies
@@ -24,6 +24,7 @@ _BINS = 15
 class Evaluation:
     """Sums the figures of one test set, batch by batch, and then makes the report."""
 
+    @cpu_by_default
     def __init__(self, correction: Correction, draws: Stream) -> None:
         self._sides, self._draws = (correction, correction.uncorrected()), draws
         grid = torch.tensor(ALPHA_GRID, dtype=torch.float64, device="cpu")[:, None]
@@ -44,6 +45,7 @@ class Evaluation:
         """This rank's sums, on the CPU; an empty list if it saw no row."""
         return [{name: sums.cpu() for name, sums in side.items()} for side in self._totals]
 
+    @cpu_by_default
     def report(self, ranks: list[list[Tallies]]) -> Report:
         totals: list[Tallies] = []
         for found in ranks:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._correction import Correction
 from .._data.names import class_names_of
 from .._utils.checks import check_level
+from .._utils.tensors import cpu_by_default
 from ..functional._class_means import as_array
 from ..functional._thresholds import per_class_levels
 from ..shift._mix_draws import plausible_mixes
@@ -98,6 +99,7 @@ class Forecast(Mapping[str, Estimate]):
     def heading(self) -> str:
         return f"Forecast {self.basis}, with approximate {self.level * 100:g}% intervals"
 
+    @cpu_by_default
     def __repr__(self) -> str:
         overall = (f"{key:14}{_cell(*self[key], digits=3)}" for key in OVERALL)
         notes = (line for note in self.notes for line in ("", fill(note, 100)))
@@ -122,6 +124,7 @@ def _cell(value: Any, low: Any, high: Any, *, digits: int) -> str:
     return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
+@cpu_by_default
 def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     """Forecast for the target that ``correction`` is adapted to. It changes nothing."""
     level, kept, target = check_level("level", level), correction.kept, correction.target
@@ -140,6 +143,7 @@ def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     return forecast_for_mixes(correction, mixes, correction, level, basis=basis, alarm=alarm)
 
 
+@cpu_by_default
 def forecast_for_mixes(
     correction: Correction,
     mixes: Tensor,

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._correction import Correction
 from .._utils.messages import quietly
-from .._utils.tensors import in_float64
+from .._utils.tensors import cpu_by_default, in_float64
 from ..calibration import HistogramBinning
 from ..functional._calibration_bounds import certificate
 from ..functional._sample import effective_rows
@@ -91,6 +91,7 @@ def _informative_share(correction: Correction, binning: HistogramBinning) -> flo
         return share(bin_bounds(correction, _DELTA))
 
 
+@cpu_by_default
 def bin_bounds(correction: Correction, delta: float) -> Tensor:
     """Bound each bin's L1 error on the target; all hold with chance ``1 - delta``."""
     binning, target = correction.calibrator, correction.target

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.tensors import cpu_by_default
 from ..conformal._methods import METHODS
 from ..functional import _tallies as tallies
 from ..shift._evidence import Counts
@@ -107,6 +108,7 @@ class Report(Mapping[str, float]):
     def __repr__(self) -> str:
         return "\n".join(self._lines(class_mix=True))
 
+    @cpu_by_default
     def _lines(self, *, class_mix: bool) -> list[str]:
         promise = (
             "1 - alpha of each class" if isinstance(self._alpha, tuple) else f"{1 - self._alpha:g}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._correction import Correction
 from .._utils.checks import usable_rows
-from .._utils.tensors import in_float64
+from .._utils.tensors import cpu_by_default, in_float64
 from ..functional._sample import Sample
 from .alarm import Alarm
 from .history import BLOCK, History, Trace
@@ -33,6 +33,7 @@ class Follower(Running):
     _source_prior: Tensor
     _group_rows: Tensor
 
+    @cpu_by_default
     def __init__(self, correction: Correction) -> None:
         super().__init__()
         source, device = _source_for_stream(correction), correction.weights.device

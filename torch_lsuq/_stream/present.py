@@ -5,11 +5,13 @@ from torch import Tensor
 
 from .._report.forecast import Forecast, forecast_for_mixes
 from .._utils.checks import check_level, usable_rows
+from .._utils.tensors import cpu_by_default
 from ..functional._sample import Sample
 from ..shift._mix_draws import observed_mixes, plausible_mixes
 from .follower import Follower
 
 
+@cpu_by_default
 def forecast_present(follower: Follower, level: float) -> Forecast:
     """Forecast what the stream would do to its next batch. It changes nothing."""
     level, correction = check_level("level", level), follower.correction

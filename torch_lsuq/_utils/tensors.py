@@ -1,11 +1,31 @@
 """Choices of dtype, device and chunk size, made in one place."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import as_tensor as as_tensor
 from .torch_internals import is_exporting
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def cpu_by_default(work: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Make the tensors that name no device on the CPU, whatever torch's default device is."""
+
+    @wraps(work)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if torch.empty(0).is_cpu:  # the context below slows every operator
+            return work(*args, **kwargs)
+        with torch.device("cpu"):
+            return work(*args, **kwargs)
+
+    return wrapped
 
 
 def widest_float(device: torch.device) -> torch.dtype:

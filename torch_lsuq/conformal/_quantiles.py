@@ -177,7 +177,7 @@ class Quantiles(Deriving):
         sure = [
             self.rule.sure_ranks(labels, self.groups, weights, x, self.confidence) for x in levels
         ]
-        return ranks.maximum(torch.stack(sure).view_as(ranks).to(ranks.device))
+        return ranks.maximum(torch.stack(sure).view(ranks.shape).to(ranks.device))
 
     def limits_at(self, alpha: Tensor) -> Tensor:
         """``(G, K)`` limits for ``covered_at``, from a ``(G, 1)`` column of other levels."""

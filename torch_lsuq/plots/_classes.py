@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._report.report import Report, details
+from .._utils.tensors import cpu_by_default
 from ..functional._tallies import share
-from ._style import COLOURS, PROMISE, draw_shares, finish, on_cpu, start
+from ._style import COLOURS, PROMISE, draw_shares, finish, start
 
 MOST_NAMED = 30
 
@@ -28,7 +29,7 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
     ax.set(xlim=(-0.6, len(short) - 0.4), xlabel="class")
 
 
-@on_cpu
+@cpu_by_default
 def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     """Each class's coverage, with 95% intervals, against ``1 - alpha``.
 
@@ -56,7 +57,7 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     return finish(ax)
 
 
-@on_cpu
+@cpu_by_default
 def class_mix(report: Report, ax: Axes | None = None) -> Figure:
     """The source's class mix beside the target's.
 

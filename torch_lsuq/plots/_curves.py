@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._report.report import ALPHA_GRID, Report, details
+from .._utils.tensors import cpu_by_default
 from ..functional._tallies import mean_confidence
-from ._style import COLOURS, MARKERS, PROMISE, draw_shares, finish, on_cpu, start
+from ._style import COLOURS, MARKERS, PROMISE, draw_shares, finish, start
 
 _MOST_BARS = 25
 
 
-@on_cpu
+@cpu_by_default
 def reliability(report: Report, ax: Axes | None = None) -> Figure:
     """Observed against predicted frequency, with 95% intervals, over each bin's row count.
 
@@ -44,7 +45,7 @@ def reliability(report: Report, ax: Axes | None = None) -> Figure:
     return finish(ax, loc="upper left")
 
 
-@on_cpu
+@cpu_by_default
 def set_sizes(report: Report, ax: Axes | None = None) -> Figure:
     """The share of rows with each set size. Many sizes are grouped."""
     ax = start(report, ax, "Set sizes")
@@ -64,7 +65,7 @@ def set_sizes(report: Report, ax: Axes | None = None) -> Figure:
     return finish(ax)
 
 
-@on_cpu
+@cpu_by_default
 def coverage_by_alpha(report: Report, ax: Axes | None = None) -> Figure:
     """The coverage that the same calibration would reach at other levels."""
     ax = start(report, ax, "Coverage against alpha")

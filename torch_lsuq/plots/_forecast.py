@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._report.forecast import OVERALL, Estimate, Forecast
+from .._utils.tensors import cpu_by_default
 from ._classes import MOST_NAMED, name_ticks
-from ._style import COLOURS, PROMISE, on_cpu
+from ._style import COLOURS, PROMISE
 
 _COLOUR = COLOURS["corrected"]
 _TITLES = {
@@ -20,7 +21,7 @@ _TITLES = {
 }
 
 
-@on_cpu
+@cpu_by_default
 def forecast_sheet(forecast: Forecast, figure: Figure | None = None) -> Figure:
     """The overall figures, those of each class and the notes, on an empty figure."""
     if figure is None:

@@ -5,12 +5,12 @@ from textwrap import fill
 from matplotlib.figure import Figure
 
 from .._report.report import Report, details
+from .._utils.tensors import cpu_by_default
 from ._classes import class_coverage, class_mix
 from ._curves import coverage_by_alpha, reliability, set_sizes
-from ._style import on_cpu
 
 
-@on_cpu
+@cpu_by_default
 def sheet(report: Report, figure: Figure | None = None) -> Figure:
     """The five plots and the report's figures, on a new figure or on an empty one of yours."""
     if figure is None:

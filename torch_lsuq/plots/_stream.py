@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from .._stream.history import Trace
-from ._style import on_cpu
+from .._utils.tensors import cpu_by_default
 
 # Okabe and Ito's colours, without the vermilion, which marks the alarm.
 _LINES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999933")
 _ALARM = "#D55E00"
 
 
-@on_cpu
+@cpu_by_default
 def mix_over_time(trace: Trace, class_names: Sequence[str], ax: Axes | None = None) -> Figure:
     """A line for each of the classes that were ever commonest, and a band where the alarm rang."""
     if ax is None:

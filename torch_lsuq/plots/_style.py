@@ -1,8 +1,6 @@
 """What the plots share."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -16,19 +14,6 @@ from ..functional._weight_bounds import clopper_pearson
 COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}
 MARKERS = {"corrected": "o", "uncorrected": "s"}
 PROMISE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
-
-_P = ParamSpec("_P")
-
-
-def on_cpu(plot: Callable[_P, Figure]) -> Callable[_P, Figure]:
-    """Make a plot's own tensors on the CPU, whatever torch's default device is."""
-
-    @wraps(plot)
-    def draw(*args: _P.args, **kwargs: _P.kwargs) -> Figure:
-        with torch.device("cpu"):
-            return plot(*args, **kwargs)
-
-    return draw
 
 
 def start(report: Report, ax: Axes | None, title: str) -> Axes:

@@ -133,9 +133,10 @@ class Evidence(Fitted):
         return torch.repeat_interleave(bins_per_group(self._edges))[self._pairs[0]]
 
     def confusion_counts(self) -> Tensor:
-        size, (_, labels, counts) = len(self.class_rows), self._pairs
+        """``(K, K)`` rows by predicted class and label, on the CPU."""
+        size, (_, labels, counts) = len(self.class_rows), self._pairs.cpu()
         confusion = counts.new_zeros(size, size)
-        return confusion.index_put_((self._predicted(), labels), counts, accumulate=True)
+        return confusion.index_put_((self._predicted().cpu(), labels), counts, accumulate=True)
 
     def condition(self) -> float:
         """The condition number of the hard confusion matrix; NaN where it would be dear."""
@@ -167,7 +168,7 @@ class Evidence(Fitted):
             marks = self._marks.cpu()
             table = Table(marks[:-1, :-1], marks[:-1, -1], marks[-1, :-1], marks[-1, -1])
             found = found._replace(marks=table)
-        top = self.confusion_counts().cpu(), self.target_predictions.cpu()
+        top = self.confusion_counts(), self.target_predictions.cpu()
         return found._replace(confusion_and_target=top)
 
     def observe(self, target: Summary, source: Sample | None) -> Findings:
