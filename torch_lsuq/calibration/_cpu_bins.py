@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..functional._bins import bins_on_cpu, bins_per_group, coordinates
-from ..functional._mass import contiguous
 from ..functional._softmax import Softmax
 
 
@@ -23,11 +22,13 @@ class BinLookup:
         probs = self._row(batch) if batch.listed else self._rows(batch)
         if self._pull is None:
             return probs.to(batch.probs.dtype, copy=bool(batch.listed))
-        if batch.probs.is_contiguous():
+        if batch.listed or batch.probs.is_contiguous():
             mixed = torch.addcmul(probs, batch.probs, self._pull)
             return mixed.div_(mixed.sum(1, True))
         mixed = (batch.probs * self._pull).add_(probs)
-        return contiguous(mixed.div_(mixed.sum(1, True)))
+        # The table's rows are a contiguous copy, so writing into them restores the layout.
+        rows = probs if probs.dtype == mixed.dtype else mixed.new_empty(mixed.shape)
+        return torch.div(mixed, mixed.sum(1, True), out=rows)
 
     def _row(self, batch: Softmax) -> Tensor:
         top, margin = batch.listed_top_and_margin()

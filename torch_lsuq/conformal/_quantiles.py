@@ -46,7 +46,7 @@ class Quantiles(Deriving):
 
     @property
     def is_fitted(self) -> bool:
-        return own_buffers(self)["_labels"].numel() > 0
+        return own_buffers(self)["_cutoffs"].numel() > 0  # compiled code guards on this size
 
     @property
     def scorer(self) -> Scorer:

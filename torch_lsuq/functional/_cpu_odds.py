@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._mass import contiguous
+from ._mass import as_mask
 from ._softmax import Softmax
 
 _MOST_ODDS = 60  # a probability keeps its digits down to exp(-60)
@@ -27,4 +27,4 @@ class OddsSets:
         if batch.rows == 1 and batch.usable:
             return probs.ge(self._levels).logical_or_(batch.logits.ge(batch.peak))
         outside = torch.lt(probs, self._levels, out=torch.empty_like(probs))  # 0 for NaN
-        return contiguous(outside.mul_(batch.below_top).bool().logical_not_())
+        return as_mask(outside.mul_(batch.below_top)).logical_not_()

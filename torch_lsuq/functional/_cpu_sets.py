@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import at_most, row_chunks
-from ._mass import contiguous, lower_mass
+from ._mass import as_mask, contiguous, lower_mass
 from ._softmax import Softmax
 
 _MOST_CLASSES_FOR_PAIRS = 40
+_MOST_PAIRS = 2**19  # at a time
 _MOST_CELLS_TO_SORT = 2048
 _MOST_BUCKETS = 128
 # A label is settled without exact scoring only if it is this far from every threshold.
@@ -22,7 +23,8 @@ class MassSets:
     """The labels whose lower mass reaches their ``(K,)`` level; all labels in an unusable row."""
 
     def __init__(self, needed: Tensor, include_top: bool) -> None:
-        self._needed, self._include_top = needed, include_top
+        self._needed, self._include_top = needed.clamp_min(0), include_top
+        self._one = needed.new_ones(1)  # a number would be made a tensor at each call
         self._least, self._most = map(float, needed.aminmax())
         self._always = None
         if self._least <= 0:
@@ -35,16 +37,15 @@ class MassSets:
         if batch.rows == 1 and batch.usable:
             return self._of_one_row(batch, u.item())
         if batch.size > _MOST_CLASSES_FOR_PAIRS:
-            return self._by_peak(batch, u).contiguous()
-        columns, own = contiguous(batch.probs.t()), torch.rsub(u, 1)
-        if len(chunks := row_chunks(batch.probs, batch.size)) == 1:
-            mass = _mass_by_pairs(columns, own).t()
+            return self._by_peak(batch, u)
+        probs, own = batch.probs, self._one - u
+        if batch.rows * batch.size**2 <= _MOST_PAIRS:
+            mass = _mass_by_pairs(contiguous(probs.t()), own).t()
         else:
-            mass = torch.cat([_mass_by_pairs(columns[:, x], own[x]) for x in chunks], dim=1).t()
-        outside = mass.lt_(self._needed)  # 0 for NaN
-        if self._include_top:
-            outside.mul_(batch.below_top)
-        return contiguous(outside.bool().logical_not_())
+            parts = [(contiguous(probs[x].t()), own[x]) for x in row_chunks(probs, batch.size)]
+            mass = torch.cat([_mass_by_pairs(*part) for part in parts], dim=1).t()
+        sets = as_mask(mass.ge_(batch.below_top * self._needed if self._include_top else self._needed))
+        return sets if batch.usable else sets.logical_or_(batch.top_prob.isnan())
 
     def _of_one_row(self, batch: Softmax, u: float) -> Tensor:
         probs, plain = batch.probs, self._always is None
@@ -73,7 +74,7 @@ class MassSets:
 
     def _by_peak(self, batch: Softmax, u: Tensor) -> Tensor:
         """In most rows of a good model, only the likeliest label can reach any level."""
-        sets, needed = batch.below_top.bool().logical_not_(), self._needed  # all, for NaN
+        sets, needed = as_mask(batch.below_top).logical_not_(), self._needed  # all, for NaN
         if not self._include_top:
             sets &= ~(1 - u * batch.top_prob < needed)
         open_rows = (batch.top_prob.view(-1) <= self._sure).nonzero().view(-1)
@@ -86,17 +87,13 @@ class MassSets:
             else:
                 found = _reaches_by_buckets(probs, draws, needed, self._least, self._most)
             sets.index_copy_(0, rows, found.logical_or_(sets.index_select(0, rows)))
-        if not batch.usable:
-            sets |= batch.top_prob.isnan()
         return sets if self._always is None else sets.logical_or_(self._always)
 
 
 @torch.library.custom_op("torch_lsuq::sets_on_cpu", mutates_args=())
 def opaque_sets_on_cpu(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool) -> Tensor:
     """As an operator, the data-dependent code can stay inside a compiled graph."""
-    return MassSets(needed, include_top)(Softmax(logits), u).clone(
-        memory_format=torch.contiguous_format
-    )
+    return MassSets(needed, include_top)(Softmax(logits), u)
 
 
 @opaque_sets_on_cpu.register_fake
@@ -106,8 +103,8 @@ def _shape_of_sets(logits: Tensor, u: Tensor, needed: Tensor, include_top: bool)
 
 def _mass_by_pairs(columns: Tensor, own: Tensor) -> Tensor:
     """``lower_mass``, transposed, by comparing all pairs. ``own`` is ``1 - u``."""
-    shape = columns.shape
-    counted = torch.le(columns, columns.unsqueeze(1), out=columns.new_empty(shape[0], *shape))
+    size, rows = columns.shape
+    counted = torch.le(columns, columns.unsqueeze(1), out=columns.new_empty(size, size, rows))
     counted.diagonal().copy_(own)
     return counted.mul_(columns).sum(1)
 

@@ -18,7 +18,12 @@ def _is_narrow(logits: Tensor) -> bool:
 
 def contiguous(matrix: Tensor) -> Tensor:
     # The third dimension avoids torch's special copy for matrices, which is slow for narrow ones.
-    return matrix if matrix.is_contiguous() else matrix.unsqueeze(0).contiguous().squeeze(0)
+    return matrix if matrix.is_contiguous() else matrix.unsqueeze(0).contiguous().squeeze_(0)
+
+
+def as_mask(marks: Tensor) -> Tensor:
+    """Contiguous booleans from zeros and ones in any layout, in one pass."""
+    return marks.to(torch.bool, memory_format=torch.contiguous_format)
 
 
 def probabilities(logits: Tensor) -> Tensor:

@@ -72,22 +72,21 @@ class Softmax:
 
     def top_and_margin(self) -> tuple[Tensor, Tensor]:
         """As the function of that name, up to rounding, but each ``(N, 1)``."""
-        if self.size == 2 or not self.rows:  # two classes' margin is exact, and may equal an edge
+        # Two classes' margin is exact, and may equal an edge. float32 counts only to 2**24.
+        if self.size == 2 or self.size > 2**23 or not self.rows:
             top, margin = top_and_margin(self.logits)
             return top.unsqueeze(1), margin.unsqueeze(1)
-        if self.rows * self.size <= _FEW_CELLS or self.size > 2**23:
-            top, others = self.logits.argmax(1, True), self.probs.clone()
-        else:  # several times faster than argmax
-            others = torch.empty_like(self.probs)
-            torch.add(_numbers(self.size), self.below_top, alpha=self.size, out=others)
-            top = others.amin(1, True).long()
-            others.copy_(self.probs)
-        rest = others.scatter_(1, top, 0).sum(1, True)
-        margin = self.top_prob.div(rest).log_().float()
+        # Several times faster than argmax: the top is the first label with nothing added.
+        marks = torch.empty_like(self.probs)
+        torch.add(_numbers(self.size), self.below_top, alpha=self.size, out=marks)
+        top = marks.amin(1, True)
+        rest = marks.ne_(top).mul_(self.probs).sum(1, True)
+        margin = self.top_prob.div(rest).log_()
+        margin = margin if margin.dtype == torch.float32 else margin.float()
         if not rest.amin().item() > _LEAST_REST:
             far = (rest[:, 0] > _LEAST_REST).logical_not_()
             margin[far, 0] = top_and_margin(self.logits[far])[1]
-        return top, margin
+        return top.long(), margin
 
     def listed_top_and_margin(self) -> tuple[int, float]:
         """Likewise for the listed row, as numbers."""
