@@ -38,6 +38,20 @@ def test_a_shallow_module_has_its_own_tables():
     assert module(torch.zeros(2, 1)).shape == (2, 1)
 
 
+def test_children_are_where_we_look():
+    module = nn.Sequential(nn.Identity())
+    assert internals.own_children(module) == {"0": module[0]}
+
+
+def test_tensors_made_without_autograd_are_ordinary():
+    weight = torch.ones(2, requires_grad=True)
+    with internals.without_autograd():
+        made = 2 * weight
+    assert not made.requires_grad
+    (made.add_(1) * weight).sum().backward()
+    assert weight.grad.tolist() == [3, 3]
+
+
 def test_fabric_hides_its_wrapper_where_we_look():
     from lightning.fabric import Fabric
 

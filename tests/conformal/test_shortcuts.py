@@ -116,6 +116,17 @@ def test_autocast_and_inference_mode_change_nothing():
     assert all(map(torch.equal, uq.from_logits(logits, u=u), inside))
 
 
+def test_a_users_score_may_take_gradients():
+    def score(logits, u):
+        with torch.enable_grad():
+            inputs = logits.detach().requires_grad_()
+            return -torch.autograd.grad(inputs.logsumexp(dim=1).sum(), inputs)[0]
+
+    source, logits = populations.source(), populations.target()[0]
+    own, lac = (LabelShiftUQ(score=x, seed=0).calibrate(source) for x in (score, "lac"))
+    assert own(logits).sets.equal(lac(logits).sets)
+
+
 def test_the_sorts_by_integers():
     values = torch.cat([torch.randn(500).round(decimals=1) + 0.01, torch.tensor([-1, 1]) / 0])
     groups = torch.randint(7, values.shape)

@@ -71,9 +71,10 @@ class AdaptedCorrection(Correction):
             logits = _scaled_out_of_fold(source.for_scores)
         else:
             logits = self.scaling.scaled(rows["logits"])
-        labels = rows["labels"]
-        scores = self.conformal.scorer.true_label(logits, labels, logits.new_zeros(len(logits), 1))
-        self.conformal.fit_scores(scores, labels, logits.shape[1], logits, rows.get("groups"))
+        unscored = logits.new_zeros(len(logits))  # setting the weights scores them
+        self.conformal.fit_scores(
+            unscored, rows["labels"], logits.shape[1], logits, rows.get("groups")
+        )
 
     def estimate(self, target: Summary) -> Weights:
         weights = super().estimate(target)
@@ -101,14 +102,13 @@ class AdaptedCorrection(Correction):
     def consistent(self) -> bool:
         return (self._moments or self.quantile_estimator).consistent
 
-    def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _predict(self, logits: Tensor, u: Tensor | None, on_cpu: bool) -> tuple[Tensor, Tensor]:
         predictor, calibrator, refit = self._in_force()
         scaled = self.scored(logits)
         if calibrator is self.scaling:
             probs = self.scaling.of_scaled(scaled)
         else:
-            batch = Softmax(logits) if may_branch_on_values(logits) else None
-            probs = self._probs(calibrator, logits, batch)
+            probs = self._probs(calibrator, logits, Softmax(logits) if on_cpu else None)
         return predictor.sets(scaled, u), probs if refit is None else refit.forward(probs)
 
     def scored(self, logits: Tensor) -> Tensor:
@@ -123,7 +123,9 @@ def _scaled_out_of_fold(source: Summary) -> Tensor:
     logits, folds, sample = source.rows["logits"], source.rows["fold"], source.sample
     scaled = torch.empty_like(logits)
     for fold in folds.unique().tolist():
-        others, own = sample["fold"] != fold, folds == fold
-        fit = fit_scaling(sample["logits"][others], sample["labels"][others], start=source.scaling)
-        scaled[own] = apply_scaling(logits[own], fit)
+        others, own = (x.nonzero()[:, 0] for x in (sample["fold"] != fold, folds == fold))
+        seen = sample["logits"].index_select(0, others)
+        fit = fit_scaling(seen, sample["labels"][others], start=source.scaling)
+        for at, chunk in Picked(logits, own).chunks():
+            scaled[own[at]] = apply_scaling(chunk, fit)
     return scaled

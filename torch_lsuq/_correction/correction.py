@@ -12,7 +12,7 @@ from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import cpu_by_default, in_float64, may_branch_on_values
-from .._utils.torch_internals import own_buffers, own_children
+from .._utils.torch_internals import own_buffers, own_children, without_autograd
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
 from ..calibration._choice import CALIBRATORS
@@ -220,8 +220,15 @@ class Correction(Deriving):
 
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sets and probabilities, from checked logits."""
+        on_cpu = may_branch_on_values(logits)
+        if not on_cpu or callable(self.options.score):  # a user's score may want gradients
+            return self._predict(logits, u, on_cpu)
+        with without_autograd():
+            return self._predict(logits, u, on_cpu)
+
+    def _predict(self, logits: Tensor, u: Tensor | None, on_cpu: bool) -> tuple[Tensor, Tensor]:
         predictor, calibrator, refit = self._in_force()
-        batch = Softmax(logits) if may_branch_on_values(logits) else None
+        batch = Softmax(logits) if on_cpu else None
         sets = predictor.sets(logits, u, batch)
         probs = self._probs(calibrator, logits, batch)
         return sets, probs if refit is None else refit.forward(probs)

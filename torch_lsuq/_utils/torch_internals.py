@@ -24,11 +24,17 @@ __all__ = [
     "tree_map",
     "tree_map_only",
     "with_own_iterator",
+    "without_autograd",
 ]
 
 
 # A module's __call__ hands over to this attribute if it is set, before any hook; compile() uses it.
 CALL_SLOT = "_compiled_call_impl"
+
+
+# A context that spares each operator autograd's bookkeeping, a tenth of a small batch's time.
+# Unlike inference mode, it makes ordinary tensors.
+without_autograd: Any = torch._C._AutoDispatchBelowADInplaceOrView
 
 
 def call_of(module: nn.Module) -> Any:

@@ -19,15 +19,24 @@ class BinLookup:
         self._listed = list(zip(self._starts.tolist(), edges.tolist(), strict=True))
 
     def __call__(self, batch: Softmax) -> Tensor:
-        probs = self._row(batch) if batch.listed else self._rows(batch)
-        if self._pull is None:
-            return probs.to(batch.probs.dtype, copy=bool(batch.listed))
-        if batch.listed or batch.probs.is_contiguous():
-            mixed = torch.addcmul(probs, batch.probs, self._pull)
+        probs, pull = batch.probs, self._pull
+        if batch.listed:
+            row = self._row(batch)
+            if pull is None:
+                return row.to(probs.dtype, copy=True)
+            mixed = torch.addcmul(row, probs, pull)
             return mixed.div_(mixed.sum(1, True))
-        mixed = (batch.probs * self._pull).add_(probs)
-        # The table's rows are a contiguous copy, so writing into them restores the layout.
-        rows = probs if probs.dtype == mixed.dtype else mixed.new_empty(mixed.shape)
+        groups, values = coordinates(*batch.top_and_margin(), binary=self._binary)
+        index = bins_on_cpu(groups.view(-1), values.view(-1), self._edges, self._starts)
+        if probs.is_contiguous() and probs.dtype == self._table.dtype:
+            rows = torch.index_select(self._table, 0, index, out=batch.spare())
+        else:
+            rows = self._table.index_select(0, index).to(probs.dtype)
+        if pull is None:
+            return rows
+        if probs.is_contiguous():
+            return rows.addcmul_(probs, pull).div_(rows.sum(1, True))
+        mixed = torch.addcmul(rows, probs, pull, out=batch.spare())  # class by class
         return torch.div(mixed, mixed.sum(1, True), out=rows)
 
     def _row(self, batch: Softmax) -> Tensor:
@@ -35,8 +44,3 @@ class BinLookup:
         start, edges = self._listed[0 if self._binary else top]
         index = start + bisect_left(edges, -margin if self._binary and not top else margin)
         return self._table[index : index + 1]
-
-    def _rows(self, batch: Softmax) -> Tensor:
-        groups, values = coordinates(*batch.top_and_margin(), binary=self._binary)
-        index = bins_on_cpu(groups.view(-1), values.view(-1), self._edges, self._starts)
-        return self._table.index_select(0, index)

@@ -1,6 +1,7 @@
 """The paper's sets on a CPU, without a full sort. ``_mass.lower_mass`` is their definition."""
 
 import math
+import struct
 from bisect import bisect_left, bisect_right
 from itertools import accumulate
 
@@ -30,6 +31,8 @@ class MassSets:
         if self._least <= 0:
             self._always = needed <= 0
             self._least = float(needed.masked_fill(self._always, 2).min())
+        ends = self._least * (1 - _MARGIN), self._most * (1 + _MARGIN)
+        self._ends = needed.new_tensor(ends, dtype=torch.float64)
         # In a row whose top label has more than this, no other can reach any level.
         self._sure = 1 - self._least + _MARGIN
 
@@ -44,7 +47,9 @@ class MassSets:
         else:
             parts = [(contiguous(probs[x].t()), own[x]) for x in row_chunks(probs, batch.size)]
             mass = torch.cat([_mass_by_pairs(*part) for part in parts], dim=1).t()
-        sets = as_mask(mass.ge_(batch.below_top * self._needed if self._include_top else self._needed))
+        sets = as_mask(
+            mass.ge_(batch.below_top * self._needed if self._include_top else self._needed)
+        )
         return sets if batch.usable else sets.logical_or_(batch.top_prob.isnan())
 
     def _of_one_row(self, batch: Softmax, u: float) -> Tensor:
@@ -74,9 +79,9 @@ class MassSets:
 
     def _by_peak(self, batch: Softmax, u: Tensor) -> Tensor:
         """In most rows of a good model, only the likeliest label can reach any level."""
-        sets, needed = as_mask(batch.below_top).logical_not_(), self._needed  # all, for NaN
+        sets, needed = as_mask(batch.below_top).logical_not_(), self._needed
         if not self._include_top:
-            sets &= ~(1 - u * batch.top_prob < needed)
+            sets &= at_most(needed, 1 - u * batch.top_prob).bool()
         open_rows = (batch.top_prob.view(-1) <= self._sure).nonzero().view(-1)
         contested = batch.probs.index_select(0, open_rows)
         for chunk in row_chunks(contested) if len(open_rows) else ():
@@ -85,8 +90,10 @@ class MassSets:
             if probs.numel() <= _MOST_CELLS_TO_SORT:
                 found = _others_by_sort(probs).addcmul_(1 - draws, probs) >= needed
             else:
-                found = _reaches_by_buckets(probs, draws, needed, self._least, self._most)
+                found = _reaches_by_buckets(probs, draws, needed, self._least, self._ends)
             sets.index_copy_(0, rows, found.logical_or_(sets.index_select(0, rows)))
+        if not batch.usable:
+            sets |= batch.top_prob.isnan()
         return sets if self._always is None else sets.logical_or_(self._always)
 
 
@@ -118,15 +125,14 @@ def _others_by_sort(probs: Tensor) -> Tensor:
 
 
 def _reaches_by_buckets(
-    probs: Tensor, u: Tensor, needed: Tensor, least: float, most: float
+    probs: Tensor, u: Tensor, needed: Tensor, least: float, levels: Tensor
 ) -> Tensor:
-    """Settle labels by the mass of whole buckets; sort only those near the levels."""
+    """Settle labels by the mass of whole buckets; score only those near the two ``levels``."""
     buckets, count = _bucket_by_bits(probs, smallest=least / (2 * probs.shape[1]))
     # Column b is the mass of the buckets before b.
     before = probs.new_zeros(len(probs), count + 1, dtype=torch.float64)
     before[:, 1:].scatter_add_(1, buckets.long(), probs.double())
-    levels = before.new_empty(len(probs), 2)
-    levels[:, 0], levels[:, 1] = least * (1 - _MARGIN), most * (1 + _MARGIN)
+    levels = levels.expand(len(probs), 2).contiguous()
     crossings = torch.searchsorted(before.cumsum_(1), levels, out_int32=True)
     first_near, first_in = crossings[:, :1] - 1, crossings[:, 1:]
 
@@ -152,8 +158,9 @@ def _reaches_by_buckets(
 
 def _bucket_by_bits(probs: Tensor, smallest: float) -> tuple[Tensor, int]:
     """Log-spaced buckets from ``smallest`` to 1: a positive float's bits sort as it does."""
-    bits = torch.int32 if probs.dtype == torch.float32 else torch.int64
-    low, high = probs.new_tensor([min(smallest, 0.5), 1.0]).view(bits).tolist()
+    single = probs.dtype == torch.float32
+    bits, as_floats, as_bits = (torch.int32, "2f", "2i") if single else (torch.int64, "2d", "2q")
+    low, high = struct.unpack(as_bits, struct.pack(as_floats, min(smallest, 0.5), 1))
     shift = math.ceil(math.log2((high - low) / min(_MOST_BUCKETS, probs.shape[1])))
     count = ((high - low) >> shift) + 1
     buckets = (probs.view(bits) - low).bitwise_right_shift_(shift).clamp_(0, count - 1)

@@ -26,6 +26,7 @@ class Softmax:
     _peak: Tensor | None = None
     _top_prob: Tensor | None = None
     _below_top: Tensor | None = None
+    _spare: Tensor | None = None
 
     def __init__(self, logits: Tensor) -> None:
         self.rows, self.size = logits.shape
@@ -56,18 +57,21 @@ class Softmax:
 
     @property
     def below_top(self) -> Tensor:
-        """1 where another label is likelier, else 0. Booleans are several times slower."""
+        """1 where another label is likelier, else 0. It lasts until another method is called."""
         if self._below_top is None:
-            self._below_top = torch.lt(self.logits, self.peak, out=torch.empty_like(self.probs))
+            self._below_top = self._spare = torch.lt(self.logits, self.peak, out=self.spare())
         return self._below_top
+
+    def spare(self) -> Tensor:
+        """Memory like ``probs``, for the caller to keep. Fresh pages cost more than arithmetic."""
+        spare, self._spare, self._below_top = self._spare, None, None
+        return torch.empty_like(self.probs) if spare is None else spare
 
     def floored(self, floor: float) -> Tensor:
         """The log-probabilities, but at least ``floor``, plus a constant a row. It is a copy."""
         if self.rows * self.size <= _FEW_CELLS:
             return self.logits.log_softmax(1).clamp_min_(floor)
-        # Fresh memory costs more than the arithmetic, and the sets are done with this.
-        spare, self._below_top = self._below_top, None
-        gaps = torch.sub(self.logits, self.peak, out=spare)
+        gaps = torch.sub(self.logits, self.peak, out=self.spare())
         return gaps.clamp_min_(floor - self.top_prob.log())
 
     def top_and_margin(self) -> tuple[Tensor, Tensor]:
@@ -77,8 +81,8 @@ class Softmax:
             top, margin = top_and_margin(self.logits)
             return top.unsqueeze(1), margin.unsqueeze(1)
         # Several times faster than argmax: the top is the first label with nothing added.
-        marks = torch.empty_like(self.probs)
-        torch.add(_numbers(self.size), self.below_top, alpha=self.size, out=marks)
+        marks, self._below_top = self.below_top, None
+        torch.add(_numbers(self.size), marks, alpha=self.size, out=marks)
         top = marks.amin(1, True)
         rest = marks.ne_(top).mul_(self.probs).sum(1, True)
         margin = self.top_prob.div(rest).log_()
