@@ -58,7 +58,7 @@ def exact_coverage(predict, logits, labels, weights):
     """Over the whole file, which is repeated if it is small, to average out random draws."""
     repeats = max(1, 2**17 // logits.numel())
     logits, labels = logits.repeat(repeats, 1), labels.repeat(repeats)
-    covered = predict(logits).gather(1, labels[:, None])[:, 0]
+    covered = predict(logits).gather(1, labels[:, None])[:, 0].bool()  # TorchCP gives integers
     return float(weights[labels][covered].sum() / weights[labels].sum())
 
 

@@ -12,6 +12,7 @@ STRICT = pytest.mark.filterwarnings(
     "error::torch_lsuq.LabelShiftWarning",
     "ignore:The confusion matrix is ill-conditioned",
     "ignore:The data cannot bound",
+    "ignore:Label shift does not explain",  # one small sample under hundreds of networks
 )
 
 

@@ -22,7 +22,7 @@ def main_of(monkeypatch):
 
 
 def figures(key, text):
-    return [*map(float, re.search(rf"^{key} +(\S+) +(\S+)$", text, re.MULTILINE).groups())]
+    return [*map(float, re.search(rf"^{key} +(\S+) +(\S+)", text, re.MULTILINE).groups())]
 
 
 def test_the_demo(tmp_path):
