@@ -55,7 +55,9 @@ class AdaptedCorrection(Correction):
             )
         super().require_estimable(num_classes)
 
-    def early_scores(self, logits: Picked, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
+    def early_scores(
+        self, logits: Tensor, labels: Tensor, u: Tensor, batch: Softmax | None
+    ) -> dict[str, Tensor]:
         return {}  # the rows are scored once the scaling is fitted
 
     def _fit_sets(self, source: Split) -> None:

@@ -10,6 +10,7 @@ from .._parts.columns import Picked
 from .._parts.summary import Summary
 from .._utils.messages import warn
 from .._utils.random import Key, Stream, uniform_at
+from ..functional._softmax import Softmax
 from .correction import Correction
 
 
@@ -74,15 +75,18 @@ class Collector:
         )
         assert labels is not None
         columns = {} if groups is None else {"groups": groups}
-        if scored:
-            columns |= self._correction.early_scores(logits, labels, self._draws.draw(labels))
+        draws = self._draws.draw(labels) if scored else labels
+
+        def scores(at: slice, chunk: Tensor, batch: Softmax | None) -> dict[str, Tensor]:
+            return self._correction.early_scores(chunk, labels[at], draws[at], batch)
+
         if scored and self._folds:
             if groups is None:
                 place = self._fold_draws.draw(labels)
             else:
                 place = uniform_at(self._group_key, groups)
             columns["fold"] = torch.floor(place * self._folds).long()
-        part.add(logits, labels, **columns)
+        part.add(logits, labels, scores if scored else None, **columns)
 
 
 def check_groups(estimation: Summary, calibration: Summary, *, split: bool) -> None:

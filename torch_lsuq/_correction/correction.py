@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._data.options import Reading
-from .._parts.columns import Picked
 from .._parts.deriving import Deriving
 from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import usable_rows
@@ -139,12 +138,13 @@ class Correction(Deriving):
             require_drawable(num_classes)
         self.estimator.check_classes(num_classes)
 
-    def early_scores(self, logits: Picked, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
+    def early_scores(
+        self, logits: Tensor, labels: Tensor, u: Tensor, batch: Softmax | None
+    ) -> dict[str, Tensor]:
         """The columns to keep of calibration rows as they arrive, in place of their logits."""
-        score, u = self.conformal.scorer.true_label, u[:, None].to(logits.whole)
-        return {"scores": torch.cat([score(x, labels[at], u[at]) for at, x in logits.chunks()])}
+        draws = u[:, None].to(logits)
+        return {"scores": self.conformal.scorer.true_label(logits, labels, draws, batch)}
 
-    @cpu_by_default
     def fit(self, source: Split, notes: dict[str, Any]) -> None:
         """Fit every part afresh, with all weights 1."""
         device, apart = source.calibration.device, (source.estimation, source.calibration)

@@ -1,5 +1,6 @@
 """What is kept of a stream of logits: a few numbers a row, sums, and a bounded sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
@@ -22,6 +23,8 @@ _SAMPLE_ROWS = 200_000
 _KEPT_CELLS = 2**22
 _KEPT_ROWS = 100_000
 _SLACK = 1.25  # a sample may grow by this much before it is cut down again
+
+MoreColumns = Callable[[slice, Tensor, Softmax | None], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -66,23 +69,36 @@ class Summary:
     def device(self) -> torch.device:
         return self.rows["top"].device
 
-    def add(self, logits: Tensor | Picked, labels: Tensor | None, **columns: Tensor) -> None:
+    def add(
+        self,
+        logits: Tensor | Picked,
+        labels: Tensor | None,
+        more: MoreColumns | None = None,
+        /,
+        **columns: Tensor,
+    ) -> None:
+        """``more`` gives further columns for each chunk, while it is in the cache."""
         rows = logits if isinstance(logits, Picked) else Picked(logits)
         self.num_classes = rows.whole.shape[1]
-        columns |= {} if labels is None else {"labels": labels}
-        found = [self._read(x, None if labels is None else labels[at]) for at, x in rows.chunks()]
-        top, margin = (torch.cat(parts).view(-1) for parts in zip(*found, strict=True))
+        parts = [self._read(at, chunk, labels, more) for at, chunk in rows.chunks()]
+        found = {name: torch.cat([part[name] for part in parts]).view(-1) for name in parts[0]}
+        top, margin = found.pop("top"), found.pop("margin")
+        columns |= found | ({} if labels is None else {"labels": labels})
         whole = {"logits": rows} if self.needs.logits else {}
         self.rows.append(top=top, margin=margin, **columns, **whole)
         if self.needs.sample or self.needs.kept:
             self._add_to_sample(rows, priority=self._priorities.draw(top), **columns)
 
-    def _read(self, logits: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Add a chunk to the sums, and return its top classes and margins."""
+    def _read(
+        self, at: slice, logits: Tensor, labels: Tensor | None, more: MoreColumns | None
+    ) -> dict[str, Tensor]:
+        """Add a chunk to the sums, and return its columns."""
         batch = Softmax(logits) if may_branch_on_values(logits) else None
         if self.needs.sums and self.num_classes <= MOST_CLASSES_FOR_MATRICES:
-            self._add_to_sums(batch.probs if batch else logits.softmax(dim=1), labels)
-        return batch.top_and_margin() if batch else top_and_margin(logits)
+            probs = batch.probs if batch else logits.softmax(dim=1)
+            self._add_to_sums(probs, None if labels is None else labels[at])
+        top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
+        return {"top": top, "margin": margin} | (more(at, logits, batch) if more else {})
 
     def _add_to_sample(self, logits: Picked, **columns: Tensor) -> None:
         """Only the rows that stay are copied."""

@@ -11,8 +11,9 @@ from .._utils.random import permutations_from
 from .._utils.tensors import at_most, compiling_for_cpu, row_chunks
 from ..functional._cpu_odds import OddsSets
 from ..functional._cpu_sets import MassSets, opaque_sets_on_cpu
+from ..functional._mass import lower_mass_of
 from ..functional._softmax import Softmax
-from ._scores import APS, LAC, SCORES, ScoreOption
+from ._scores import APS, LAC, LEAST_MASS, SCORES, ScoreOption
 
 Shortcut = Callable[[Softmax, Tensor], Tensor]
 
@@ -33,9 +34,15 @@ class Scorer:
     def is_plain_aps(self) -> bool:
         return isinstance(self.score, APS) and self.tie_break == "shared"
 
-    def true_label(self, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
-        """``(N,)`` scores of ``labels``."""
+    def true_label(
+        self, logits: Tensor, labels: Tensor, u: Tensor, batch: Softmax | None = None
+    ) -> Tensor:
+        """``(N,)`` scores of ``labels``. ``batch`` is the logits' softmax, if the caller has it."""
         if self.is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks
+            if batch is not None:
+                mass = lower_mass_of(batch.probs, labels[:, None], self._drawn(u), batch.spare())
+                if not (mass < LEAST_MASS).any():
+                    return mass[:, 0].neg_()
             return self.score.one_label(logits, labels[:, None], self._drawn(u), None)[:, 0]
         parts = []
         for chunk in row_chunks(logits):

@@ -18,6 +18,7 @@ ScoreFunction = Callable[[Tensor, Tensor], Tensor]
 
 # A repeated score must pass its own threshold, whatever order or device it is summed in.
 _ROUNDING = 2**-19
+LEAST_MASS = 1e-30  # that float32 is trusted with
 
 
 class Score:
@@ -70,10 +71,10 @@ class APS(Score):
             scores = super().one_label(logits, labels, u, ties)
         else:
             scores = -lower_mass_at(logits, labels, u)
-        if logits.dtype == widest_float(logits.device) or not (scores > -1e-30).any():
+        if logits.dtype == widest_float(logits.device) or not (scores > -LEAST_MASS).any():
             return scores
         # float32 is running out. If float64 sees more, the scores, and so the sets, move to it.
-        lost = scores[:, 0] > -1e-30
+        lost = scores[:, 0] > -LEAST_MASS
         found = self.one_label(
             logits[lost].double(), labels[lost], u[lost], None if ties is None else ties[lost]
         )

@@ -90,7 +90,12 @@ def lower_mass_at(logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
             probs, others = probabilities(logits[chunk]), others.view(others.T.shape).T
         else:
             torch.softmax(logits[chunk], dim=1, out=probs)
-        own = probs.gather(1, labels[chunk])
-        torch.le(probs, own, out=others).scatter_(1, labels[chunk], 0).mul_(probs)
-        parts.append(others.sum(dim=1, keepdim=True).addcmul_(1 - u[chunk], own))
+        parts.append(lower_mass_of(probs, labels[chunk], u[chunk], others))
     return torch.cat(parts)
+
+
+def lower_mass_of(probs: Tensor, labels: Tensor, u: Tensor, spare: Tensor) -> Tensor:
+    """Likewise from probabilities. It overwrites ``spare``, which is like them."""
+    own = probs.gather(1, labels)
+    torch.le(probs, own, out=spare).scatter_(1, labels, 0).mul_(probs)
+    return spare.sum(dim=1, keepdim=True).addcmul_(1 - u, own)
