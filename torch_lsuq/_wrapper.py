@@ -18,7 +18,7 @@ from ._correction.storage import FilePath, payload_of, read_payload, write_atomi
 from ._data.distributed import Group
 from ._data.fingerprint import fingerprint, same_weights
 from ._data.models import first_float_tensor, module_of
-from ._data.names import class_names_of, names_in
+from ._data.names import class_names_of, names_in, warn_of_moved_names
 from ._data.reader import Reader
 from ._parts.fitted import all_or_nothing
 from ._report import Report
@@ -199,6 +199,8 @@ class LabelShiftUQ(nn.Module):
             vars(twin).pop(name, None)
         changed = replace(correction.options, **options) if options else correction.options
         twin._correction = with_options(correction, changed)
+        if "class_names" in options:
+            warn_of_moved_names(self.class_names, twin.class_names)
         return twin
 
     def __copy__(self) -> "LabelShiftUQ":
@@ -335,6 +337,9 @@ class LabelShiftUQ(nn.Module):
         except (KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
         uq._correction.options.check_names(uq._correction.num_classes)
+        if "class_names" in options:
+            saved = payload["options"]["class_names"] or uq._correction.seen.get("names")
+            warn_of_moved_names(saved, uq.class_names)
         then, module = uq._correction.notes.get("weights"), module_of(model)
         now = fingerprint(module) if then and module is not None else ""
         if then and now and not same_weights(then, now):

@@ -108,6 +108,14 @@ def test_positions_that_only_labels_skip():
             assert len(read(reader, target, "target")[0]) == 1200
 
 
+@pytest.mark.parametrize("batch_size", [1, 10, 100])
+def test_void_examples_of_a_target_are_skipped_whatever_the_batch_size(batch_size):
+    x, y = examples()
+    y[:20], y[50:70] = -100, -100
+    loader = DataLoader(TensorDataset(x, y), batch_size)
+    assert read(reader_of(layout="tokens"), loader, "target")[0].equal(x[y != -100])
+
+
 def test_a_shards_padding_is_counted_in_examples():
     data = TensorDataset(*examples(count=10))
     loader = DataLoader(data, 2, sampler=DistributedSampler(data, 3, 2, shuffle=False))
@@ -132,9 +140,10 @@ def test_thinning_is_bounded_and_gives_each_position_one_chance(monkeypatch):
     assert len(read(reader, batches, "test")[1]) == 100 * (16**2 + 32**2)
 
 
-def test_ranks_share_one_rate_and_what_they_saw_but_no_example(monkeypatch):
-    monkeypatch.setattr(thinning, "_MOST_ROWS", 1000)
-    barrier, slots = threading.Barrier(3, timeout=60), [None] * 3
+def read_on_ranks(shards, name):
+    """Every rank's rows and reader, with a thread standing for each rank."""
+    size = len(shards)
+    barrier, slots = threading.Barrier(size, timeout=60), [None] * size
 
     class Threads(Group):
         def gather(self, work):
@@ -145,12 +154,25 @@ def test_ranks_share_one_rate_and_what_they_saw_but_no_example(monkeypatch):
             return found
 
     def run(rank):
-        return run_pass(readers[rank], Threads(rank, 3), iter(shards[rank]), "source", None, list)
+        return run_pass(readers[rank], Threads(rank, size), iter(shards[rank]), name, None, list)
 
-    shards = [[], [examples(count=100)], [examples(count=300)]]
     readers = [reader_of(layout="tokens") for _ in shards]
-    with ThreadPoolExecutor(3) as pool:
-        nothing, (small,), (large,) = next(pool.map(run, range(3)))
+    with ThreadPoolExecutor(size) as pool:
+        return next(pool.map(run, range(size))), readers
+
+
+def test_a_rank_of_void_examples_counts_only_if_all_ranks_are_so():
+    x, y = examples()
+    void = [(x, torch.full_like(y, -100))]
+    for other, expected in (([(x, y)], [0, 1200]), (void, [1200, 1200])):
+        ranks, _ = read_on_ranks([void, other], "target")
+        assert [sum(len(rows.logits) for rows in rank) for rank in ranks] == expected
+
+
+def test_ranks_share_one_rate_and_what_they_saw_but_no_example(monkeypatch):
+    monkeypatch.setattr(thinning, "_MOST_ROWS", 1000)
+    shards = [[], [examples(count=100)], [examples(count=300)]]
+    (nothing, (small,), (large,)), readers = read_on_ranks(shards, "source")
     assert not nothing
     assert 995 <= len(small.labels) + len(large.labels) <= 1000
     assert abs(len(small.labels) - 250) < 4 * (1000 * 0.25 * 0.75) ** 0.5

@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -66,6 +67,15 @@ def test_a_fork_refuses_what_needs_a_new_calibration():
         adapted().fork(class_names=["a", "b"])
     with pytest.warns(LabelShiftWarning, match="too few calibration rows"):
         adapted().fork(alpha=1e-4)
+
+
+def test_reordered_class_names_are_warned_of_and_new_ones_are_not(tmp_path):
+    uq = adapted(class_names=["a", "b", "c"])
+    uq.save(tmp_path / "uq.pt")
+    for rename in (uq.fork, partial(LabelShiftUQ.load, tmp_path / "uq.pt")):
+        assert rename(class_names=["a", "x", "y"]).class_names == ("a", "x", "y")
+        with pytest.warns(LabelShiftWarning, match="'b', 'a' to other outputs"):
+            rename(class_names=["b", "a", "c"])
 
 
 def test_a_given_option_wins_over_the_preset(tmp_path):

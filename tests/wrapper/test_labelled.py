@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import pytest
 import torch
+from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
 from tests import populations
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
@@ -107,3 +108,23 @@ def test_groups_get_the_larger_of_two_quantiles(method):
     test = populations.target(500, gap=1)
     assert (uq.p_values(test[0]) > 0.1 + 1e-6).equal(uq(test[0]).sets)
     assert uq.evaluate(test).diagnostics.set_guarantee.startswith("finite-sample")
+
+
+def test_repeating_the_rows_of_labelled_groups_does_not_narrow_the_weight_bounds():
+    uq = LabelShiftUQ(group_fn=lambda batch: batch[2])
+    uq.calibrate((*populations.source(), torch.arange(2000)))
+    once = (*populations.target(60), torch.arange(60))
+    often = tuple(x.repeat_interleave(20, dim=0) for x in once)
+    expected = uq.adapt(labelled=once).weight_bounds()
+    torch.testing.assert_close(uq.adapt(labelled=often).weight_bounds(), expected)
+
+
+def test_resampled_labelled_rows_have_no_guarantee_until_they_are_replaced(tmp_path):
+    uq, data = calibrated(), TensorDataset(*changed(100))
+    with pytest.warns(LabelShiftWarning, match="labelled data is not each row once"):
+        uq.adapt(labelled=DataLoader(data, 50, sampler=RandomSampler(data, replacement=True)))
+    uq.save(tmp_path / "uq.pt")
+    for kept in (uq, uq.fork(alpha=0.2), LabelShiftUQ.load(tmp_path / "uq.pt")):
+        assert kept.diagnostics.set_guarantee.startswith("none: the labelled rows' loader")
+    assert uq.fork().adapt(prior=populations.TARGET).diagnostics.set_guarantee.startswith("asympt")
+    assert uq.adapt(labelled=DataLoader(data, 50)).diagnostics.set_guarantee.startswith("finite")

@@ -21,8 +21,17 @@ _MIXES_KEPT = 500
 
 
 @cpu_by_default
-def adapt(correction: Correction, origin: str, value: Any, labelled: Summary | None = None) -> None:
-    """Move to the target that one of the wrapper's arguments gives. Data comes summarised."""
+def adapt(
+    correction: Correction,
+    origin: str,
+    value: Any,
+    labelled: Summary | None = None,
+    resampled: bool = False,
+) -> None:
+    """Move to the target that one of the wrapper's arguments gives. Data comes summarised.
+
+    ``resampled`` says that the labelled rows' loader repeated or reweighted them.
+    """
     kind, findings = ORIGINS[origin], Findings()
     target: Any
     correction.evidence.forget_target()
@@ -33,7 +42,7 @@ def adapt(correction: Correction, origin: str, value: Any, labelled: Summary | N
         weights = _softened(correction, weights, findings.trust)
     elif kind is Counted:
         assert labelled is not None
-        target = kind(origin, labelled.counts().expand(2, -1))
+        target = Counted.of(origin, labelled.counts(), labelled.rows.columns().get("groups"))
         weights = target.weights(in_float64(correction.source_prior))
     else:
         target = kind(origin, _checked_ends(correction, origin, value))
@@ -41,6 +50,8 @@ def adapt(correction: Correction, origin: str, value: Any, labelled: Summary | N
     if findings.alarm and labelled is None:
         warn(findings.warning())
     apply(correction, target, weights, findings, labelled)
+    if resampled:
+        correction.repair.notes = {"resampled": True}
 
 
 def _checked_ends(correction: Correction, origin: str, value: Any) -> Tensor:

@@ -237,7 +237,7 @@ class Correction(Deriving):
         parts, calibrator = own_children(self), self.calibrator
         if not (repair := parts["repair"]).in_force:
             return parts["conformal"], calibrator, None
-        return repair.conformal, calibrator, calibrator and repair.refit
+        return repair.conformal, calibrator, None if calibrator is None else repair.refit
 
     @staticmethod
     def _probs(calibrator: Calibrator | None, logits: Tensor, batch: Softmax | None) -> Tensor:

@@ -108,15 +108,18 @@ class Session:
             correction.require_estimable(correction.num_classes)
             part = Summary(correction.needs()[2], stream("target sample"))
             value = self._summarise(target, "target", part, partial(add_rows, part))
-        if labelled is not None:
-            few, draws = Summary(Needs(kept=True), stream("labelled sample")), stream("labelled")
-            labelled = self._summarise(
-                labelled,
-                "labelled",
-                few,
-                lambda rows: add_rows(few, rows, u=draws.draw(rows.logits)),
-            )
-        return self._update(partial(adapt, correction, origin, value, labelled))
+        few = () if labelled is None else self._read_labelled(labelled, stream)
+        return self._update(partial(adapt, correction, origin, value, *few))
+
+    def _read_labelled(self, data: Any, stream: Callable[[str], Stream]) -> tuple[Summary, bool]:
+        """The labelled target rows, and whether their loader repeated or reweighted them."""
+        few, draws = Summary(Needs(kept=True), stream("labelled sample")), stream("labelled")
+        seen = self.reader.seen.copy()
+        seen.pop("resampled", None)  # that was the source's
+        few = replace(self, reader=replace(self.reader, seen=seen))._summarise(
+            data, "labelled", few, lambda rows: add_rows(few, rows, u=draws.draw(rows.logits))
+        )
+        return few, seen.get("resampled", False)
 
     def _summarise(
         self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]

@@ -60,7 +60,10 @@ def _checked(rows: Rows, labels: Tensor, ignore_index: int | None) -> Tensor:
 
 
 def without_ignored(rows: Rows, labels: Any, ignore_index: int | None) -> Rows:
-    """A target's labels only tell which tokens or pixels to skip, unless that is all of them."""
+    """A target's labels only tell which tokens or pixels to skip.
+
+    A batch in which they skip all is marked blank: it may be void, or the target may lack labels.
+    """
     if not rows.positions or ignore_index is None or not (is_array(labels) or is_sequence(labels)):
         return rows
     try:
@@ -70,7 +73,8 @@ def without_ignored(rows: Rows, labels: Any, ignore_index: int | None) -> Rows:
     if flat is None or flat.numel() != len(rows.logits):
         return rows
     counts = flat.reshape(-1).long().to(rows.logits.device) != ignore_index
-    return rows._replace(counts=_both(rows.counts, counts | ~counts.any()))
+    counts = _both(rows.counts, counts)
+    return rows._replace(counts=counts) if counts.any() else rows._replace(blank=True)
 
 
 def _both(first: Tensor | None, second: Tensor) -> Tensor:

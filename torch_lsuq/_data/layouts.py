@@ -20,6 +20,7 @@ class Rows(NamedTuple):
     unpadded: Tensor | None = None  # (N,) as the attention mask has it
     positions: tuple[int, ...] = ()  # (examples, tokens) or (examples, height, ...); () for rows
     layout: str = "rows"
+    blank: bool = False  # a target's batch whose labels are all ignore_index
 
     @property
     def examples(self) -> int:
@@ -46,7 +47,7 @@ class Rows(NamedTuple):
     def select(self, index: Tensor | slice) -> "Rows":
         """Some of the logits, labels and groups, which then have no layout."""
         labels, groups = (None if x is None else x[index] for x in (self.labels, self.groups))
-        return Rows(self.logits[index], labels, groups)
+        return Rows(self.logits[index], labels, groups, blank=self.blank)
 
 
 def flatten(outputs: Tensor, layout: str) -> tuple[Tensor, tuple[int, ...]]:

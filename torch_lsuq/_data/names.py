@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.arrays import as_array, as_tensor, column_names, is_table
+from .._utils.messages import warn
 from .options import Reading, Seen
 from .tables import are_named, in_order, listed
 
@@ -53,6 +54,17 @@ def names_told_by(model: Any) -> tuple[str, ...] | None:
 def class_names_of(reading: Reading, seen: Seen) -> tuple[str, ...] | None:
     """The option if it was given, or else what the model or its outputs told calibration."""
     return tuple(reading.class_names or seen.get("names", ())) or None
+
+
+def warn_of_moved_names(earlier: Sequence[str] | None, names: Sequence[str] | None) -> None:
+    """New names for a calibration rename its outputs in place, which a reordering may not mean."""
+    pairs = zip(earlier or (), names or (), strict=False)
+    if moved := [name for old, name in pairs if name != old and name in (earlier or ())]:
+        warn(
+            f"class_names gives {listed(moved)} to other outputs than before. It renames the "
+            "outputs and does not reorder them, so names and text labels now mean other classes. "
+            f"Unless the earlier order was wrong, keep it: {listed(earlier or ())}."
+        )
 
 
 def _as_numbers(names: Sequence[str]) -> list[float]:

@@ -21,6 +21,7 @@ from .shards import own_batches, rows_before_padding
 from .thinning import Thinned
 
 _CALIBRATING = ("source", "estimation")
+_GIVING_GUARANTEES = (*_CALIBRATING, "labelled")
 _MOST_SKIPPED = 0.02
 
 
@@ -46,7 +47,7 @@ def run_pass(
             group.each(lambda: sample.read(rows))
             rows = sample.rows(group)
         results, seen = zip(*group.gather(lambda: (work(rows), reader.seen)), strict=True)
-    if name in _CALIBRATING and group.size > 1:
+    if name in _GIVING_GUARANTEES and group.size > 1:
         for found in reversed(seen):  # a rank without rows saw nothing
             reader.seen.update(found)
     return list(results)
@@ -155,7 +156,7 @@ class _Pass:
     def _warn_of_resampling(self, cause: str | None) -> None:
         if cause is None:
             return
-        if self._name in _CALIBRATING:
+        if self._name in _GIVING_GUARANTEES:
             self._reader.seen["resampled"] = True
         effect = {
             "target": "The class mix and the tests describe these draws, not the deployment",

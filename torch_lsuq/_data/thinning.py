@@ -18,15 +18,26 @@ class Thinned:
 
     So all positions have one chance, and a large image counts for more than a small one, as it
     does in a report. The draws have nothing to do with the data, so one fixed seed serves.
+
+    Blank batches count only if no rank has any other.
     """
 
     def __init__(self) -> None:
+        self._only_blank = True
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         self._draws, self._limit = Stream(0, "positions"), 1.0
         self._parts: list[tuple[Tensor, Rows]] = []
         self._room = self._held = 0
 
     def read(self, batches: Iterable[Rows]) -> None:
         for rows in batches:
+            if self._only_blank and not rows.blank and len(rows.logits):
+                self._only_blank = False
+                self._start_afresh()
+            if rows.blank and not self._only_blank:
+                continue
             require_usable(rows.logits)
             self._room = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_CELLS // rows.logits.shape[1]))
             priorities = self._draws.draw(rows.logits)
@@ -41,6 +52,8 @@ class Thinned:
     def rows(self, group: Group) -> Iterator[Rows]:
         """This rank's part of the sample, once all ranks have agreed on one limit."""
         if group.size > 1:
+            if not all(group.gather(lambda: self._only_blank)) and self._only_blank:
+                self._start_afresh()
             own = self._parts[0][0].cpu() if self._parts else torch.empty(0, device="cpu")
             limits, priorities = zip(*group.gather(lambda: (self._limit, own)), strict=True)
             self._limit = min(*limits, self._limit_for(torch.cat(priorities)))

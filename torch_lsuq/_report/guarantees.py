@@ -17,6 +17,8 @@ _DELTA = 0.05
 
 def set_guarantee(correction: Correction) -> str:
     predictor, target = correction.predictor, correction.target
+    if correction.repair.notes.get("resampled"):
+        return "none: the labelled rows' loader repeated or reweighted them"
     if correction.repair.in_force:
         each = " for each class" * predictor.rule.per_class_alpha
         drawn = "rows" if predictor.groups is None else "rows, or their groups,"

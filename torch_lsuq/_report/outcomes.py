@@ -1,6 +1,7 @@
 """What a correction does to labelled rows, without the flattery of having been fitted on them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,7 +54,8 @@ def source_record(correction: Correction, predict: Predict) -> Record:
         for_probs = outcomes(predict, source if moves else unseen, randomized=False)
     if calibrator is not None and calibrator.needs_parts_apart and not calibrates.all():
         held_out = ~calibrates.cpu().numpy()  # bins are counted on the other rows
-        for_probs = Outcomes(*(x if x is None else x[held_out] for x in for_probs))
+        columns: list[Any] = [x if x is None else x[held_out] for x in for_probs]
+        for_probs = Outcomes(*columns)
     # A class's own threshold is one of its scores, and that row is covered by construction.
     in_sample = conformal.rule.per_class_alpha and not correction.repair.in_force
     optimism = in_sample / (as_array(correction.evidence.class_rows) + 1)

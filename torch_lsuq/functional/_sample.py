@@ -15,6 +15,10 @@ class Sample(NamedTuple):
     labels: Tensor | None = None
     groups: Tensor | None = None
 
+    def cpu(self) -> "Sample":
+        labels, groups = (x if x is None else x.cpu() for x in (self.labels, self.groups))
+        return Sample(self.logits.cpu(), labels, groups)
+
 
 def effective_rows(row_weights: Tensor, groups: Tensor | None = None) -> float:
     """Kish's effective sample size, in which a group counts as one row of its total weight."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -131,7 +132,8 @@ def _objective(gaps: Tensor, labels: Tensor, centre: Tensor) -> Callable[[Tensor
     def local(point: Tensor) -> Local:
         slope, bias = point[0].exp(), point[1:]
         parts = [_sums(gaps[chunk], float(slope), bias, full) for chunk in row_chunks(gaps, 2)]
-        log_total, mean, variance, mass, cross, outer = (sum(p) for p in zip(*parts, strict=True))
+        totals = (reduce(torch.add, part) for part in zip(*parts, strict=True))
+        log_total, mean, variance, mass, cross, outer = totals
         prior = (
             _BIAS_PRECISION * (bias - centre).square().sum()
             + _LOG_TEMPERATURE_PRECISION * point[0] ** 2

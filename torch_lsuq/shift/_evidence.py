@@ -185,8 +185,7 @@ class Evidence(Fitted):
             in_cells = pairs[0].bincount(pairs[2].double(), minlength=len(cells))
             finer = shift_p_value(in_cells, cells, alike)
         else:
-            source = source._make(None if part is None else part.cpu() for part in source)
-            finer, found = self._compare(source, _sample_of(target, len(source.logits)))
+            finer, found = self._compare(source.cpu(), _sample_of(target, len(source.logits)))
         found = found or counted_misfit(pairs, cells, sizes, alike)
         return Findings(min(1.0, 2 * by_top, 2 * finer), *found, trust_in_weights(found))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._utils.checks import check_per_class, check_range, check_weights
 from .._utils.tensors import in_float64
+from ..functional._contrast import rows_per_group
 from ..functional._weight_bounds import clopper_pearson
 from ._evidence import Evidence
 
@@ -165,7 +166,12 @@ class KnownPriorRange(KnownPrior):
 
 
 class Counted(Target):
-    """Labelled target rows alone. ``given`` has each class's count, twice."""
+    """Labelled target rows alone. ``given`` has each class's rows, and what they count for."""
+
+    @classmethod
+    def of(cls, origin: str, counts: Tensor, groups: Tensor | None) -> "Counted":
+        rows = in_float64(counts)
+        return cls(origin, torch.stack([rows, rows / rows_per_group(groups)]))
 
     def weights(self, source_prior: Tensor) -> Weights:
         """From the counts, with half a row a class added at the source's mix."""
@@ -178,7 +184,7 @@ class Counted(Target):
 
     def bounds(self, evidence: Evidence, delta: float) -> tuple[Tensor, Tensor]:
         assert self.given is not None
-        shares = clopper_pearson(self.given[0], delta / (2 * len(evidence.class_rows)))
+        shares = clopper_pearson(self.given[1], delta / (2 * len(evidence.class_rows)))
         return evidence.prior_bounds(*shares, delta / 2)
 
     def guarantee_of_bounds(self) -> str:
