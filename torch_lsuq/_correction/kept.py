@@ -59,9 +59,8 @@ class Kept(Fitted):
         for name in names:
             column = columns.get(name, torch.empty(0))
             if column.device == device and not column.is_inference():
-                own_buffers(self)[f"{role}_{name}"] = (
-                    column  # kept_rows made it, so it needs no copy
-                )
+                # kept_rows made it, so it needs no copy.
+                own_buffers(self)[f"{role}_{name}"] = column
             else:
                 self._store(device, **{f"{role}_{name}": column})
 

@@ -4,6 +4,7 @@ import inspect
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import torch
@@ -100,12 +101,9 @@ class Fitted(nn.Module):
             raise RuntimeError(f"This {type(self).__name__} is not fitted. Call fit() first.")
 
     def _add_missing_buffers(self, device: torch.device) -> None:
-        for owner in reversed(type(self).__mro__):
-            hints = inspect.get_annotations(owner) if issubclass(owner, Fitted) else {}
-            for name, kind in hints.items():
-                # The hints are text under "from __future__ import annotations".
-                if kind in (Tensor, "Tensor", "torch.Tensor") and name not in own_buffers(self):
-                    self.register_buffer(name, torch.empty(0, device=device))
+        for name in _annotated_buffers(type(self)):
+            if name not in own_buffers(self):
+                self.register_buffer(name, torch.empty(0, device=device))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -188,6 +186,14 @@ class Fitted(nn.Module):
                     f"The state dict was calibrated with {name}={then!r}, but this "
                     f"module has {name}={now!r}. Build it with the same options."
                 )
+
+
+@lru_cache(maxsize=64)
+def _annotated_buffers(kind: type) -> tuple[str, ...]:
+    owners = (owner for owner in reversed(kind.__mro__) if issubclass(owner, Fitted))
+    hints = (pair for owner in owners for pair in inspect.get_annotations(owner).items())
+    # The hints are text under "from __future__ import annotations".
+    return tuple(name for name, hint in hints if hint in (Tensor, "Tensor", "torch.Tensor"))
 
 
 def json_tensor(plain: Any) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.random import Stream
-from .._utils.tensors import may_branch_on_values, moved, off_mps, widest_float
+from .._utils.tensors import may_branch_on_values, moved, off_mps, sorted_in_groups, widest_float
 from ..functional._bins import top_and_margin
 from ..functional._scaling import fit_scaling
 from ..functional._softmax import Softmax
@@ -51,9 +51,8 @@ class Summary:
         self.needs, self._priorities = needs, priorities
         self.rows, self._sample = Columns(), Columns()
         self.num_classes = 0
-        self.sums = self.squares = torch.empty(
-            0, device="cpu"
-        )  # of probabilities; the squares not by label
+        # Of probabilities; the squares are not by label.
+        self.sums = self.squares = torch.empty(0, device="cpu")
         self._highest_priority = 1.0  # that can still enter the sample
 
     @classmethod
@@ -125,7 +124,8 @@ class Summary:
         if labels is None:
             self.sums += probs.sum(dim=0)
         elif probs.is_cpu and not probs.is_contiguous():  # few classes, stored class by class
-            self.sums.T.scatter_add_(1, labels.expand(self.num_classes, -1), probs.T)
+            index = labels.expand(self.num_classes, -1)
+            self.sums += torch.zeros_like(self.sums).scatter_add_(1, index, probs.T).T
         else:
             sums = off_mps(self.sums).index_add_(0, off_mps(labels), off_mps(probs))
             self.sums = sums.to(probs.device)
@@ -146,6 +146,11 @@ class Summary:
     def scaling(self) -> tuple[Tensor, Tensor, Tensor]:
         """Several modules may want the same fit."""
         return fit_scaling(self.sample["logits"], self.sample["labels"])
+
+    @cached_property
+    def by_confidence(self) -> tuple[Tensor, Tensor]:
+        """The rows' ``top`` and ``margin``, in order of both. Several modules cut them."""
+        return sorted_in_groups(self.rows["top"], self.rows["margin"])
 
     def counts(self, column: str = "labels") -> Tensor:
         return torch.bincount(self.rows[column], minlength=self.num_classes)

@@ -8,14 +8,14 @@ from torch import Tensor
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
 from .._utils.checks import check_count
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import in_float64, off_mps
+from .._utils.tensors import in_float64, off_mps, sorted_in_groups
 from ..functional._bins import (
     assign_bins,
     bins_per_group,
     coordinates,
     count_pairs,
+    edges_of_sorted,
     top_and_margin,
-    uniform_mass_edges,
 )
 from ._base import Calibrator
 from ._cpu_bins import BinLookup
@@ -130,8 +130,10 @@ class HistogramBinning(Binning):
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         size, rows = calibration.num_classes, calibration.rows
         self.check_classes(size)
-        points = coordinates(estimation.rows["top"], estimation.rows["margin"], binary=size == 2)
-        edges = uniform_mass_edges(*points, self._bins_wanted(estimation, len(calibration)))
+        points = estimation.by_confidence
+        if size == 2:
+            points = sorted_in_groups(*coordinates(*points, binary=True))
+        edges = edges_of_sorted(*points, self._bins_wanted(estimation, len(calibration)))
         self._store(calibration.device, _edges=edges)
         pairs = count_pairs(self._assign(rows["top"], rows["margin"]), rows["labels"], size)
         self._store(calibration.device, _pairs=pairs)

@@ -30,10 +30,14 @@ def uniform_mass_edges(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:
     Ties are never split, so a group may get fewer bins. An edge lies midway between two values,
     where rounding on another device cannot move a repeated value across it.
     """
+    return edges_of_sorted(*sorted_in_groups(groups, values), bins)
+
+
+def edges_of_sorted(groups: Tensor, values: Tensor, bins: Tensor) -> Tensor:
+    """As ``uniform_mass_edges``, for rows in order of group and then of value."""
     width = max(1, int(bins.max()) - 1)
     if len(values) < 2:
         return values.new_full((len(bins), width), torch.inf)
-    groups, values = sorted_in_groups(groups, values)
     counts = torch.bincount(groups, minlength=len(bins))[:, None]
     starts = counts.cumsum(0) - counts
     cut = torch.arange(1, width + 1, device=values.device)
@@ -79,6 +83,11 @@ def bins_on_cpu(groups: Tensor, values: Tensor, columns: Tensor, starts: Tensor)
 
 def count_pairs(bins: Tensor, labels: Tensor, num_classes: int) -> Tensor:
     """``(3, P)``: the bin, label and number of rows of each pair that occurs."""
-    keys = sorted_integers((bins * num_classes + labels).flatten())
-    pairs, counts = keys.unique_consecutive(return_counts=True)
+    keys = (bins * num_classes + labels).flatten()
+    if len(keys) and int(keys.max()) < len(keys):  # few enough pairs to count without a sort
+        every = keys.bincount()
+        pairs = every.nonzero()[:, 0]
+        counts = every[pairs]
+    else:
+        pairs, counts = sorted_integers(keys).unique_consecutive(return_counts=True)
     return torch.stack([pairs // num_classes, pairs % num_classes, counts])

@@ -10,7 +10,7 @@ from .._parts.fitted import Fitted
 from .._parts.summary import Summary
 from .._utils.messages import warn
 from .._utils.tensors import in_float64
-from ..functional._bins import assign_bins, bins_per_group, count_pairs, uniform_mass_edges
+from ..functional._bins import assign_bins, bins_per_group, count_pairs, edges_of_sorted
 from ..functional._contrast import rows_per_group, rows_per_group_by_class
 from ..functional._features import features_of
 from ..functional._marks import count_marks
@@ -115,7 +115,7 @@ class Evidence(Fitted):
         self.clear(device)
         # More than 5 bins a class would leave cells too sparse for the chi-square tail.
         bins = (estimation.counts("top") // 15).clamp(2, 5)
-        edges = uniform_mass_edges(estimation.rows["top"], estimation.rows["margin"], bins)
+        edges = edges_of_sorted(*estimation.by_confidence, bins)
         self._store(device, _edges=edges, class_rows=estimation.counts() + calibration.counts())
         cells = torch.cat([self._cells(estimation), self._cells(calibration)])
         labels = torch.cat([estimation.rows["labels"], calibration.rows["labels"]])
