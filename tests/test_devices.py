@@ -9,8 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests import populations
-from torch_lsuq import LabelShiftUQ
+from torch_lsuq import ConformalPredictor, LabelShiftUQ
 from torch_lsuq import metrics as M
+from torch_lsuq.calibration import HistogramBinning, TemperatureScaling
+from torch_lsuq.shift import BBSE
 
 CLASSES = 50
 OPTIONS = [
@@ -108,6 +110,13 @@ def test_the_default_device_changes_nothing(options):
     with torch.device("meta"):
         found = work(first)
     assert found == work(second)
+
+
+@pytest.mark.parametrize("kind", [ConformalPredictor, HistogramBinning, TemperatureScaling, BBSE])
+def test_a_part_on_its_own_ignores_the_default_device(kind):
+    (logits, labels), part = populations.source(600), kind()
+    with torch.device("meta"):
+        assert part.fit(logits, labels)(logits).is_cpu
 
 
 def test_the_sums_for_mps_are_the_same_and_use_no_index(monkeypatch):

@@ -57,7 +57,7 @@ class Kept(Fitted):
     def _keep(self, role: str, columns: dict[str, Tensor], device: torch.device) -> None:
         names = [x for x in ("logits", "labels", "groups") if hasattr(self, f"{role}_{x}")]
         for name in names:
-            column = columns.get(name, torch.empty(0))
+            column = columns.get(name, torch.empty(0, device="cpu"))
             if column.device == device and not column.is_inference():
                 # kept_rows made it, so it needs no copy.
                 own_buffers(self)[f"{role}_{name}"] = column

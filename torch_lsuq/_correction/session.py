@@ -19,6 +19,7 @@ from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import check_logits, require_usable
 from .._utils.messages import warn
 from .._utils.random import Stream, seed_or_drawn
+from .._utils.tensors import cpu_by_default
 from .._utils.torch_internals import name_for_export
 from .adapting import adapt
 from .collector import Collector, add_rows, check_groups
@@ -128,6 +129,7 @@ class Session:
         device = self.correction.weights.device
         return part if part.device == device else part.move(device)
 
+    @cpu_by_default
     def _update(self, change: Callable[[], None]) -> None:
         with all_or_nothing(self.correction):
             self.group.gather(change)

@@ -80,7 +80,7 @@ class Calibrator(Deriving):
     def fit_summary(self, estimation: Summary, calibration: Summary) -> None:
         """As ``fit``, from what was kept of a stream."""
         self._fit(estimation, calibration)
-        self._set_weights(torch.ones(calibration.num_classes), calibration.device)
+        self._set_weights(torch.ones(calibration.num_classes, device="cpu"), calibration.device)
 
     def reweight(self: _Self, weights: PerClass) -> _Self:
         """Correct for a target with these ``(K,)`` weights, by Bayes' rule (Proposition 1)."""

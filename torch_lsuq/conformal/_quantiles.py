@@ -141,7 +141,7 @@ class Quantiles(Deriving):
     def set_thresholds(self, weights: WeightRange) -> Tensor:
         """As ``set_weights``, leaving the score as it is."""
         device, (lower, upper, delta, mixes) = self._scores.device, weights
-        self._store(device, _mixes=torch.empty(0) if mixes is None else mixes)
+        self._store(device, _mixes=lower[:0].float() if mixes is None else mixes)
         self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
         ranks = self._ranks(quantiles.per_class_levels(self._alpha, len(lower)))
         self._store(device, _cutoffs=quantiles.scores_at(self._scores, ranks))

@@ -71,7 +71,8 @@ class ConfusionEstimator(Estimator):
     def condition(self) -> float:
         if not self._cached_condition.numel():
             value = confusion_condition(in_float64(self._confusion))
-            self._store(self._confusion.device, _cached_condition=torch.tensor(value).float())
+            cached = torch.tensor(value, dtype=torch.float32, device="cpu")
+            self._store(self._confusion.device, _cached_condition=cached)
         return float(self._cached_condition)
 
     def warn_of_doubts(self) -> None:
