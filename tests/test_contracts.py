@@ -187,3 +187,17 @@ def test_damaged_and_newer_state_is_still_refused():
             Grown().load_state_dict({key: x for key, x in state.items() if key != lost})
     with pytest.raises(ValueError, match="Upgrade"):
         ConformalPredictor().load_state_dict(state)
+
+
+def test_a_subclass_keeps_the_buffers_that_it_registered():
+    class Capped(BBSE):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("cap", torch.full((3,), 1.5))
+
+        def forward(self, logits):
+            return super().forward(logits).minimum(self.cap)
+
+    assert Capped().fit(*populations.source())(populations.target()[0]).max() == 1.5
+    uq = LabelShiftUQ(estimator=Capped()).calibrate(populations.source())
+    assert uq.adapt(populations.target()).weights.max() < 2.5

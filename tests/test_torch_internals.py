@@ -28,6 +28,11 @@ def test_a_loader_keeps_its_iterator_where_we_reset_it():
     assert iter(internals.with_own_iterator(loader)) is not running
 
 
+def test_an_iterator_keeps_its_sampler_where_we_look():
+    loader = DataLoader([1, 2])
+    assert internals.sampler_behind(iter(loader)) is loader.batch_sampler
+
+
 def test_a_shallow_module_has_its_own_tables():
     module = nn.BatchNorm1d(1)
     twin = internals.shallow_module(module)

@@ -179,6 +179,8 @@ class LabelShiftUQ(nn.Module):
             weight_range: with "robust", ``(lower, upper)`` weights.
         """
         self._calibrated()
+        if target is not None or labelled is not None:
+            self._warn_of_other_weights()
         ranges = {"prior_range": prior_range, "weight_range": weight_range}
         session_of(self).adapt(target, labelled, prior=prior, weights=weights, **ranges)
         return self
@@ -254,6 +256,7 @@ class LabelShiftUQ(nn.Module):
     def evaluate(self, data: Any) -> Report:
         """Score labelled data. With a seed, the same data gives the same report each time."""
         self._calibrated()
+        self._warn_of_other_weights()
         return evaluate(session_of(self), data)
 
     @property
@@ -325,7 +328,7 @@ class LabelShiftUQ(nn.Module):
     def load(
         cls, path: FilePath, model: Callable[..., Any] | None = None, **options: Any
     ) -> "LabelShiftUQ":
-        """Read a file from :meth:`save`. It warns if ``model`` has other weights than it had then.
+        """Read a file from :meth:`save`. It warns if a module has other weights than it had then.
 
         ``options`` supplies any functions of your own again, and may change ``include_top``,
         ``seed``, ``class_names``, ``progress`` and ``distributed``.
@@ -340,9 +343,7 @@ class LabelShiftUQ(nn.Module):
         if "class_names" in options:
             saved = payload["options"]["class_names"] or uq._correction.seen.get("names")
             warn_of_moved_names(saved, uq.class_names)
-        then, module = uq._correction.notes.get("weights"), module_of(model)
-        now = fingerprint(module) if then and module is not None else ""
-        if then and now and not same_weights(then, now):
+        if uq._has_other_weights():
             warn(
                 f"The model has other weights than the one that {path} was calibrated with, so no "
                 "guarantee holds. Load its weights, in the same precision, before this file; or "
@@ -384,6 +385,19 @@ class LabelShiftUQ(nn.Module):
         if not correction.num_classes:
             raise RuntimeError("This LabelShiftUQ is not calibrated. Call calibrate(source) first.")
         return correction
+
+    def _has_other_weights(self) -> bool:
+        then, module = self._correction.notes.get("weights"), module_of(self.model)
+        now = fingerprint(module) if then and module is not None else ""
+        return bool(then and now) and not same_weights(then, now)
+
+    def _warn_of_other_weights(self) -> None:
+        # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
+        if not session_of(self).group.rank and self._has_other_weights():
+            warn(
+                "The model has other weights than it was calibrated with, so no guarantee holds. "
+                "Calibrate again after training it further or changing its precision."
+            )
 
     def _reader(self, correction: Correction | None = None) -> Reader:
         correction = correction or self._correction

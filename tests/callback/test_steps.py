@@ -3,11 +3,13 @@
 import copy
 from collections import UserDict
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import lightning.pytorch as pl
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, WeightedRandomSampler
 from torchmetrics.classification import MulticlassAccuracy
 
 from tests.callback.project import assert_reports, attached, labelled_target, train, val
@@ -19,8 +21,12 @@ BATCHES = len(labelled_target())
 class Network(nn.Linear):
     gain = 1.0
 
+    def __init__(self, *sizes):
+        super().__init__(*sizes)
+        self.config, self.signs = SimpleNamespace(head={"sign": 1}), torch.ones(3)
+
     def forward(self, x):
-        return self.gain * super().forward(x)
+        return self.gain * self.config.head["sign"] * self.signs * super().forward(x)
 
 
 class Module(pl.LightningModule):
@@ -95,17 +101,22 @@ def test_two_callbacks_share_the_steps_pass(make_trainer, flags):
 
 
 @contextmanager
-def other_weights(module):
-    module.net.weight.data.copy_(module.net.weight.flip(0))  # torch counts no change through .data
-    yield
-    module.net.weight.data.copy_(module.net.weight.flip(0))
-
-
-@contextmanager
 def other_setting(module):
     module.net.gain = -1.0
     yield
     del module.net.gain
+
+
+def twice(change):
+    """A change that undoes itself."""
+
+    @contextmanager
+    def changed(module):
+        change(module.net)
+        yield
+        change(module.net)
+
+    return changed
 
 
 @contextmanager
@@ -116,7 +127,11 @@ def training_mode(module):
 
 
 CHANGES = {
-    "weights": other_weights,
+    # torch counts no change through .data.
+    "weights": twice(lambda net: net.weight.data.copy_(net.weight.flip(0))),
+    "columns": twice(lambda net: net.weight.data[1:].copy_(net.weight[1:].flip(1))),
+    "nested setting": twice(lambda net: net.config.head.update(sign=-net.config.head["sign"])),
+    "plain tensor": twice(lambda net: net.signs.neg_()),
     "setting": other_setting,
     "mode": training_mode,
     "hook": lambda m: m.net.register_forward_hook(lambda _, x, y: -y),
@@ -134,6 +149,37 @@ def test_a_step_that_runs_another_function_is_not_reused(make_trainer, change, f
             return module(x).float()
 
     assert passes_of_a_right_test(make_trainer(attached()), Module(step)) == 2 * BATCHES - first
+
+
+@pytest.mark.filterwarnings("ignore:test_step gives")
+@pytest.mark.parametrize(
+    "step",
+    [lambda m, x: m.net(x) + m.net(x.flip(1)), lambda m, x: m.net(x) + m.kept.pop("features")],
+    ids=["overwritten", "taken"],
+)
+def test_a_forward_that_reads_a_hooks_features_gets_the_right_ones(make_trainer, step):
+    class Hooked(Module):
+        def forward(self, x):
+            self.net(x)
+            return self.kept.pop("features")
+
+    module = Hooked(step)
+    module.kept = {}
+    module.net.register_forward_hook(lambda _, x, y: module.kept.update(features=y))
+    passes_of_a_right_test(make_trainer(attached()), module)
+
+
+def test_a_network_that_fails_on_raw_inputs_names_the_cure(make_trainer):
+    callback = attached(batch_fn=lambda batch: (batch[0][:, :, None], batch[1]))
+    with pytest.raises(RuntimeError, match="(?s)cannot be multiplied.*move that into forward"):
+        make_trainer(callback).test(Module(SAME["self"]), labelled_target())
+
+
+def test_a_test_loader_that_favours_rows_is_pointed_out(make_trainer):
+    data = labelled_target().dataset
+    sampler = WeightedRandomSampler(torch.arange(1.0, len(data) + 1), 100)
+    with pytest.warns(LabelShiftWarning, match="test data is not each row once"):
+        make_trainer(attached()).test(Module(SAME["self"]), DataLoader(data, 50, sampler=sampler))
 
 
 def test_weights_swapped_by_the_modules_batch_hooks_are_not_scored(make_trainer):

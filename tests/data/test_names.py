@@ -129,3 +129,42 @@ def test_weak_and_biased_models_raise_no_alarm():
             x, y = populations.draw(prior, rows, gap=(0, 0.3, 0.6, 1, 3)[trial % 5])
             warn_of_label_order(x + 3 * torch.randn(size), y)
     assert not caught
+
+
+def test_a_series_of_names_in_another_order_than_its_index_is_pointed_out():
+    with pytest.warns(LabelShiftWarning, match="sort_index"):
+        LabelShiftUQ(class_names=pd.Series({2: "cat", 0: "emu", 1: "dog"}))
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_levels_by_name(kind):
+    alpha = kind({"emu": 0.3, "cat": 0.1, "dog": 0.2})
+    uq = LabelShiftUQ(alpha=alpha, method="label-conditional", class_names=NAMES)
+    assert uq.alpha == (0.1, 0.2, 0.3)
+
+
+@pytest.mark.parametrize("offset", [0, 1], ids=["indices", "names"])
+def test_classes_from_one_are_placed_though_the_first_batch_fits_both_ways(offset):
+    x, y = populations.source(1000)
+    first = ((y + offset > 0) & (y + offset < 3)).nonzero()[:32, 0]
+    plain = [(x[first], y[first]), (x, y)]
+    given = [(inputs, labels + offset) for inputs, labels in plain]
+    assert_same(outcome(given, x, class_names=[1, 2, 3]), outcome(plain, x))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda uq, frame: uq(input=frame).logits,
+        lambda uq, frame: uq(frame.assign(id=7)).logits,
+        lambda uq, frame: torch.cat([uq(frame.iloc[k]).logits for k in range(len(frame))]),
+    ],
+    ids=["keyword", "extra column", "rows"],
+)
+@pytest.mark.parametrize("function", [False, True])
+def test_input_columns_are_read_by_name_wherever_the_table_is(call, function):
+    x, y = populations.source(400)
+    frame = pd.DataFrame(x.numpy(), columns=NAMES)
+    model = (lambda input: input.to_numpy("f")[..., :3]) if function else populations.identity()
+    uq = LabelShiftUQ(model).calibrate({"input": frame, "labels": y})
+    assert_same(call(uq, frame[ANIMALS][:5]), x[:5])

@@ -12,6 +12,7 @@ from torch.utils.data import (
     TensorDataset,
     WeightedRandomSampler,
 )
+from tqdm import tqdm
 
 from tests import populations
 from tests.data.common import read, reader_of
@@ -28,6 +29,12 @@ def in_lightnings_wrapper(data):
     return DataLoader(data, 64, sampler=DistributedSamplerWrapper(sampler, 2, 0))
 
 
+def through_fabric(loader):
+    from lightning.fabric import Fabric
+
+    return Fabric(accelerator="cpu").setup_dataloaders(loader)
+
+
 UNFAIR = {
     "weighted": lambda d: DataLoader(d, 64, sampler=WeightedRandomSampler(UNEVEN, ROWS)),
     "undersampled": lambda d: DataLoader(d, 64, sampler=WeightedRandomSampler(UNEVEN, 50, False)),
@@ -42,6 +49,9 @@ UNFAIR = {
     "tail dropped": lambda d: DataLoader(d, 128, drop_last=True),
     "list": lambda d: [d.tensors] * 2,
     "wrapped": in_lightnings_wrapper,
+    "progress bar": lambda d: tqdm(UNFAIR["weighted"](d), disable=True),
+    "iterator": lambda d: iter(UNFAIR["weighted"](d)),
+    "fabric": lambda d: through_fabric(UNFAIR["concatenated"](d)),
 }
 FAIR = {
     "shuffled": lambda d: DataLoader(d, 128, shuffle=True, drop_last=True),
@@ -50,6 +60,8 @@ FAIR = {
         d, 64, sampler=WeightedRandomSampler(UNEVEN, ROWS, False)
     ),
     "halves": lambda d: DataLoader(Subset(d, range(99)) + Subset(d, range(99, ROWS)), 64),
+    "progress bar": lambda d: tqdm(DataLoader(d, 64, shuffle=True), disable=True),
+    "iterator": lambda d: iter(DataLoader(d, 64, shuffle=True)),
     "equal values": lambda d: DataLoader(TensorDataset(*d[TWICE]), 64),
     "padded shard": lambda d: DataLoader(d, 64, sampler=DistributedSampler(d, 3, 2)),
 }

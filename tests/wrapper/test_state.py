@@ -184,12 +184,22 @@ def test_a_state_dict_holds_the_place_of_seeded_draws():
 
 
 def test_a_url_is_saved_to_and_loaded_from(tmp_path):
-    for url in ("memory://bucket/uq.pt", (tmp_path / "uq.pt").as_uri()):
+    cached = "simplecache::memory://bucket/cached.pt"
+    for url in ("memory://bucket/uq.pt", cached, (tmp_path / "uq.pt").as_uri()):
         uq = calibrated()
         uq.save(url)
         assert_alike(uq, LabelShiftUQ.load(url))
-    assert fsspec.filesystem("memory").exists("/bucket/uq.pt")
+    assert fsspec.filesystem("memory").find("/bucket") == ["/bucket/cached.pt", "/bucket/uq.pt"]
     assert [path.name for path in tmp_path.iterdir()] == ["uq.pt"]
+
+
+def test_weights_changed_after_calibration_are_warned_of_when_data_is_read():
+    uq = LabelShiftUQ(populations.identity()).calibrate(populations.source())
+    uq.adapt(populations.target()).evaluate(populations.target())
+    next(uq.model.parameters()).data += 0.001
+    for call in (uq.adapt, uq.evaluate):
+        with pytest.warns(LabelShiftWarning, match="other weights than it was calibrated with"):
+            call(populations.target())
 
 
 def test_loading_beside_other_weights_warns(tmp_path):

@@ -1,15 +1,16 @@
 """The wrapper's options, and their form in a saved file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from typing import Any
 
 from .._data.layouts import LAYOUTS
-from .._data.names import check_class_names
+from .._data.names import by_class, check_class_names
 from .._data.options import Reading
 from .._parts.choices import CUSTOM
 from .._parts.fitted import newer_release_error
+from .._utils.arrays import is_series
 from .._utils.checks import (
     IGNORE_INDEX,
     check_choice,
@@ -18,6 +19,7 @@ from .._utils.checks import (
     check_level,
     check_levels,
 )
+from .._utils.messages import warn
 from ..calibration._choice import CALIBRATORS
 from ..conformal._methods import METHODS
 from ..conformal._scores import SCORES, ScoreOption
@@ -72,14 +74,22 @@ class Options:
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise TypeError(f"{name} must be a function or None; got {getattr(self, name)!r}.")
         # NumPy scalars and strings would make a checkpoint unreadable with weights_only=True.
-        object.__setattr__(self, "alpha", check_levels("alpha", self.alpha))
         for name, check in _CHECKS_UNLESS_NONE.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
+        object.__setattr__(self, "alpha", check_levels("alpha", self._alpha_in_class_order()))
         if self.delta is not None and (
             not METHODS[self.method].takes_range or self.delta >= check_level("alpha", self.alpha)
         ):
             raise ValueError("delta is for method='robust' alone, and must be below alpha.")
+
+    def _alpha_in_class_order(self) -> Any:
+        alpha = self.alpha
+        if is_series(alpha) and not self.class_names and alpha.index.dtype.kind not in "iu":
+            warn("alpha's index is not read without class_names. Pass them, or a list of levels.")
+            return alpha
+        by_key = is_series(alpha) or isinstance(alpha, Mapping)
+        return by_class("alpha", alpha, self.reading(), {}, len(alpha)) if by_key else alpha
 
     def reading(self) -> Reading:
         return Reading(

@@ -32,12 +32,14 @@ def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> No
     """A reader sees the old file or the new one, never a part. A URL is written in one piece."""
     if _is_url(path):
         import fsspec
+        from fsspec.implementations.local import LocalFileSystem
 
         write(whole := io.BytesIO())
         filesystem, name = fsspec.core.url_to_fs(path)
-        if not getattr(filesystem, "local_file", False):
+        if not isinstance(filesystem, LocalFileSystem):
             filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
-            filesystem.pipe_file(name, whole.getvalue())
+            with filesystem.open(name, "wb") as remote:
+                remote.write(whole.getvalue())
             return
         path = name
     final = Path(path).resolve()
@@ -63,7 +65,8 @@ def _opened(path: FilePath) -> IO[bytes]:
     import fsspec
 
     filesystem, name = fsspec.core.url_to_fs(path)
-    return io.BytesIO(filesystem.cat_file(name))
+    with filesystem.open(name, "rb") as remote:
+        return io.BytesIO(remote.read())
 
 
 def read_payload(path: FilePath) -> dict[str, Any]:

@@ -9,13 +9,22 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
-from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
+from .._utils.arrays import (
+    as_array,
+    as_tensor,
+    column_names,
+    is_array,
+    is_series,
+    is_table,
+    select_columns,
+    shape_of,
+)
 from .._utils.torch_internals import tree_map
 from .batches import HOW_TO_CHOOSE, LABEL_KEYS, Parts
 from .forms import are_rows, holds_numbers, is_record, is_sequence, stacked
 from .models import first_float_tensor, module_of
 from .options import Seen
-from .tables import in_order, positions_of
+from .tables import are_named, in_order, positions_of
 
 _T = TypeVar("_T")
 
@@ -59,15 +68,40 @@ def _values(parts: Parts) -> list[Any]:
     return [*parts.args, *parts.kwargs.values()]
 
 
+def tables_in(parts: Parts) -> list[Any]:
+    return [x for x in _leaves(_values(parts)) if is_table(x)]
+
+
+def _leaves(values: list[Any]) -> list[Any]:
+    found: list[Any] = []
+    for value in values:
+        _mapped(value, lambda leaf: found.append(leaf) or leaf)  # type: ignore[func-returns-value]
+    return found
+
+
 def _with_columns_in_order(parts: Parts, model: Any, seen: Seen) -> Parts:
-    wanted = seen.get("input_columns")
-    if wanted is None or not parts.args or not is_table(table := parts.args[0]):
+    """Each table among the inputs, and each named row of one, as calibration saw its columns."""
+    if not (known := seen.get("input_columns")):
         return parts
-    found = column_names(table)
-    # A function may pick columns by name, so it loses none.
-    if module_of(model) is None and (len(found) != len(wanted) or not positions_of(wanted, found)):
-        return parts
-    return parts._replace(args=(in_order(table, wanted, "calibration saw"), *parts.args[1:]))
+    alone = len(known) == 1 and len(tables_in(parts)) == 1
+
+    def arranged(value: Any) -> Any:
+        if not (is_table(value) or is_series(value)):
+            return value
+        found = column_names(value)
+        for wanted in sorted(known, key=len, reverse=True):
+            if (positions := positions_of(wanted, found)) is None:
+                continue
+            if is_series(value) and not are_named(wanted):  # a column, whose index counts rows
+                break
+            if module_of(model) is None:  # a function may pick columns by name, so it loses none
+                positions += sorted(set(range(len(found))) - set(positions))
+            return value if positions == [*range(len(found))] else select_columns(value, positions)
+        strict = alone and is_table(value) and module_of(model) is not None
+        return in_order(value, known[0], "calibration saw") if strict else value
+
+    args = tuple(_mapped(x, arranged) for x in parts.args)
+    return Parts(args, {k: _mapped(x, arranged) for k, x in parts.kwargs.items()}, parts.labels)
 
 
 def _ways(model: Any, parts: Parts, seen: Seen) -> Iterator[Way]:
@@ -78,9 +112,7 @@ def _ways(model: Any, parts: Parts, seen: Seen) -> Iterator[Way]:
         first = "none" if module_of(model) is None or bare else "arrays"
     spreads = _spreads(parts, seen)
     yield from (Way(first, how) for how in spreads)
-    found: list[Any] = []
-    for value in values:
-        _mapped(value, lambda leaf: found.append(leaf) or leaf)  # type: ignore[func-returns-value]
+    found = _leaves(values)
     arrays = any(is_array(x) and not isinstance(x, Tensor) for x in found)
     lists = any(map(holds_numbers, found)) or any(map(_is_list_of_rows, values))
     useful = {"none": arrays or lists, "arrays": arrays, "lists": lists, "floats": arrays or lists}

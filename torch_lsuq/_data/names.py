@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._utils.arrays import as_array, as_tensor, column_names, is_table
+from .._utils.arrays import as_array, as_tensor, column_names, is_series, is_table
 from .._utils.messages import warn
 from .options import Reading, Seen
 from .tables import are_named, in_order, listed
@@ -19,6 +19,13 @@ def check_class_names(value: Any) -> tuple[str, ...] | None:
         return None
     if isinstance(value, str | set | frozenset):
         raise TypeError("class_names must be a list of names, in the order of the labels.")
+    if is_series(value):
+        index, usual = column_names(value), [str(k) for k in range(len(value))]
+        if index != usual and set(index) == set(usual):
+            warn(
+                "class_names is read in the order of its rows, but its index has another. Pass "
+                ".sort_index() if the index holds the labels, or else .tolist()."
+            )
     if not isinstance(value, Mapping):
         return tuple(map(_text, value.tolist() if hasattr(value, "tolist") else value))
     indices = [str(k) for k in range(len(value))]  # JSON turns keys into text
@@ -74,15 +81,26 @@ def _as_numbers(names: Sequence[str]) -> list[float]:
         return []
 
 
-def are_class_numbers(labels: Any, names: Sequence[str], ignore_index: int | None) -> bool:
-    """Whether numeric labels, such as 3 to 9, cannot be indices and are all among the names."""
+def are_class_numbers(
+    labels: Any, names: Sequence[str], logits: Tensor, ignore_index: int | None
+) -> bool:
+    """Whether numeric labels, such as 3 to 9, are among the names and are no indices.
+
+    A batch of classes 1 to K that lacks the last could be either; then the outputs must tell.
+    """
     if not (numbers := _as_numbers(names)):
         return False
     values = as_array(labels)
     if values.dtype.kind not in "iuf":
         return False
     found = set(np.unique(values).tolist()) - {ignore_index}
-    return found <= set(numbers) and not found <= set(range(len(names)))
+    indices = set(range(len(names)))
+    if not found <= set(numbers) or set(numbers) == indices:
+        return False
+    if not found <= indices or values.size != len(logits):
+        return not found <= indices
+    top, values = as_array(logits.argmax(dim=1)), values.ravel()
+    return bool((np.array(numbers)[top] == values).sum() > 2 * (top == values).sum())
 
 
 def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
@@ -136,7 +154,7 @@ def by_class(name: str, value: Any, reading: Reading, seen: Seen, num_classes: i
     """
     if name.endswith("_range") and isinstance(value, tuple | list):
         return [by_class(f"an end of {name}", end, reading, seen, num_classes) for end in value]
-    if not isinstance(value, Mapping) and not hasattr(value, "sort_index"):
+    if not isinstance(value, Mapping) and not is_series(value):
         return value
     names = class_names_of(reading, seen) or ()
     index: dict[Any, int] = {key: k for k, key in enumerate(names) if names.count(key) == 1}

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._utils.arrays import column_names, is_array, is_table, shape_of
 from .batches import Parts, type_of
 from .forms import form_of
-from .inputs import Way
+from .inputs import Way, tables_in
 from .names import are_class_numbers, names_told_by
 from .options import Reading, Seen
 from .outputs import in_class_order, picked
@@ -26,17 +26,17 @@ def note_inputs(seen: Seen, model: Any, parts: Parts, given: Parts, way: Way) ->
         seen["spread"] = "keywords" if given.kwargs else "positions"
     if model is None:
         return
-    if parts.args and is_table(parts.args[0]):
-        seen["input_columns"] = column_names(parts.args[0])
+    if tables := tables_in(parts):
+        seen["input_columns"] = [column_names(table) for table in tables]
     # A function that took tensors here is given tensors first, whatever comes later.
     tensors = any(isinstance(x, Tensor) for x in (*given.args, *given.kwargs.values()))
     seen["conversion"] = "arrays" if way.conversion == "none" and tensors else way.conversion
 
 
 def note_outputs(
-    seen: Seen, model: Any, reading: Reading, outputs: Any, width: int, labels: Any
+    seen: Seen, model: Any, reading: Reading, outputs: Any, width: int, logits: Tensor, labels: Any
 ) -> None:
-    size = max(width, 2)
+    size = logits.shape[1]
     names = names_told_by(model) if reading.output_fn is None else None
     table = in_class_order(picked(outputs), reading, seen)
     if is_table(table) and len(columns := column_names(table)) == size:
@@ -54,6 +54,6 @@ def note_outputs(
             )
         seen["names"] = list(names)
     for known in (seen.get("names", ()), reading.class_names or ()):
-        if len(known) == size and are_class_numbers(labels, known, reading.ignore_index):
+        if len(known) == size and are_class_numbers(labels, known, logits, reading.ignore_index):
             seen["numbered"], seen["names"] = True, list(known)
             break

@@ -30,7 +30,7 @@ class Seen(TypedDict, total=False):
     keywords: dict[str, str]  # the form of each input that the model took by name
     spread: str  # "keywords" or "positions", if the model took the inputs' parts one by one
     conversion: str  # one of inputs.CONVERSIONS
-    input_columns: list[str]
+    input_columns: list[list[str]]  # of each table among the inputs
     output_columns: list[str]
     width: int  # the outputs' values a row: 1 for one logit of two classes
     names: list[str]  # the classes' names, if the model or its outputs told them

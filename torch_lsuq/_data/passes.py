@@ -16,7 +16,7 @@ from .models import evaluation_mode, module_of
 from .names import class_names_of
 from .outputs import look_like_probabilities
 from .reader import Reader
-from .samplers import Watched, reweighting
+from .samplers import Watched, reweighting, warn_of_resampling
 from .shards import own_batches, rows_before_padding
 from .thinning import Thinned
 
@@ -110,7 +110,10 @@ class _Pass:
             cause = watched.repeats(rows_before_padding(batches))
             if distinct and sum(distinct.values()) < total:
                 cause = "its list repeats a batch"
-        self._warn_of_resampling(cause)
+        if cause is not None:
+            if name in _GIVING_GUARANTEES:
+                reader.seen["resampled"] = True
+            warn_of_resampling(name, cause)
         self._warn_of_lacking_ids()
         self._check_skipped()
 
@@ -152,20 +155,6 @@ class _Pass:
                 "now. To skip them, give it an attention_mask, or labels that are "
                 f"{self._reader.reading.ignore_index} there and any other number elsewhere."
             )
-
-    def _warn_of_resampling(self, cause: str | None) -> None:
-        if cause is None:
-            return
-        if self._name in _GIVING_GUARANTEES:
-            self._reader.seen["resampled"] = True
-        effect = {
-            "target": "The class mix and the tests describe these draws, not the deployment",
-            "test": "The report describes these draws, not the dataset",
-        }.get(self._name, "The guarantees need independent, fair draws, so none holds")
-        warn(
-            f"The {self._name} data is not each row once: {cause}. {effect}. Use a loader that "
-            "gives each row once, with no sampler and no drop_last."
-        )
 
     def _warn_of_lacking_ids(self) -> None:
         if not self._lacks_ids:

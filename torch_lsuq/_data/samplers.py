@@ -20,14 +20,38 @@ from torch.utils.data import (
 )
 
 from .._utils.arrays import as_array, is_array
+from .._utils.messages import warn
+from .._utils.torch_internals import sampler_behind
 
 _MOST_DROPPED = 0.05
 _FAVOURING = re.compile("Balanced|Imbalanced|Weighted|PerClass|Over[Ss]ampl|Under[Ss]ampl")
 
 
+def warn_of_resampling(name: str, cause: str) -> None:
+    effect = {
+        "target": "The class mix and the tests describe these draws, not the deployment",
+        "test": "The report describes these draws, not the dataset",
+    }.get(name, "The guarantees need independent, fair draws, so none holds")
+    warn(
+        f"The {name} data is not each row once: {cause}. {effect}. Use a loader that gives each "
+        "row once, with no sampler and no drop_last."
+    )
+
+
+def unfairness(loader: Any) -> str | None:
+    """What can be told of a loader that someone else reads."""
+    return reweighting(loader) or Watched(loader).repeats(None)
+
+
+def _unwrapped(loader: Any) -> Any:
+    """The loader inside a progress bar."""
+    return loader.iterable if type(loader).__module__.startswith("tqdm") else loader
+
+
 def _samplers(loader: Any) -> Iterator[Any]:
     """The loader's samplers, and those that they wrap."""
     found, stack = set(), [getattr(loader, name, None) for name in ("sampler", "batch_sampler")]
+    stack.append(sampler_behind(loader))
     while stack:
         sampler = stack.pop()
         if sampler is None or id(sampler) in found:
@@ -42,6 +66,7 @@ def _samplers(loader: Any) -> Iterator[Any]:
 
 def reweighting(loader: Any) -> str | None:
     """Why the loader's rows are not a fair sample of its dataset, as far as its settings show."""
+    loader = _unwrapped(loader)
     for sampler in _samplers(loader):
         name, weights = type(sampler).__name__, getattr(sampler, "weights", None)
         if is_array(weights) and (values := as_array(weights)).size:
@@ -84,12 +109,10 @@ class Watched:
     """
 
     def __init__(self, loader: Iterable[Any]) -> None:
-        self.batches = self._loader = loader
+        self.batches, self._loader = loader, _unwrapped(loader)
         self._recording: _Recording | None = None
-        if not _has_indices(loader):
-            return
-        assert isinstance(loader, DataLoader)
-        if not all(map(_takes_each_once, _samplers(loader))):
+        self._each_once = all(map(_takes_each_once, _samplers(self._loader)))
+        if isinstance(loader, DataLoader) and _has_indices(loader) and not self._each_once:
             # Reading a sampler beforehand would advance its generator, or exhaust it.
             name = "sampler" if loader.batch_sampler is None else "batch_sampler"
             self._recording, self.batches = _Recording(getattr(loader, name)), copy.copy(loader)
@@ -99,17 +122,17 @@ class Watched:
         """Call after the pass. If so, whatever the sampler does only changes the order."""
         if self._recording is None:
             return False
-        rows = len(self._loader.dataset)  # type: ignore[attr-defined]
+        rows = len(self._loader.dataset)
         return np.array_equal(np.sort(self._recording.indices), np.arange(rows))
 
     def repeats(self, first: int | None) -> str | None:
         """Call after the pass. Only the ``first`` rows count, as those after them are padding."""
         if not _has_indices(self._loader):
             return None
-        dataset = self._loader.dataset  # type: ignore[attr-defined]
+        dataset = self._loader.dataset
         if self._recording is not None:
             indices = np.array(self._recording.indices[:first], np.int64)
-        elif isinstance(dataset, Subset | ConcatDataset):
+        elif self._each_once and isinstance(dataset, Subset | ConcatDataset):
             indices = np.arange(len(dataset))
         else:
             return None
@@ -123,9 +146,9 @@ class Watched:
 
 
 def _has_indices(loader: Any) -> bool:
-    if not isinstance(loader, DataLoader):
-        return False
-    return isinstance(loader.dataset, Sized) and not isinstance(loader.dataset, IterableDataset)
+    dataset = getattr(loader, "dataset", None)  # Fabric's loaders are no DataLoader
+    sampled = hasattr(loader, "sampler") and not isinstance(dataset, IterableDataset)
+    return sampled and isinstance(dataset, Sized)
 
 
 def _takes_each_once(sampler: Any) -> bool:

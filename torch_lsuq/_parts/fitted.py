@@ -61,12 +61,11 @@ class Fitted(nn.Module):
         return {}
 
     def clear(self, device: torch.device) -> None:
-        """Forget the fit, here and in every child."""
+        """Forget the fit, here and in every child. Buffers that a subclass registered stay."""
         for part in self.modules():
             if isinstance(part, Fitted):
-                part._store(
-                    device, **dict.fromkeys(own_buffers(part), torch.empty(0, device=device))
-                )
+                names, nothing = _annotated_buffers(type(part)), torch.empty(0, device=device)
+                part._store(device, **dict.fromkeys(names, nothing))
                 part.notes = {}
 
     def fork(self: _Self) -> _Self:

@@ -24,6 +24,11 @@ def is_table(value: Any) -> bool:
     return is_array(value) and hasattr(type(value), "columns")
 
 
+def is_series(value: Any) -> bool:
+    """Whether this is a pandas Series: a column, or a row whose index names the columns."""
+    return hasattr(type(value), "sort_index") and not is_table(value)
+
+
 def shape_of(array: Any) -> tuple[int, ...]:
     return tuple(array.shape) if hasattr(array, "shape") else (len(array),)
 
@@ -31,6 +36,8 @@ def shape_of(array: Any) -> tuple[int, ...]:
 def column_names(table: Any) -> list[str]:
     if isinstance(table, np.ndarray):
         return list(table.dtype.names or ())
+    if is_series(table):
+        return [str(name) for name in table.index]
     arrow = hasattr(type(table), "column_names")
     return [str(name) for name in (table.column_names if arrow else table.columns)]
 
@@ -39,6 +46,8 @@ def select_columns(table: Any, positions: list[int]) -> Any:
     if isinstance(table, np.ndarray):
         names = column_names(table)
         return table[[names[k] for k in positions]]
+    if is_series(table):
+        return table.iloc[positions]
     if hasattr(type(table), "column_names"):
         return table.select(positions)
     return table.iloc[:, positions] if hasattr(type(table), "iloc") else table[:, positions]

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 __all__ = [
     "CALL_SLOT",
+    "MODULE_TABLES",
     "behind_fabric",
     "call_of",
     "is_compiled",
@@ -19,6 +20,7 @@ __all__ = [
     "name_for_export",
     "own_buffers",
     "own_children",
+    "sampler_behind",
     "shallow_module",
     "tree_leaves",
     "tree_map",
@@ -30,6 +32,10 @@ __all__ = [
 
 # A module's __call__ hands over to this attribute if it is set, before any hook; compile() uses it.
 CALL_SLOT = "_compiled_call_impl"
+
+
+# The attributes in which every module keeps its parameters, buffers, children and hooks.
+MODULE_TABLES = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}
 
 
 # A context that spares each operator autograd's bookkeeping, a tenth of a small batch's time.
@@ -64,6 +70,11 @@ def with_own_iterator(loader: DataLoader[Any]) -> DataLoader[Any]:
     return twin
 
 
+def sampler_behind(iterator: Any) -> Any:
+    """The sampler that ``iter(loader)`` draws from; ``None`` for anything else."""
+    return getattr(iterator, "_index_sampler", None)
+
+
 def behind_fabric(module: nn.Module) -> nn.Module | None:
     """The DDP wrapper that Fabric hides from ``modules()``.
 
@@ -85,11 +96,7 @@ def own_children(module: nn.Module) -> dict[str, Any]:
 def shallow_module(module: Any) -> Any:
     """Copy a module with its own tables of buffers, children and hooks, but the same tensors."""
     twin = object.__new__(type(module))
-    for name, value in nn.Module.__getstate__(
-        module
-    ).items():  # which leaves out what compile() set
-        vars(twin)[name] = copy.copy(value) if name in _TABLES else value
+    state = nn.Module.__getstate__(module)  # which leaves out what compile() set
+    for name, value in state.items():
+        vars(twin)[name] = copy.copy(value) if name in MODULE_TABLES else value
     return twin
-
-
-_TABLES = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}

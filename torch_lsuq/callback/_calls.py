@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import torch
@@ -20,8 +19,8 @@ from .._utils.torch_internals import (
     tree_leaves,
     tree_map,
 )
-from ._internals import HOOK_NOTES
 from ._running import PLAIN, can_copy, copied
+from ._snapshots import checksums, is_dense, settings_of
 
 _MOST_CALLS = 4  # recorded of a step, to bound the memory that their copies take
 _STEPS = ("forward", "training_step", "validation_step", "test_step")
@@ -65,7 +64,7 @@ class Watch:
 
     def expect_present_weights(self) -> None:
         """Let calls be reused from now on, if they run on the weights as they are now."""
-        self._checksums = {part: _checksums(part) for part in self._parts}
+        self._checksums = {part: checksums(part) for part in self._parts}
 
     @contextmanager
     def intercepted(self, handler: Handler) -> Iterator[None]:
@@ -78,7 +77,7 @@ class Watch:
     def recording(self, replay: Recording | None = None) -> Iterator[Recording]:
         """Record the first few calls. Those that ``replay`` holds are answered from it."""
         found, hidden, forward = Recording(), False, self.module.forward
-        expected = _settings(self.module) if self._checksums and replay is None else {}
+        expected = settings_of(self.module) if self._checksums and replay is None else {}
 
         def handle(part: nn.Module, run: Callable[[], Any], inputs: Any) -> Any:
             nonlocal hidden
@@ -122,14 +121,18 @@ class Watch:
     def _mode_if_expected(self, part: nn.Module, settings: dict[Any, Any]) -> Any:
         if not settings or any(x.training for x in part.modules()):
             return None
-        if not _settings(part).items() <= settings.items():
+        if not settings_of(part).items() <= settings.items():
             return None
-        then, now = self._checksums[part], _checksums(part)
+        then, now = self._checksums[part], checksums(part)
         return self._mode() if then is not None and same(then, now) else None
 
     def _find(self, replay: Recording, part: nn.Module, inputs: Any) -> Call | None:
-        for call in replay.calls:
-            if call.part is part and call.mode == self._mode() and same(call.inputs, inputs):
+        calls = [call for call in replay.calls if call.part is part]
+        if part is not self.module:
+            # forward may read what a child's call leaves behind, such as a hook's features.
+            calls = [] if part in replay.incomplete else calls[-1:]
+        for call in calls:
+            if call.mode == self._mode() and same(call.inputs, inputs):
                 # An object that could not be copied may have been changed by the step since.
                 return call if call.outputs is not None and can_copy(call.outputs) else None
         return None
@@ -162,7 +165,7 @@ def same(first: Any, second: Any) -> bool:
             return False
         if not isinstance(a, Tensor):
             return isinstance(a, PLAIN) and a == b
-        alike = _is_dense(a) and _is_dense(b) and (a.dtype, a.device) == (b.dtype, b.device)
+        alike = is_dense(a) and is_dense(b) and (a.dtype, a.device) == (b.dtype, b.device)
         return alike and a.equal(b)
 
     try:
@@ -171,45 +174,8 @@ def same(first: Any, second: Any) -> bool:
         return False
 
 
-def _is_dense(tensor: Tensor) -> bool:
-    odd = tensor.is_nested or tensor.is_quantized or tensor.is_meta
-    return tensor.layout == torch.strided and not odd
-
-
 def _children(module: nn.Module) -> Iterator[nn.Module]:
     for child in module.children():
         if isinstance(child, Metric | MetricCollection):
             continue
         yield from _children(child) if isinstance(child, nn.ModuleList | nn.ModuleDict) else [child]
-
-
-def _checksums(part: nn.Module) -> Tensor | None:
-    """Of each parameter and buffer, the first row and every row's sum; ``None`` for odd tensors.
-
-    A tensor's own count of changes misses those made through ``.data``, as averaging tools do.
-    """
-    sums = [torch.zeros(0, device="cpu")]
-    for tensor in chain(part.parameters(), part.buffers()):
-        if type(tensor) not in (Tensor, nn.Parameter) or not _is_dense(tensor):
-            return None
-        if tensor.numel():
-            plain = torch.view_as_real(tensor.detach()) if tensor.is_complex() else tensor.detach()
-            rows = plain.reshape(len(plain) if plain.ndim > 1 else 1, -1)
-            sums += [rows[0].float(), rows.sum(dim=1, dtype=torch.float32)]
-    device = sums[-1].device
-    return torch.cat([x.to(device) for x in sums]).view(torch.int32)  # bits, as NaN != NaN
-
-
-def _settings(module: nn.Module) -> dict[nn.Module, list[Any]]:
-    """Each submodule's attributes, which tell of a switch that a step sets or a hook it adds."""
-
-    def summary(value: Any) -> Any:
-        if isinstance(value, PLAIN):
-            return value
-        return id(value), len(value) if isinstance(value, dict | list) else None
-
-    ignored = {CALL_SLOT, "test_step", *HOOK_NOTES}  # what Lightning and the callbacks set
-    return {
-        part: [summary(value) for name, value in vars(part).items() if name not in ignored]
-        for part in module.modules()
-    }

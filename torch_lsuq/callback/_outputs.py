@@ -13,6 +13,7 @@ import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
+from .._correction.storage import write_atomically
 from .._data.distributed import Group
 from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
@@ -155,9 +156,7 @@ def _run_folder(trainer: Trainer) -> str:
 
 
 def _write_file(path: str, content: bytes) -> None:
-    filesystem, name = fsspec.core.url_to_fs(path)
-    filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
-    filesystem.pipe_file(name, content)
+    write_atomically(path, lambda file: file.write(content))
 
 
 def _as_json(result: Report | Forecast) -> str:

@@ -108,9 +108,24 @@ def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, load
     def transfer(batch: Any) -> Any:
         return _internals.prepared_batch(trainer, module, copied(batch), loader)
 
+    @contextmanager
+    def context() -> Iterator[None]:
+        try:
+            with reader.context():
+                yield
+        except RuntimeError as error:
+            if type(error) is not RuntimeError:  # such as running out of memory
+                raise
+            raise RuntimeError(
+                f"{error}\nLabelShiftCallback gives the network the inputs of its own data as they "
+                "are. If your steps reshape or convert them first, move that into forward() or "
+                "on_after_batch_transfer(), or repeat it in the callback's batch_fn."
+            ) from error
+
     reader = loop_reader(uq, trainer)
     progress = reader.reading.progress and trainer.progress_bar_callback is not None
-    return replace(reader, transfer=transfer, reading=replace(reader.reading, progress=progress))
+    reading = replace(reader.reading, progress=progress)
+    return replace(reader, transfer=transfer, context=context, reading=reading)
 
 
 @contextmanager

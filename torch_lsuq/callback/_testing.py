@@ -12,6 +12,7 @@ from .._data.batches import split
 from .._data.distributed import Group
 from .._data.passes import RowsThatCount
 from .._data.reader import MissingLabelsError, Rows
+from .._data.samplers import unfairness, warn_of_resampling
 from .._report.evaluation import Evaluation
 from .._report.report import Report
 from .._utils.random import preserved_generators
@@ -69,11 +70,14 @@ class TestRun:
         ]
         with preserved_generators():
             stream = sessions[0].streams()
+        loaders = _internals.running_loaders(trainer)
+        for cause in filter(None, map(unfairness, loaders)):
+            warn_of_resampling("test", cause)
         self._loaders = [
             _Loader(
                 session, RowsThatCount(loader), Evaluation(session.correction, stream("predict"))
             )
-            for session, loader in zip(sessions, _internals.running_loaders(trainer), strict=True)
+            for session, loader in zip(sessions, loaders, strict=True)
         ]
         self._failure: Exception | None = None
         check.watch.expect_present_weights()
@@ -89,8 +93,16 @@ class TestRun:
             return
 
         def score(replay: Recording) -> Recording:
-            with watch.recording(replay) as ours:
-                self._score(own, loader)
+            rows = None
+            if replay.calls:
+                # If forward misses a side effect of a call that was answered, it runs in full.
+                with watch.recording(replay) as ours, suppress(Exception):
+                    rows = self._read(copied(own), loader)
+            if rows is None:
+                with watch.recording(Recording()) as ours:
+                    self._score(own, loader)
+            else:
+                self._score(own, loader, rows)
             return ours
 
         # The module's own hook runs between ours and the step, and may swap the weights.
@@ -102,12 +114,15 @@ class TestRun:
         self._check.compare("test_step", theirs, ours)
         loader.may_reuse = ours.reused
 
-    def _score(self, batch: Any, loader: _Loader) -> None:
+    def _read(self, batch: Any, loader: _Loader) -> Rows:
+        with without_side_effects(self._module.trainer, self._module):
+            return loader.read(batch)
+
+    def _score(self, batch: Any, loader: _Loader, rows: Rows | None = None) -> None:
         if self._failure is not None:
             return
         try:
-            with without_side_effects(self._module.trainer, self._module):
-                rows = loader.read(batch)
+            rows = self._read(batch, loader) if rows is None else rows
             loader.evaluation.update(loader.counted(rows))
         except Exception as error:
             if isinstance(error, MissingLabelsError) and loader.session.correction.target.shifted:
