@@ -42,6 +42,16 @@ def test_the_certificate_holds_for_every_row_as_served(classes, scale):
     assert uq.diagnostics.probability_guarantee.startswith("finite-sample")
 
 
+def test_a_rare_class_that_the_model_takes_for_common_is_not_inflated():
+    def draw(prior, rows):
+        return populations.draw(prior, rows, source=torch.ones(4), gap=1.5)
+
+    uq = LabelShiftUQ().calibrate(draw((0.5, 0.3, 0.19, 0.01), 6000))
+    prior = (0.3, 0.3, 0.3, 0.1)
+    logits, _ = draw(prior, 5000)
+    assert uq.adapt(prior=prior)(logits).probs[:, 3].mean() == pytest.approx(0.1, abs=0.04)
+
+
 def test_a_vacuous_certificate_is_no_guarantee():
     uq = LabelShiftUQ().calibrate(populations.source(400)).adapt(prior=[0.8, 0.1, 0.1])
     assert (uq.calibration_certificate() == 2).all()

@@ -227,3 +227,11 @@ def test_new_options_at_their_defaults_leave_the_state_key_alone():
     callback = LabelShiftCallback(alpha=0.2, ignore_index=-100, labelled="few", **defaults)
     assert callback.state_key == "LabelShiftCallback{'alpha': 0.2}"
     assert LabelShiftCallback(preset="sharp").state_key != LabelShiftCallback().state_key
+
+
+@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+def test_fast_dev_run_reads_all_the_labelled_rows(make_trainer, trained):
+    few = DataLoader(TensorDataset(*labelled_target().dataset[:40]), 8)
+    callback = attached(labelled=few)
+    make_trainer(callback, fast_dev_run=True).test(trained, labelled_target())
+    assert callback.uq.diagnostics.calibration_rows == 40

@@ -52,6 +52,7 @@ def test_positions_are_rows_and_examples_are_groups(layout, shape):
     assert p_values.equal(arranged(flat.p_values(z, u=u), layout, shape))
     assert uq.evaluate(test)["coverage"] == flat.evaluate((z, truth))["coverage"]
     first = uq.names(found.sets)[0]
+    assert first == uq.names(found.sets[0])
     for _ in shape:
         first = first[0]
     assert first == flat.names(flat.from_logits(z, u=u).sets)[0]

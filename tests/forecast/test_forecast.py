@@ -189,6 +189,15 @@ def test_labels_that_agree_leave_the_narrower_figures():
     forecast = adapted().adapt(target()[0], labelled=target(100)).forecast()
     assert "agree with label shift" in forecast.notes[0]
     assert width(forecast["accuracy"]) < 0.1
+    # The labels set the thresholds, so coverage has the law of their order statistic.
+    assert forecast["coverage"].low < 0.9 < forecast["coverage"].high
+    assert width(forecast["coverage"]) > 0.07
+
+
+@pytest.mark.parametrize("preset", ["paper", "sharp"])
+def test_confidence_is_not_promised_for_a_shift_that_was_not_corrected(preset):
+    uq = LabelShiftUQ(preset=preset, confidence=0.9).calibrate(source())
+    assert uq.diagnostics.set_guarantee.startswith("none under shift")
 
 
 @pytest.mark.parametrize("case", ["alarm", "labels moved", "alone"])

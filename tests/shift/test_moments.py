@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests import populations
-from torch_lsuq import MLLS, LabelShiftUQ
+from torch_lsuq import MLLS, LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._correction.adapted import _scaled_out_of_fold
 from torch_lsuq._parts.summary import Needs, Summary
 from torch_lsuq._utils.random import Stream
@@ -49,3 +49,13 @@ def test_the_preset_adapts_alike_after_loading(tmp_path, given):
     loaded = LabelShiftUQ.load(tmp_path / "uq.pt").adapt(**value)
     torch.testing.assert_close(loaded.thresholds, uq.adapt(**value).thresholds)
     torch.testing.assert_close(loaded.weights.float(), populations.WEIGHTS, rtol=0.25, atol=0)
+
+
+def test_classes_that_the_model_cannot_tell_apart_are_warned_of():
+    def merged(logits):
+        return logits[:, [0, 1, 1]]
+
+    logits, labels = populations.source()
+    uq = LabelShiftUQ(preset="sharp").calibrate((merged(logits), labels))
+    with pytest.warns(LabelShiftWarning, match="ill-conditioned"):
+        uq.adapt(merged(populations.target()[0]))

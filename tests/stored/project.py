@@ -78,6 +78,7 @@ WRAPPERS = {
     "confidence": ({"confidence": 0.9, "folds": 3, "estimator": "moments", "score": "lac"}, {}),
     "groups": ({"group_fn": own_group_fn, "ignore_index": 255}, {}),
     "labelled": ({"score": "lac"}, {"target": "target", "labelled": "target"}),
+    "labelled-alone": ({"group_fn": own_group_fn}, {"labelled": "target"}),
     "tokens": ({"layout": "tokens"}, {}),
     "pixels": ({"layout": "pixels"}, {}),
 }

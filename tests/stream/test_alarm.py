@@ -73,3 +73,10 @@ def test_too_small_a_source_turns_it_off_with_a_warning():
         live = uq.stream()
     feed(live, 50 * torch.randn(3, 100, 10))
     assert live.alarm is False
+
+
+def test_a_stream_from_a_wrapper_whose_alarm_fired_says_so():
+    with pytest.warns(LabelShiftWarning, match="does not explain the target"):
+        uq = calibrated().adapt(noisy(populations.target()[0]))
+    with pytest.warns(LabelShiftWarning, match="Its own alarm starts afresh"):
+        uq.stream()

@@ -187,3 +187,14 @@ def test_one_group_does_not_pass_for_a_new_mix():
     feed(live, batches(FIRST, 1, 100)[0][0].repeat_interleave(40, dim=0).split(400))
     feed(live, torch.tensor([0.0, 0.0, 9.0]).expand(2, 20, 3))
     assert live.target_prior[2] < 0.25
+
+
+@pytest.mark.filterwarnings("ignore:Absent from the source")
+@pytest.mark.parametrize("calibration", ["auto", "scaling"])
+def test_a_class_that_the_source_lacks_does_not_take_over_the_probabilities(calibration):
+    def draw(prior, rows):
+        return populations.draw(prior, rows, source=torch.ones(4), gap=1.5)
+
+    live = LabelShiftUQ(calibration=calibration).calibrate(draw((0.5, 0.3, 0.2, 0), 2000)).stream()
+    probs = feed(live, draw((0.1, 0.3, 0.6, 0), 3000)[0].split(50))[1]
+    assert probs[..., 3].mean() < 0.04

@@ -32,6 +32,15 @@ def test_padding_is_not_learned_from():
     assert streams[0].forecast()["class_mix"].value[2] > 0.6
 
 
+def test_the_mask_beside_ready_logits_is_read():
+    uq = LabelShiftUQ(layout="tokens", seed=0).calibrate(batches(populations.SOURCE, 400))
+    logits, mask = batches(SECOND, 50)[0], (torch.arange(20) < 10).expand(50, -1)
+    logits[~mask] = torch.tensor([50.0, 0, 0])
+    live = uq.stream()
+    live.from_logits({"logits": logits, "attention_mask": mask})
+    assert live.target_prior[2] > 0.6
+
+
 def images(mix, count):
     """16 x 16 pixels, in four bands that each repeat one row."""
     logits, labels = (x.repeat_interleave(64, dim=1) for x in batches(mix, count, 4))

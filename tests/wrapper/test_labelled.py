@@ -119,6 +119,16 @@ def test_repeating_the_rows_of_labelled_groups_does_not_narrow_the_weight_bounds
     torch.testing.assert_close(uq.adapt(labelled=often).weight_bounds(), expected)
 
 
+def test_groups_are_named_only_where_rows_share_an_id():
+    uq = LabelShiftUQ(group_fn=lambda batch: batch[2], confidence=0.95)
+    uq.calibrate((*populations.source(), torch.arange(2000)))
+    rows, ids = populations.target(400), torch.arange(400)
+    assert "groups" not in uq.adapt(labelled=(*rows, ids)).diagnostics.set_guarantee
+    assert "groups" in uq.adapt(labelled=(*rows, ids // 2)).diagnostics.set_guarantee
+    with pytest.raises(ValueError, match="29 labelled target groups.*60 in all, worth 1 "):
+        uq.adapt(labelled=(*rows, ids.clamp_min(340)))
+
+
 def test_resampled_labelled_rows_have_no_guarantee_until_they_are_replaced(tmp_path):
     uq, data = calibrated(), TensorDataset(*changed(100))
     with pytest.warns(LabelShiftWarning, match="labelled data is not each row once"):

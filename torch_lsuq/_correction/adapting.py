@@ -8,6 +8,7 @@ from torch import Tensor
 from .._parts.summary import Summary, kept_rows
 from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, in_float64
+from ..conformal._confidence import MOST_MIXES
 from ..conformal._methods import WeightRange
 from ..shift._evidence import Findings
 from ..shift._mix_draws import observed_mixes
@@ -16,8 +17,6 @@ from .correction import Correction
 from .options import Options
 from .repair import Repair
 from .sets import make_predictor
-
-_MIXES_KEPT = 500
 
 
 @cpu_by_default
@@ -122,7 +121,7 @@ def _mixes(correction: Correction) -> Tensor | None:
             "confidence needs a sample of the source's outputs, which this calibration was stored "
             "without. Calibrate again, or adapt to a known prior or known weights."
         )
-    return observed_mixes(source, target)[:_MIXES_KEPT].float()
+    return observed_mixes(source, target)[:MOST_MIXES].float()
 
 
 @cpu_by_default

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._data.names import names_or_numbers
 from .._data.options import Reading
 from .._parts.deriving import Deriving
 from .._parts.summary import Needs, Split, Summary
@@ -77,6 +78,15 @@ class Correction(Deriving):
         """The confusion matrix's condition number, and what the tests said."""
         condition, *tests = self._findings.tolist()
         return condition, Findings(*tests)
+
+    @property
+    def alarm(self) -> bool:
+        """Whether label shift fails to explain the target."""
+        return self.findings[1].alarm
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return names_or_numbers(self.reading, self.seen, self.num_classes)
 
     @property
     def seen(self) -> Any:

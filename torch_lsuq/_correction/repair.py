@@ -8,6 +8,7 @@ from .._utils.messages import name_classes, warn
 from .._utils.torch_internals import own_children
 from ..calibration._refit import Refit
 from ..conformal._methods import WeightRange
+from ..functional._sample import effective_rows
 from .options import Options
 from .sets import make_labelled_predictor
 
@@ -46,5 +47,9 @@ class Repair(Fitted):
             f"needed at this level"
         )
         if short.classes.all():
-            raise ValueError(f"{need}; got {len(given)} in all. Label more, or raise alpha.")
+            worth = effective_rows(torch.ones_like(conformal.labels), groups)
+            uneven = f", worth {worth:.0f} of equal size" * (round(worth) < len(given))
+            raise ValueError(
+                f"{need}; got {len(given)} in all{uneven}. Label more, or raise alpha."
+            )
         warn(f"Every set will hold {name_classes(short.classes)}. {need}.")

@@ -63,6 +63,10 @@ def class_names_of(reading: Reading, seen: Seen) -> tuple[str, ...] | None:
     return tuple(reading.class_names or seen.get("names", ())) or None
 
 
+def names_or_numbers(reading: Reading, seen: Seen, num_classes: int) -> tuple[str, ...]:
+    return class_names_of(reading, seen) or tuple(map(str, range(num_classes)))
+
+
 def warn_of_moved_names(earlier: Sequence[str] | None, names: Sequence[str] | None) -> None:
     """New names for a calibration rename its outputs in place, which a reordering may not mean."""
     pairs = zip(earlier or (), names or (), strict=False)
@@ -180,10 +184,11 @@ def by_class(name: str, value: Any, reading: Reading, seen: Seen, num_classes: i
 
 def names_in(sets: Any, reading: Reading, seen: Seen, num_classes: int) -> list[Any]:
     """The names in each set, nested as the rows or positions are. Unnamed classes are numbered."""
-    names = class_names_of(reading, seen) or [str(k) for k in range(num_classes)]
+    names = names_or_numbers(reading, seen, num_classes)
     members = as_array(sets) if not isinstance(sets, tuple) else np.empty(0)
-    if reading.layout == "pixels" and members.ndim > 2:
-        members = np.moveaxis(members, 1, -1)
+    if reading.layout == "pixels" and members.ndim > 1:
+        one_image = members.ndim == seen.get("position_axes", 2)
+        members = np.moveaxis(members, 0 if one_image else 1, -1)
     if members.dtype != bool or members.shape[-1:] != (num_classes,):
         raise ValueError(
             f"Expected boolean sets over {num_classes} classes, as uq(inputs).sets gives; got "

@@ -8,6 +8,7 @@ from .._utils.arrays import column_names, is_array, is_table, shape_of
 from .batches import Parts, type_of
 from .forms import form_of
 from .inputs import Way, tables_in
+from .layouts import Rows
 from .names import are_class_numbers, names_told_by
 from .options import Reading, Seen
 from .outputs import in_class_order, picked
@@ -34,9 +35,11 @@ def note_inputs(seen: Seen, model: Any, parts: Parts, given: Parts, way: Way) ->
 
 
 def note_outputs(
-    seen: Seen, model: Any, reading: Reading, outputs: Any, width: int, logits: Tensor, labels: Any
+    seen: Seen, model: Any, reading: Reading, outputs: Any, width: int, rows: Rows, labels: Any
 ) -> None:
-    size = logits.shape[1]
+    logits, size = rows.logits, rows.logits.shape[1]
+    if rows.positions:
+        seen["position_axes"] = len(rows.positions)
     names = names_told_by(model) if reading.output_fn is None else None
     table = in_class_order(picked(outputs), reading, seen)
     if is_table(table) and len(columns := column_names(table)) == size:

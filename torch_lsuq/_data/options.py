@@ -33,6 +33,7 @@ class Seen(TypedDict, total=False):
     input_columns: list[list[str]]  # of each table among the inputs
     output_columns: list[str]
     width: int  # the outputs' values a row: 1 for one logit of two classes
+    position_axes: int  # of tokens or pixels, counting that of the examples
     names: list[str]  # the classes' names, if the model or its outputs told them
     numbered: bool  # the labels were numbers that name classes, not indices
     skipped: float  # how far ignored positions that no mask marks would move the mix

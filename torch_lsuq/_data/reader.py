@@ -106,9 +106,7 @@ class Reader:
         if learn and len(rows.logits):
             note_inputs(self.seen, self.model, parts, given, way)
             width = 1 if tensor.numel() == len(rows.logits) else rows.logits.shape[1]
-            note_outputs(
-                self.seen, self.model, self.reading, outputs, width, rows.logits, parts.labels
-            )
+            note_outputs(self.seen, self.model, self.reading, outputs, width, rows, parts.labels)
         rows = with_mask(rows, self.model, batch, given)
         if labelled:
             rows = with_labels(rows, batch, parts.labels, self.reading, self.seen)

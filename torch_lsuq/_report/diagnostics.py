@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from .._correction import Correction
-from .._data.names import class_names_of
 from .._utils.tensors import cpu_by_default
 from ..functional._sample import effective_rows
 from .guarantees import probability_guarantee, set_guarantee
@@ -51,13 +50,10 @@ def diagnose(correction: Correction) -> Diagnostics:
     condition, findings = correction.findings
     as_point = conformal.rule.uses_weights and not conformal.rule.takes_range
     from_sets = as_point or correction.repair.in_force
-    row_weights = (conformal.weight_range.lower if from_sets else correction.weights)[
-        conformal.labels
-    ]
-    names = class_names_of(correction.options.reading(), correction.seen)
-    names = names or tuple(map(str, range(correction.num_classes)))
+    weights = conformal.weight_range.lower if from_sets else correction.weights
+    row_weights = weights[conformal.labels]
     return Diagnostics(
-        class_names=names,
+        class_names=correction.class_names,
         source_prior=tuple(correction.source_prior.tolist()),
         target_prior=tuple(correction.target_prior.tolist()),
         calibration_rows=len(row_weights),

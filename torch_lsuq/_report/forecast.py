@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from .._correction import Correction
-from .._data.names import class_names_of
 from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
-from ..functional._class_means import as_array
+from ..functional._class_means import as_floats
 from ..functional._thresholds import per_class_levels
 from ..shift._mix_draws import plausible_mixes
 from ..shift._targets import Counted
@@ -128,7 +127,7 @@ def _cell(value: Any, low: Any, high: Any, *, digits: int) -> str:
 def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     """Forecast for the target that ``correction`` is adapted to. It changes nothing."""
     level, kept, target = check_level("level", level), correction.kept, correction.target
-    alarm = correction.findings[1].alarm
+    alarm = correction.alarm
     with torch.no_grad():
         if kept.labelled is not None:
             return _checked_by_labels(correction, level, alarm)
@@ -161,7 +160,7 @@ def forecast_for_mixes(
     require_source(correction)
     with torch.no_grad():
         record = source_record(correction, predict)
-    figures = shifted_figures(record, as_array(mixes), level)
+    figures = shifted_figures(record, as_floats(mixes), level)
     notes = [_MISFIT] * alarm + _doubts(correction, record)
     return _assembled(correction, figures, level, basis, notes)
 
@@ -200,7 +199,7 @@ def _checked_by_labels(correction: Correction, level: float, alarm: bool) -> For
     if kept.source is None or isinstance(correction.target, Counted):
         return _assembled(correction, counted, level, f"from {labels}", [])
 
-    record, mixes = source_record(correction, correction), as_array(_mixes(correction))
+    record, mixes = source_record(correction, correction), as_floats(_mixes(correction))
     apart = []
     for keys, strict in ((OVERALL, _CHECK_LEVEL), (("class_mix",), 1 - (1 - _CHECK_LEVEL) / size)):
         ours, theirs = shifted_figures(record, mixes, strict), labelled_figures(rows, strict)
@@ -212,8 +211,12 @@ def _checked_by_labels(correction: Correction, level: float, alarm: bool) -> For
             f"figures rest on the labels alone. Label shift would give {_summary(expected)}."
         )
         return _assembled(correction, counted, level, f"from {labels}", [note])
-    notes = [f"The {labels} agree with label shift. They give {_summary(counted)}."]
-    notes += _doubts(correction, record)
+    note = (
+        f"The {labels} agree with label shift, though so few reveal only a large change. The "
+        f"overall coverage rests on them alone. They give {_summary(counted)}."
+    )
+    # They set the thresholds, so this interval holds whatever has changed.
+    expected["coverage"], notes = counted["coverage"], [note, *_doubts(correction, record)]
     return _assembled(correction, expected, level, "under label shift", notes)
 
 
@@ -232,11 +235,11 @@ def _assembled(
     value, _, high = figures["class_coverage"]
     far = (value < promised - FAR_BELOW) & (high < promised)
     each_class = correction.conformal.rule.per_class_alpha
-    notes = [*notes, *neglect_lines(far, value, _names(correction), each_class)]
+    notes = [*notes, *neglect_lines(far, value, correction.class_names, each_class)]
     return Forecast(
         figures,
         level=level,
-        class_names=_names(correction),
+        class_names=correction.class_names,
         promised=promised,
         basis=basis,
         notes=notes,
@@ -247,12 +250,11 @@ def _doubts(correction: Correction, record: Record) -> list[str]:
     """Where the source's rows are too few for a figure, or are not what they seem."""
     notes = [_RESAMPLED] * bool(correction.seen.get("resampled"))
     rows = np.bincount(record.for_probs.labels, minlength=correction.num_classes)
-    thin, names = np.flatnonzero(rows < _FEW_ROWS), _names(correction)
+    thin, names = np.flatnonzero(rows < _FEW_ROWS), correction.class_names
     if not len(thin):
         return notes
-    listed = ", ".join(names[k] for k in thin[:6]) + f" and {len(thin) - 6:,} more" * (
-        len(thin) > 6
-    )
+    more = f" and {len(thin) - 6:,} more" if len(thin) > 6 else ""
+    listed = ", ".join(names[k] for k in thin[:6]) + more
     whole = len(record.for_sets.labels) == int(correction.evidence.class_rows.sum())
     cure = "Add source rows, or" if whole else "Only a sample of the source is kept, so"
     return [
@@ -260,8 +262,3 @@ def _doubts(correction: Correction, record: Record) -> list[str]:
         f"Fewer than {_FEW_ROWS} source rows stand behind some figures of class {listed}: read "
         f"their intervals, not their values. {cure} use evaluate() on labelled target rows.",
     ]
-
-
-def _names(correction: Correction) -> Sequence[str]:
-    given = class_names_of(correction.options.reading(), correction.seen)
-    return given or [str(k) for k in range(correction.num_classes)]

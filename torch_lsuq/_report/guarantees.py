@@ -8,6 +8,7 @@ from .._utils.messages import quietly
 from .._utils.tensors import cpu_by_default, in_float64
 from ..calibration import HistogramBinning
 from ..functional._calibration_bounds import certificate
+from ..functional._contrast import rows_per_group
 from ..functional._sample import effective_rows
 from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
 
@@ -21,11 +22,12 @@ def set_guarantee(correction: Correction) -> str:
         return "none: the labelled rows' loader repeated or reweighted them"
     if correction.repair.in_force:
         each = " for each class" * predictor.rule.per_class_alpha
-        drawn = "rows" if predictor.groups is None else "rows, or their groups,"
+        grouped = rows_per_group(predictor.groups) > 1 + 1e-9
+        drawn = "rows, or their groups," if grouped else "rows"
         words = (
             f"finite-sample{each} whatever has changed, if the labelled {drawn} are a random draw"
         )
-    elif correction.findings[1].alarm:
+    elif correction.alarm:
         return "none: label shift does not explain the target"
     elif correction.seen.get("resampled"):
         return _RESAMPLED
@@ -40,18 +42,21 @@ def set_guarantee(correction: Correction) -> str:
     if predictor.confidence is None:
         return words
     promise = f"this calibration covers with confidence {predictor.confidence:g}"
-    if predictor.confidence_is_exact() and "asymptotic" not in words:
+    exact = predictor.confidence_is_exact() and "asymptotic" not in words
+    if words.startswith("none"):
+        return f"{words}; at the source's mix, {promise}{', approximately' * (not exact)}"
+    if exact:
         return f"{words}; {promise}"
     return f"approximate: {promise}. On average, {words}"
 
 
 def _weakened(words: str, kind: str, reason: str) -> str:
-    return f"{words.replace('finite-sample', kind)}, {reason}"
+    return f"{words.replace('finite-sample', kind)}{' and' if ', as ' in words else ','} {reason}"
 
 
 def probability_guarantee(correction: Correction) -> str:
     calibrator = correction.calibrator
-    if calibrator is None or correction.findings[1].alarm or correction.repair.in_force:
+    if calibrator is None or correction.alarm or correction.repair.in_force:
         return "none"
     if correction.seen.get("resampled"):
         return _RESAMPLED

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._correction import Correction
 from .._utils.random import Stream
 from .._utils.tensors import row_chunks
-from ..functional._class_means import as_array, ids_of
+from ..functional._class_means import as_floats, ids_of
 from ..functional._sample import Sample
 from .figures import Outcomes, Record
 
@@ -36,9 +36,9 @@ def outcomes(predict: Predict, rows: Sample, randomized: bool) -> Outcomes:
     return Outcomes(
         labels=rows.labels.cpu().numpy(),
         groups=ids_of(rows.groups),
-        covered=as_array(covered) / turns,
+        covered=as_floats(covered) / turns,
         predicted=predicted.numpy(),
-        brier=as_array(brier).clip(0, 2),
+        brier=as_floats(brier).clip(0, 2),
     )
 
 
@@ -58,8 +58,8 @@ def source_record(correction: Correction, predict: Predict) -> Record:
         for_probs = Outcomes(*columns)
     # A class's own threshold is one of its scores, and that row is covered by construction.
     in_sample = conformal.rule.per_class_alpha and not correction.repair.in_force
-    optimism = in_sample / (as_array(correction.evidence.class_rows) + 1)
-    always = np.isposinf(as_array(conformal.thresholds))
+    optimism = in_sample / (as_floats(correction.evidence.class_rows) + 1)
+    always = np.isposinf(as_floats(conformal.thresholds))
     return Record(for_sets, for_probs, always, optimism)
 
 
@@ -83,7 +83,7 @@ def labelled_record(correction: Correction) -> Record:
             where = held.cpu().numpy()
             for_probs.predicted[where], for_probs.brier[where] = part.predicted, part.brier
     optimism = conformal.rule.per_class_alpha / (np.bincount(for_sets.labels, minlength=size) + 1)
-    return Record(for_sets, for_probs, np.isposinf(as_array(conformal.thresholds)), optimism)
+    return Record(for_sets, for_probs, np.isposinf(as_floats(conformal.thresholds)), optimism)
 
 
 def _left_out(correction: Correction, source: Sample) -> Sample:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._correction import Correction
 from .._utils.checks import usable_rows
+from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, in_float64
 from ..functional._sample import Sample
 from .alarm import Alarm
@@ -61,6 +62,10 @@ class Follower(Running):
         prior = in_float64(correction.source_prior).cpu()
         prior = prior.where(prior > 0, 0.5 / len(labels))  # half a row, for a class with none
         weights = (start / prior).clamp_min(1e-12)
+        if correction.calibrator is not None:
+            # Bayes' rule divides by the probabilities' own mean, which may far exceed a rare share.
+            implied = correction.calibrator(source.logits).mean(dim=0)
+            prior = prior.maximum(in_float64(implied).cpu())
         self._store(
             device, _weights=weights, _source_prior=prior, _group_rows=prior.new_tensor(group_rows)
         )
@@ -162,6 +167,11 @@ def _source_for_stream(correction: Correction) -> Sample:
         raise RuntimeError(
             "A stream needs source rows, which this calibration did not keep, as an earlier "
             "release stored it. Calibrate again."
+        )
+    if correction.alarm:
+        warn(
+            "Label shift does not explain this wrapper's target, and a stream assumes label shift "
+            "too. Its own alarm starts afresh, and needs rows before it can ring."
         )
     return source
 

@@ -22,7 +22,7 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
         alarm = bool(follower.alarm.ringing)
     else:
         mixes = plausible_mixes(correction.target, kept.source, kept.target, rows)
-        basis, alarm = "the mix that the stream starts from", correction.findings[1].alarm
+        basis, alarm = "the mix that the stream starts from", correction.alarm
     return forecast_for_mixes(
         correction, mixes, follower, level, basis=f"for {basis}, under label shift", alarm=alarm
     )

@@ -1,6 +1,6 @@
 """What ``LabelShiftUQ.stream`` returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,7 +10,6 @@ from .._correction import Correction
 from .._correction.session import Prediction
 from .._data.batches import Parts
 from .._data.labels import with_mask
-from .._data.names import class_names_of
 from .._data.reader import Reader, Rows
 from .._report.forecast import Forecast
 from .._utils.checks import check_logits
@@ -63,7 +62,9 @@ class LabelShiftStream(nn.Module):
         are tokens or pixels whose ``attention_mask`` is 0.
         """
         rows = self._reader().from_outputs(logits, self._follower.correction.num_classes)
-        if attention_mask is not None:
+        if attention_mask is None:
+            rows = with_mask(rows, None, logits, Parts((), {}))
+        else:
             mask = as_tensor(attention_mask)
             if mask.shape != rows.positions or not rows.positions:
                 raise ValueError(
@@ -95,7 +96,7 @@ class LabelShiftStream(nn.Module):
         """The estimated mix over time, shaded where the alarm rang. Needs the ``plots`` extra."""
         from ..plots._stream import mix_over_time
 
-        return mix_over_time(self._follower.trace(), self._class_names(), ax)
+        return mix_over_time(self._follower.trace(), self._follower.correction.class_names, ax)
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         # torch finds wrong keys after loading the rest, so they are looked for first.
@@ -129,10 +130,6 @@ class LabelShiftStream(nn.Module):
     def _reader(self) -> Reader:
         correction = self._follower.correction
         return Reader(self.model, correction.options.reading(), correction.seen)
-
-    def _class_names(self) -> Sequence[str]:
-        reader, size = self._reader(), self._follower.correction.num_classes
-        return class_names_of(reader.reading, reader.seen) or [str(k) for k in range(size)]
 
     def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
         if is_exporting() or torch.jit.is_tracing():

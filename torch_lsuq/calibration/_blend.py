@@ -23,9 +23,13 @@ class BlendedBinning(HistogramBinning):
     Bins alone know only the top label and its confidence, so they are worse than a model that is
     nearly calibrated. The softmax's share is the one of least leave-one-out log loss. A user who
     gives the number of bins gets the bins alone.
+
+    The softmax is damped for a class that it predicts clearly more often than the source has it, as
+    after balanced training. That excess costs little on the source, but a weight multiplies it.
     """
 
     _share: Tensor  # the softmax's; empty for the bins alone
+    _damping: Tensor  # (K,), at most 1
     _bin_mass: Tensor  # (M, 1): the bins' part of the mixture, before it is normalised
 
     calibration_needs = Needs(kept=True)
@@ -39,7 +43,10 @@ class BlendedBinning(HistogramBinning):
         logits, counts = sample["logits"], self._smoothed_counts()
         batch = Softmax(logits) if may_branch_on_values(logits) else None
         probs = batch.probs if batch else logits.softmax(dim=1)
-        own = in_float64(probs.gather(1, sample["labels"][:, None]))
+        rows = calibration.counts().to(probs)
+        damping = ((rows + rows.sqrt() + 1) / (probs.mean(dim=0) * len(calibration))).clamp_max(1)
+        probs = probs * damping
+        own, total = in_float64(probs.gather(1, sample["labels"][:, None])), probs.sum(1, True)
         top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
         bins = self._assign(top.view(-1), margin.view(-1)).to(counts.device)
         labels = sample["labels"].to(counts.device)
@@ -51,8 +58,14 @@ class BlendedBinning(HistogramBinning):
             in_cell, in_bin = _repeats(index * counts.shape[1] + labels), _repeats(index)
         left_out = (counts[bins, labels] - in_cell) / (counts.sum(dim=1)[bins] - in_bin)
         shares = own.new_tensor(_SHARES)
-        fits = torch.lerp(left_out[:, None].to(own), own, shares).log().sum(dim=0)
-        self._store(calibration.device, _share=shares[fits.argmax()].float())
+        mixed = torch.lerp(left_out[:, None].to(own), own, shares)
+        fits = (mixed / (1 + shares * (in_float64(total) - 1))).log().sum(dim=0)
+        share = shares[fits.argmax()].float()
+        self._store(calibration.device, _share=share, _damping=damping.float())
+
+    @property
+    def _softmax_weights(self) -> Tensor:
+        return self._weights * self._damping
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -66,20 +79,20 @@ class BlendedBinning(HistogramBinning):
             return super()._probs(logits)
         bins, device = self._assign(*top_and_margin(logits)), logits.device
         mixed = self._table.to(device)[bins] * self._bin_mass.to(device)[bins]
-        mixed = mixed + (self._share * self._weights).to(device) * probabilities(logits)
+        mixed = mixed + (self._share * self._softmax_weights).to(device) * probabilities(logits)
         return (mixed / mixed.sum(dim=1, keepdim=True)).to(logits.dtype)
 
     def _shortcut(self) -> BinLookup:
         if not self._share.numel():
             return super()._shortcut()
-        table, pull = self._table * self._bin_mass, self._share * self._weights
+        table, pull = self._table * self._bin_mass, self._share * self._softmax_weights
         return BinLookup(self._edges.cpu(), table.cpu(), pull.cpu())
 
     def spread(self) -> Tensor:
         """A bin's edges confine the softmax's top probability, and so how far it can pull."""
         if not self._share.numel():
             return super().spread()
-        table, weights, edges = map(in_float64, (self._table, self._weights, self._edges))
+        table, weights, edges = map(in_float64, (self._table, self._softmax_weights, self._edges))
         group = torch.repeat_interleave(bins_per_group(edges))
         lower = torch.nn.functional.pad(edges, (1, 0), value=-torch.inf)
         lower = lower[lower < torch.inf]  # each bin's least log-odds

@@ -130,7 +130,7 @@ class Data:
         if isinstance(data, DataLoader) and data.persistent_workers:
             data = with_own_iterator(data)
         limit = dev_run_batches(trainer)
-        if not limit:
+        if not limit or self.role == "labelled":  # few, and fewer would be refused
             return data
         data = batched(data, reader.reading, reader.seen, labelled=self.role != "target")
         return list(islice(as_batches(data), limit))

@@ -18,11 +18,13 @@ from ..functional._class_means import (
     Indices,
     Mask,
     Strata,
-    as_array,
+    as_floats,
     ids_of,
     one_stratum,
 )
 from ..shift._mix_draws import source_mixes
+
+MOST_MIXES = 500  # draws of the class mix that confidence allows for
 
 
 def rows_for_confidence(alpha: float, confidence: float) -> int:
@@ -53,11 +55,11 @@ def range_ranks(
 
     Finite-sample if all weights are the same and there are no groups; otherwise approximate.
     """
-    low, high, ids = as_array(lower), as_array(upper), ids_of(groups)
+    low, high, ids = as_floats(lower), as_floats(upper), ids_of(groups)
     if low.min() == high.max():
         return labels.new_full(low.shape, _plain_rank(len(labels), ids, alpha, confidence))
     strata = Strata(labels.cpu().numpy(), ids, len(low))
-    source = as_array(source_mixes(torch.from_numpy(strata.groups)))[:500]
+    source = as_floats(source_mixes(torch.from_numpy(strata.groups)))[:MOST_MIXES]
     if strata.dependent:  # the shares are the rows', and only their spread is the groups'
         source = source * (strata.rows + 1 / len(low)) / (strata.groups + 1 / len(low))
     unbounded = np.isinf(high) & (strata.rows == 0)
@@ -79,7 +81,7 @@ def mix_ranks(
     labels: Tensor, groups: Tensor | None, mixes: Tensor, alpha: float, confidence: float
 ) -> Tensor:
     """For a target whose mix is one of ``(B, K)`` equally plausible ones. Approximate."""
-    draws = as_array(mixes)
+    draws = as_floats(mixes)
     strata = Strata(labels.cpu().numpy(), ids_of(groups), draws.shape[1])
     always = _too_heavy(strata, draws, alpha, confidence)
     ranks = _least_ranks(strata, lambda _: draws, always, alpha, confidence, margin=len(draws) > 1)

@@ -24,14 +24,15 @@ class Shortage(NamedTuple):
     def cause(
         self, rule: Method, labels: Tensor, groups: Tensor | None, weights: WeightRange
     ) -> str:
+        whose = "of its own" if rule.per_class_alpha else "times its share of the target"
         if groups is not None:
+            each = f" for a class, {whose}" if rule.per_class_alpha or self.confidence else ""
             return (
                 f"the calibration rows come from {len(groups.unique()):,} groups, and a group "
                 f"counts as one row. At least {self.fewest_rows} groups of equal size and weight "
-                "are needed, and more if they differ."
+                f"are needed{each}, and more if they differ."
             )
         if self.confidence is not None:
-            whose = "of its own" if rule.per_class_alpha else "times its share of the target"
             return (
                 f"too few calibration rows for confidence={self.confidence:g}. A class needs at "
                 f"least {self.fewest_rows} rows {whose}. Add rows, or pass folds."

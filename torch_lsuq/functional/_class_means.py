@@ -22,7 +22,7 @@ _TINY = 1e-30
 _MARGIN = 1.12
 
 
-def as_array(tensor: Tensor) -> Array:
+def as_floats(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
 
 

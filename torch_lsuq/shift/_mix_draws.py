@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import quietly
-from ..functional._class_means import Array, Strata, as_array, ids_of
+from ..functional._class_means import Array, Strata, as_floats, ids_of
 from ..functional._propagation import SharePosterior
 from ..functional._sample import Sample
 from ..functional._scaling import apply_scaling, fit_scaling
@@ -64,13 +64,13 @@ def observed_mixes(source: Sample, target: Sample) -> Tensor:
 
 def source_mixes(class_rows: Tensor) -> Tensor:
     """Draws of the source's own mix, from how many independent rows each class has."""
-    shapes = as_array(class_rows) + 1 / len(class_rows)
+    shapes = as_floats(class_rows) + 1 / len(class_rows)
     return torch.from_numpy(np.random.default_rng(0).dirichlet(shapes, _count(len(shapes))))
 
 
 def corner_mixes(lower: Tensor, upper: Tensor) -> Tensor:
     """Random corners of the mixes between ``lower`` and ``upper``: figures are extreme there."""
-    low, room = as_array(lower), as_array(upper - lower)
+    low, room = as_floats(lower), as_floats(upper - lower)
     if not room.any():
         return torch.from_numpy(low[None] / low.sum())
     order = np.random.default_rng(0).random((_count(len(low)), len(low))).argsort(axis=1)
@@ -81,11 +81,11 @@ def corner_mixes(lower: Tensor, upper: Tensor) -> Tensor:
 
 def weighted_mixes(mixes: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The source's ``mixes`` under random corners of a range of weights, which may be a point."""
-    low, high = as_array(lower), as_array(upper)
+    low, high = as_floats(lower), as_floats(upper)
     high = high.clip(max=1e6 * max(1, high[np.isfinite(high)].max(initial=0)))
     weights = np.where(np.random.default_rng(0).random(mixes.shape) < 0.5, low, high)
     weights[~weights.any(axis=1)] = high
-    shifted = (as_array(mixes) + 1e-300) * (weights / high.max())
+    shifted = (as_floats(mixes) + 1e-300) * (weights / high.max())
     return torch.from_numpy(shifted / shifted.sum(axis=1, keepdims=True))
 
 
@@ -99,7 +99,7 @@ def _features(source: Tensor, labels: Tensor, target: Tensor) -> tuple[Array, Ar
     with quietly():  # a rough fit gives valid features too
         scaling = fit_scaling(source[::step].cpu(), labels[::step])
     at_source, at_target = (
-        as_array(apply_scaling(rows.cpu().double(), scaling).softmax(dim=1))
+        as_floats(apply_scaling(rows.cpu().double(), scaling).softmax(dim=1))
         for rows in (source, target)
     )
     at_source += 1e-30
@@ -115,7 +115,7 @@ def _features(source: Tensor, labels: Tensor, target: Tensor) -> tuple[Array, Ar
 def _worth_of_labels(source: Sample) -> float:
     assert source.labels is not None
     one_hot = torch.nn.functional.one_hot(source.labels.cpu())
-    return _worth(as_array(one_hot), source.groups)
+    return _worth(as_floats(one_hot), source.groups)
 
 
 def _worth(features: Array, groups: Tensor | None) -> float:

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from .._parts.summary import Needs, Summary
+from .._utils.messages import warn
 from .._utils.tensors import in_float64, row_chunks
 from ..functional._posterior import moment_likelihood
+from ..functional._weights import confusion_condition
 from ._base import Estimator
 from ._mlls import MLLS
 from ._noise import MOST_CLASSES_FOR_COVARIANCE, Noise, independent_rows, posterior_weights
@@ -15,6 +17,7 @@ from ._targets import Weights
 _FEWEST_ROWS = 8
 # How many standard deviations the sets' mix lies toward the classes that are often missed.
 _CAUTION = 0.2
+_ILL_CONDITIONED = 1000.0  # higher than for BBSE, as the estimate allows for its noise
 
 
 class Moments(Estimator):
@@ -28,6 +31,7 @@ class Moments(Estimator):
 
     _logits: Tensor
     _labels: Tensor
+    _cached_condition: Tensor  # computed on first use, as it takes K**3 steps
 
     needs = Needs(sample=True)
 
@@ -44,6 +48,29 @@ class Moments(Estimator):
         if self.consistent:
             sample = source.sample
             self._store(source.device, _logits=sample["logits"], _labels=sample["labels"])
+
+    def condition(self) -> float | None:
+        """That of the classes' mean likelihoods, which needs no class to be ranked first."""
+        if not self.consistent:
+            return None
+        if not self._cached_condition.numel():
+            prior = in_float64(self.pilot.mean_prediction).clamp_min(1e-300)
+            labels, sums = self._labels.to(prior.device), prior.new_zeros(len(prior), len(prior))
+            for chunk in row_chunks(self._logits):
+                odds = self.pilot.probs(self._logits[chunk]) / prior
+                sums.index_add_(0, labels[chunk], odds / odds.sum(dim=1, keepdim=True))
+            value = torch.tensor(confusion_condition(sums.T), dtype=torch.float32, device="cpu")
+            self._store(self._labels.device, _cached_condition=value)
+        return float(self._cached_condition)
+
+    def warn_of_doubts(self) -> None:
+        super().warn_of_doubts()
+        if (condition := self.condition() or 0) > _ILL_CONDITIONED:
+            warn(
+                f"The confusion matrix is ill-conditioned (condition number {condition:.3g}): the "
+                "model hardly tells some classes apart, or they have very few rows. The weights "
+                "may be far off. method='label-conditional' needs no weights."
+            )
 
     def _estimate(self, target: Summary) -> Tensor:
         return self.steady_weights(target).shown
