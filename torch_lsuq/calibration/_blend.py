@@ -15,6 +15,7 @@ from ._histogram import HistogramBinning
 
 _SHARES = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
 _MOST_ROWS = 4096  # to choose among those
+_DEVIATIONS = 2.5  # a smaller excess of the softmax over a class's rows may be chance
 
 
 class BlendedBinning(HistogramBinning):
@@ -43,8 +44,7 @@ class BlendedBinning(HistogramBinning):
         logits, counts = sample["logits"], self._smoothed_counts()
         batch = Softmax(logits) if may_branch_on_values(logits) else None
         probs = batch.probs if batch else logits.softmax(dim=1)
-        rows = calibration.counts().to(probs)
-        damping = ((rows + rows.sqrt() + 1) / (probs.mean(dim=0) * len(calibration))).clamp_max(1)
+        damping = _damping(probs, calibration.counts().to(probs))
         probs = probs * damping
         own, total = in_float64(probs.gather(1, sample["labels"][:, None])), probs.sum(1, True)
         top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
@@ -105,6 +105,20 @@ class BlendedBinning(HistogramBinning):
             distance = 2 * (1 - least.minimum(table.gather(1, group[:, None])[:, 0]))
         share = float(self._share)  # no weight is above 1
         return distance * share / (share + in_float64(self._bin_mass)[:, 0])
+
+
+def _damping(probs: Tensor, class_rows: Tensor) -> Tensor:
+    """Factors that lower the mean of ``probs`` to a class's share, where it is far above that."""
+    wanted = (class_rows + 0.5) * (len(probs) / class_rows.sum())
+    most = wanted + _DEVIATIONS * (wanted + 1).sqrt()
+    damping, excessive = torch.ones_like(wanted), torch.zeros_like(wanted, dtype=torch.bool)
+    for _ in range(10):
+        expected = damping * ((probs @ damping).reciprocal() @ probs)
+        excessive |= expected > most
+        if not excessive.any():
+            break
+        damping = torch.where(excessive, (damping * wanted / expected).clamp(1e-6, 1), 1)
+    return damping
 
 
 def _repeats(values: Tensor) -> Tensor:
