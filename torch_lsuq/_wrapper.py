@@ -387,7 +387,7 @@ class LabelShiftUQ(nn.Module):
         return correction
 
     def _has_other_weights(self) -> bool:
-        then, module = self._correction.notes.get("weights"), module_of(self.model)
+        then, module = self._correction.notes.get("weights", ""), module_of(self.model)
         now = fingerprint(module) if then and module is not None else ""
         return bool(then and now) and not same_weights(then, now)
 

@@ -64,7 +64,7 @@ class Fitted(nn.Module):
         """Forget the fit, here and in every child. Buffers that a subclass registered stay."""
         for part in self.modules():
             if isinstance(part, Fitted):
-                names, nothing = _annotated_buffers(type(part)), torch.empty(0, device=device)
+                names, nothing = part._annotated_buffers(), torch.empty(0, device=device)
                 part._store(device, **dict.fromkeys(names, nothing))
                 part.notes = {}
 
@@ -99,8 +99,16 @@ class Fitted(nn.Module):
         if not buffer.numel():
             raise RuntimeError(f"This {type(self).__name__} is not fitted. Call fit() first.")
 
+    @classmethod
+    @lru_cache(maxsize=64)
+    def _annotated_buffers(cls) -> tuple[str, ...]:
+        owners = (owner for owner in reversed(cls.__mro__) if issubclass(owner, Fitted))
+        hints = (pair for owner in owners for pair in inspect.get_annotations(owner).items())
+        # The hints are text under "from __future__ import annotations".
+        return tuple(name for name, hint in hints if hint in (Tensor, "Tensor", "torch.Tensor"))
+
     def _add_missing_buffers(self, device: torch.device) -> None:
-        for name in _annotated_buffers(type(self)):
+        for name in self._annotated_buffers():
             if name not in own_buffers(self):
                 self.register_buffer(name, torch.empty(0, device=device))
 
@@ -185,14 +193,6 @@ class Fitted(nn.Module):
                     f"The state dict was calibrated with {name}={then!r}, but this "
                     f"module has {name}={now!r}. Build it with the same options."
                 )
-
-
-@lru_cache(maxsize=64)
-def _annotated_buffers(kind: type) -> tuple[str, ...]:
-    owners = (owner for owner in reversed(kind.__mro__) if issubclass(owner, Fitted))
-    hints = (pair for owner in owners for pair in inspect.get_annotations(owner).items())
-    # The hints are text under "from __future__ import annotations".
-    return tuple(name for name, hint in hints if hint in (Tensor, "Tensor", "torch.Tensor"))
 
 
 def json_tensor(plain: Any) -> Tensor:
