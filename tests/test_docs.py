@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_lsuq
 
@@ -20,6 +21,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}
     for block in blocks(page):
+        if ".export(" in block and torch.__version__ < "2.14":
+            pytest.skip("the page says that export needs a recent torch")
         exec(compile(block, page.name, "exec"), namespace)
 
 

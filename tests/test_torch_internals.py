@@ -72,4 +72,4 @@ def test_exporting_is_told_from_compiling():
 
     zero = torch.zeros(())
     assert torch.compile(Telling(), backend="eager", fullgraph=True)(zero) == 0
-    assert torch.export.export(Telling(), (zero,)).module()(zero) == 1
+    assert torch.export.export(Telling(), (zero,), strict=False).module()(zero) == 1

@@ -75,8 +75,10 @@ def test_averaged_weights(make_trainer, kind, first):
     make_trainer(*order, max_epochs=3).fit(module, train())
     assert data.passes == 1
     assert_same_calibration(callback.uq, by_hand(module))
+    # torch 2.7's own SWA scheduler puts a method into every checkpoint.
+    plain = kind == "EMA" or torch.__version__ >= "2.14"
     (result,) = make_trainer(stored()).test(
-        Classifier(), labelled_target(), ckpt_path=callback.checkpoint_path
+        Classifier(), labelled_target(), callback.checkpoint_path, weights_only=plain
     )
     assert_reports(result, by_hand(module))
 
