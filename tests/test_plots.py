@@ -40,6 +40,15 @@ def test_the_sheet_draws_names_as_plain_text(classes):
     assert max(len(ax.get_xticks()) for ax in figure.axes) <= 30
 
 
+def test_the_sheets_text_keeps_its_table_and_stays_on_the_page():
+    report = report_for(3, preset="sharp", confidence=0.9)
+    figure = report.plot()
+    figure.draw_without_rendering()
+    (text,) = figure.axes[5].texts
+    assert set(str(report).splitlines()[:12]) <= set(text.get_text().splitlines())
+    assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
 @pytest.mark.parametrize("method", ["weighted", "label-conditional", "robust"])
 def test_the_curve_passes_through_the_reports_coverage(method):
     report = report_for(3, method=method, include_top=False)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._report.forecast import OVERALL, Estimate, Forecast
 from .._utils.tensors import cpu_by_default
 from ._classes import MOST_NAMED, name_ticks
-from ._style import COLOURS, PROMISE
+from ._style import COLOURS, PROMISE, blank_sheet, write_text
 
 _COLOUR = COLOURS["corrected"]
 _TITLES = {
@@ -24,14 +24,8 @@ _TITLES = {
 @cpu_by_default
 def forecast_sheet(forecast: Forecast, figure: Figure | None = None) -> Figure:
     """The overall figures, those of each class and the notes, on an empty figure."""
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure()
-    figure.set_size_inches(14, 8.5)
-    figure.set_layout_engine("constrained")
-    grid = figure.subplots(2, 3)
-    overall, mix, coverage, words, precision, recall = grid.flat
+    figure, panels = blank_sheet(figure)
+    overall, mix, coverage, words, precision, recall = panels
     _draw_overall(overall, forecast)
     for key, ax in zip(_TITLES, (mix, coverage, precision, recall), strict=True):
         order = _draw_classes(ax, forecast, key)
@@ -40,12 +34,10 @@ def forecast_sheet(forecast: Forecast, figure: Figure | None = None) -> Figure:
             promised = forecast.promised[order].numpy()
             ax.stairs(promised, ends, baseline=None, label="1 - alpha", **PROMISE)
             ax.legend(fontsize="small")
-    for ax in grid.flat:
+    for ax in panels:
         ax.spines[["top", "right"]].set_visible(False)
-    words.set_axis_off()
     lines = (fill(line, 50) for line in (forecast.heading, *forecast.notes))
-    text = words.text(0, 1, "\n\n".join(lines), fontsize=10, va="top")
-    text.set(parse_math=False, usetex=False, in_layout=False)
+    write_text(words, "\n\n".join(lines), 10)
     return figure
 
 

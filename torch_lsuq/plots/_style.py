@@ -14,6 +14,7 @@ from ..functional._weight_bounds import clopper_pearson
 COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}
 MARKERS = {"corrected": "o", "uncorrected": "s"}
 PROMISE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
+_PANEL_POINTS = 200  # a panel's height, less the spacing of its lines
 
 
 def start(report: Report, ax: Axes | None, title: str) -> Axes:
@@ -50,3 +51,22 @@ def draw_shares(
         label=side,
         **style,
     )
+
+
+def blank_sheet(figure: Figure | None) -> tuple[Figure, list[Axes]]:
+    """Six panels, on this empty figure or on a new one."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(14, 8.5)
+    figure.set_layout_engine("constrained")
+    return figure, list(figure.subplots(2, 3).flat)
+
+
+def write_text(ax: Axes, text: str, size: float, **font: Any) -> None:
+    """Fill a sheet's panel with plain text, which shrinks if it has too many lines."""
+    ax.set_axis_off()
+    size = min(size, _PANEL_POINTS / (text.count("\n") + 1))
+    written = ax.text(0, 1, text, size=size, va="top", **font)
+    written.set(parse_math=False, usetex=False, in_layout=False)
