@@ -25,7 +25,7 @@ class Picked:
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """Each range of the rows that fits the cache, and those rows."""
         whole, index = self.whole, self.index
-        for chunk in row_chunks(whole[: len(self)]):
+        for chunk in row_chunks(whole[: len(self)], copies=2):
             yield chunk, whole[chunk] if index is None else whole.index_select(0, index[chunk])
 
     def copy_into(self, place: Tensor) -> None:

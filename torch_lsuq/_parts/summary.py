@@ -79,14 +79,14 @@ class Summary:
         """``more`` gives further columns for each chunk, while it is in the cache."""
         rows = logits if isinstance(logits, Picked) else Picked(logits)
         self.num_classes = rows.whole.shape[1]
+        columns |= {} if labels is None else {"labels": labels}
+        if self.needs.sample or self.needs.kept:
+            priority = self._priorities.draw(rows.whole[: len(rows)])
+            rows = self._add_to_sample(rows, priority=priority, **columns)
         parts = [self._read(at, chunk, labels, more) for at, chunk in rows.chunks()]
         found = {name: torch.cat([part[name] for part in parts]).view(-1) for name in parts[0]}
-        top, margin = found.pop("top"), found.pop("margin")
-        columns |= found | ({} if labels is None else {"labels": labels})
         whole = {"logits": rows} if self.needs.logits else {}
-        self.rows.append(top=top, margin=margin, **columns, **whole)
-        if self.needs.sample or self.needs.kept:
-            self._add_to_sample(rows, priority=self._priorities.draw(top), **columns)
+        self.rows.append(**found, **columns, **whole)
 
     def _read(
         self, at: slice, logits: Tensor, labels: Tensor | None, more: MoreColumns | None
@@ -99,21 +99,22 @@ class Summary:
         top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
         return {"top": top, "margin": margin} | (more(at, logits, batch) if more else {})
 
-    def _add_to_sample(self, logits: Picked, **columns: Tensor) -> None:
-        """Only the rows that stay are copied."""
+    def _add_to_sample(self, logits: Picked, **columns: Tensor) -> Picked:
+        """Copy only the rows that stay. Returns all rows, from that copy if it has them all."""
         priority, held, size = columns["priority"], len(self._sample), self._sample_size()
         new = (priority < self._highest_priority).nonzero()[:, 0]
         if held + len(new) > (_SLACK * size if held else size):
             both = torch.cat([self._sample["priority"], priority[new]]) if held else priority[new]
             lowest = _lowest(both, size)
             self._sample.keep(lowest[lowest < held])
-            new, self._highest_priority = (
-                new[lowest[lowest >= held] - held],
-                float(both[lowest].max()),
-            )
+            self._highest_priority = float(both[lowest].max())
+            new = new[lowest[lowest >= held] - held]
         if len(new) < len(priority):
-            logits, columns = logits.pick(new), {name: x[new] for name, x in columns.items()}
+            self._sample.append(logits=logits.pick(new), **{k: x[new] for k, x in columns.items()})
+            return logits
         self._sample.append(logits=logits, **columns)
+        copied = self._sample["logits"][len(self._sample) - len(new) :]
+        return Picked(copied) if copied.dtype == logits.whole.dtype else logits
 
     def _add_to_sums(self, probs: Tensor, labels: Tensor | None) -> None:
         squares = probs.square().sum(dim=0).to(widest_float(probs.device))
