@@ -1,4 +1,4 @@
-"""The time of what users call, beside TorchCP, MAPIE and one softmax. About four minutes."""
+"""The time of what users call, beside TorchCP, MAPIE and one softmax. About five minutes."""
 
 import argparse
 import itertools
