@@ -22,7 +22,7 @@ EXTRAS_lint = test,lint
 .venv/has-%: pyproject.toml
 	@echo "Installing torch_lsuq[$(EXTRAS_$*)] into .venv. The first time, this takes some minutes."
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS_$*)]"
+	@$(BIN)/python -m pip install -qq --disable-pip-version-check --editable ".[$(EXTRAS_$*)]"
 	@touch $@
 
 # Two installs must not write into the environment at once.

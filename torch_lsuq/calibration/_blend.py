@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._parts.summary import Needs, Summary
-from .._utils.tensors import in_float64, may_branch_on_values
+from .._utils.tensors import in_float64, like, may_branch_on_values
 from ..functional._bins import bins_per_group, top_and_margin
 from ..functional._mass import probabilities
 from ..functional._softmax import Softmax
@@ -111,14 +111,15 @@ def _damping(probs: Tensor, class_rows: Tensor) -> Tensor:
     """Factors that lower the mean of ``probs`` to a class's share, where it is far above that."""
     wanted = (class_rows + 0.5) * (len(probs) / class_rows.sum())
     most = wanted + _DEVIATIONS * (wanted + 1).sqrt()
+    if not (probs.sum(dim=0) > most).any():
+        return torch.ones_like(wanted)
+    rows, wanted, most = map(in_float64, (probs, wanted, most))  # autocast leaves these alone
     damping, excessive = torch.ones_like(wanted), torch.zeros_like(wanted, dtype=torch.bool)
     for _ in range(10):
-        expected = damping * ((probs @ damping).reciprocal() @ probs)
+        expected = damping * ((rows @ damping).reciprocal() @ rows)
         excessive |= expected > most
-        if not excessive.any():
-            break
         damping = torch.where(excessive, (damping * wanted / expected).clamp(1e-6, 1), 1)
-    return damping
+    return like(damping, probs)
 
 
 def _repeats(values: Tensor) -> Tensor:
