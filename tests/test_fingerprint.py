@@ -1,10 +1,17 @@
 import copy
 import hashlib
+import sys
 
 import pytest
+import torch
+import torch.distributed as dist
+from lightning.fabric import Fabric
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.utils import prune
 
+from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._data.fingerprint import fingerprint, same_weights
 
 
@@ -55,3 +62,101 @@ def test_the_first_releases_stamp_matches():
 )
 def test_weights_without_values_have_none(build):
     assert fingerprint(build()) == ""
+
+
+def network():
+    return nn.Sequential(nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 3)).eval()
+
+
+def by_fabric(model):
+    return Fabric(accelerator="cpu").setup(model)
+
+
+def offloaded(model):
+    return pytest.importorskip("accelerate").cpu_offload(model, torch.device("cpu"))
+
+
+def quantized(model):
+    torchao = pytest.importorskip("torchao.quantization")
+    torchao.quantize_(model, torchao.Int8WeightOnlyConfig())
+    return model
+
+
+def frozen(model):
+    return torch.jit.freeze(torch.jit.script(model))
+
+
+def exported(model):
+    shapes = ({0: torch.export.Dim.AUTO},)
+    return torch.export.export(model, (torch.zeros(4, 32),), dynamic_shapes=shapes).module()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("deploy", [by_fabric, offloaded, quantized, frozen, exported])
+def test_a_deployed_model_calibrates_and_is_told_from_another(deploy, tmp_path):
+    plain, inputs = network(), 9 * torch.randn(900, 32)
+    logits = plain(inputs).detach()
+    model, labels = deploy(copy.deepcopy(plain)), logits.softmax(dim=1).multinomial(1)[:, 0]
+    uq = LabelShiftUQ(model).calibrate((inputs.double().numpy(), labels))
+    torch.testing.assert_close(uq(inputs).logits, logits, atol=0.1, rtol=0)
+    uq.save(tmp_path / "uq.pt")
+    LabelShiftUQ.load(tmp_path / "uq.pt", deploy(copy.deepcopy(plain)))
+    with pytest.warns(LabelShiftWarning, match="other weights"):
+        LabelShiftUQ.load(tmp_path / "uq.pt", deploy(network()))
+    assert same(plain, model) == (deploy is not quantized)
+
+
+def test_a_stamp_that_an_earlier_release_took_through_fabric_matches():
+    model = network()
+    values = b"".join(x.numpy().tobytes() for x in model.state_dict().values())
+    assert same_weights(hashlib.sha256(2 * values).hexdigest(), fingerprint(by_fabric(model)))
+
+
+def test_switching_disabling_and_scaling_an_adapter_change_it():
+    peft = pytest.importorskip("peft")
+    config = peft.LoraConfig(r=2, target_modules=["0"], init_lora_weights=False)
+    model = peft.get_peft_model(network(), config)
+    model.add_adapter("other", copy.deepcopy(config))
+    first = fingerprint(model)
+    with model.disable_adapter():
+        assert not same_weights(first, fingerprint(model))
+    model.set_adapter("other")
+    assert not same_weights(first, fingerprint(model))
+    model.set_adapter("default")
+    assert same_weights(first, fingerprint(model))
+    model.base_model.model[0].scale_layer(0.5)
+    assert not same_weights(first, fingerprint(model))
+    assert same_weights(" ".join(first.split()[:2]), fingerprint(model))  # as 0.2.0 stored it
+
+
+def shard(rank, folder):
+    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+    torch.manual_seed(0)
+    model, other, inputs = network(), network(), torch.randn(4, 32)
+    whole, mesh = fingerprint(model), init_device_mesh("cpu", (2,))
+    fully_shard(model[0], mesh=mesh)
+    fully_shard(model, mesh=mesh)
+    for _ in range(2):  # a call leaves the root's parameters whole
+        if rank == 0:
+            assert same_weights(whole, fingerprint(model))
+            assert not same(model, other)
+        with torch.no_grad():
+            model(inputs)
+    assert same_weights(whole, fingerprint(model))
+    dist.destroy_process_group()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+def test_one_rank_alone_recognises_a_sharded_model(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.multiprocessing.start_processes(shard, (tmp_path,), 2, start_method="fork")
+
+
+def test_a_module_that_cannot_be_read_has_none():
+    class Closed(nn.Linear):
+        def get_extra_state(self):
+            raise NotImplementedError
+
+    assert fingerprint(Closed(3, 3)) == ""
+    assert not same_weights("", "")

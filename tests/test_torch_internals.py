@@ -73,3 +73,18 @@ def test_exporting_is_told_from_compiling():
     zero = torch.zeros(())
     assert torch.compile(Telling(), backend="eager", fullgraph=True)(zero) == 0
     assert torch.export.export(Telling(), (zero,), strict=False).module()(zero) == 1
+
+
+def test_writes_in_place_are_counted():
+    tensor = torch.zeros(1)
+    before = internals.writes_to(tensor)
+    with torch.inference_mode():
+        tensor.add_(1)
+        assert internals.writes_to(torch.zeros(1)) == 0
+    assert internals.writes_to(tensor) > before
+
+
+def test_a_tensor_subclass_shows_what_it_is_made_of():
+    nested = torch.nested.nested_tensor([torch.ones(1), torch.ones(2)], layout=torch.jagged)
+    assert any(x.equal(torch.ones(3)) for x in internals.inner_tensors(nested).values())
+    assert internals.inner_tensors(torch.ones(1)) == {}

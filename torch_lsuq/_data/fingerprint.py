@@ -1,6 +1,11 @@
-"""Telling whether a module has the weights that a calibration was made for."""
+"""Telling whether a module is the one that a calibration was made for, as far as can be seen.
+
+A fingerprint is a line of words. A bare digest is of all the weights; a word ``kind=digest`` is of
+something else. Taking one never runs the model, never waits for another rank, and never raises.
+"""
 
 import hashlib
+import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -8,26 +13,79 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._utils.torch_internals import behind_fabric, inner_tensors, offloading_hook
+
 # What torch.compile, DDP, Fabric and activation checkpointing put into a tensor's name.
 _WRAPPERS = {"_orig_mod", "module", "_forward_module", "_checkpoint_wrapped_module"}
 
 
 def fingerprint(module: nn.Module, *, partly: bool = False) -> str:
-    """Two digests of the parameters and buffers, to be compared with :func:`same_weights`.
+    """Digests of the module, to be compared with :func:`same_weights`; empty if it cannot be read.
+
+    If some tensors have no values yet (lazy, or on the meta device) the text is empty too, or with
+    ``partly`` it is of the others.
+    """
+    try:
+        return " ".join(_words(module, partly))
+    except Exception:  # a model of any library may come here, and this check is only advice
+        return ""
+
+
+def same_weights(first: str, second: str) -> bool:
+    """Whether two fingerprints agree in all that both know. An empty one agrees with none.
+
+    Release 0.1.0 stored one bare digest, and 0.2.0 two.
+    """
+    (own, own_kinds), (other, other_kinds) = _parsed(first), _parsed(second)
+    shared = own_kinds.keys() & other_kinds.keys()
+    if own and other:
+        if own.isdisjoint(other):
+            return False
+        shared -= {"rows"}  # which only stands in for the weights
+    return bool(first and second) and all(own_kinds[kind] == other_kinds[kind] for kind in shared)
+
+
+def _parsed(text: str) -> tuple[set[str], dict[str, str]]:
+    words = text.split()
+    return {x for x in words if "=" not in x}, dict(x.split("=") for x in words if "=" in x)
+
+
+def _words(module: nn.Module, partly: bool) -> list[str]:
+    if isinstance(module, torch.jit.ScriptModule) and not hasattr(module, "training"):
+        # Freezing turns weights into constants of the code, and may fold them together.
+        constants = module.code_with_constants[1].const_mapping  # type: ignore[index, union-attr]
+        return [f"frozen={digest_of(x for _, x in _tensors(constants))}"]
+    fsdp = sys.modules.get("torch.distributed.fsdp")  # not loaded unless the model uses it
+    parts = list(module.modules())
+    if fsdp and any(isinstance(part, fsdp.FullyShardedDataParallel) for part in parts):
+        return []  # its flat shards say nothing, and its state dict waits for all ranks
+    words = [f"adapters={_digest(sorted(_adapters(parts)))}", *_first_rows(module)]
+    # FSDP2's state dict reshards, and a rank that did so alone would fall out of step.
+    if any(map(_is_sharded, module.parameters())) or (
+        fsdp and any(isinstance(part, fsdp.FSDPModule) for part in parts)
+    ):
+        return words
+    digests = _of_weights(module, partly)
+    if digests and (inner := behind_fabric(module)) is not None:  # Fabric holds each weight twice
+        digests += _of_weights(inner, partly)
+    return digests and digests + words
+
+
+def _of_weights(module: nn.Module, partly: bool) -> list[str]:
+    """Two digests of the parameters and buffers.
 
     The first is of the values in their order, and survives renaming. The second is of the values
     by name, and survives reordering, as by pruning. A digest of the values alone in any order
     would miss weights swapped between two submodules, such as a network and its average.
-    If some tensors have no values yet (lazy, or on the meta device) the text is empty, or with
-    ``partly`` it is of the others.
     """
     # A module's own state_dict may leave out what is frozen.
-    found = dict(_tensors(nn.Module.state_dict(module)))
-    state = {name: x for name, x in found.items() if not (nn.parameter.is_lazy(x) or x.is_meta)}
-    if len(state) < len(found) and not partly:
-        return ""
+    state = dict(_tensors(nn.Module.state_dict(module)))
     in_order, by_name = hashlib.sha256(), []
-    for name, value in state.items():
+    for name, found in state.items():
+        if (value := _with_values(module, name, found)) is None:
+            if partly:
+                continue
+            return []
         data = _value_bytes(value)
         in_order.update(data)
         stem, _, ending = name.rpartition("_")
@@ -37,12 +95,60 @@ def fingerprint(module: nn.Module, *, partly: bool = False) -> str:
             name, data = stem, _value_bytes(value * state[f"{stem}_mask"])
         plain = ".".join(part for part in name.split(".") if part not in _WRAPPERS)
         by_name.append((plain, zlib.crc32(data)))
-    return f"{in_order.hexdigest()} {hashlib.sha256(repr(sorted(by_name)).encode()).hexdigest()}"
+    return [in_order.hexdigest(), _digest(sorted(by_name))]
 
 
-def same_weights(first: str, second: str) -> bool:
-    """Whether two fingerprints share a digest. Those of release 0.1.0 hold the first alone."""
-    return not set(first.split()).isdisjoint(second.split())
+def _with_values(module: nn.Module, name: str, tensor: Tensor) -> Tensor | None:
+    """The tensor, fetched if Accelerate has offloaded it; ``None`` if it has no values."""
+    if not tensor.is_meta:
+        return None if nn.parameter.is_lazy(tensor) else tensor
+    path = name.strip(".").split(".")
+    while path and isinstance(module, nn.Module):
+        if (hook := offloading_hook(module)) and (len(path) == 1 or hook.place_submodules):
+            return hook.weights_map[".".join(path)]
+        module = getattr(module, path.pop(0), None)  # type: ignore[assignment]
+    return None
+
+
+def _is_sharded(tensor: Tensor) -> bool:
+    tensors = sys.modules.get("torch.distributed.tensor")
+    return tensors is not None and isinstance(tensor, tensors.DTensor)
+
+
+def _first_rows(module: nn.Module) -> list[str]:
+    """Each parameter's first row: what the first rank of a sharded model shares with a whole one.
+
+    It is rounded, since FSDP's mixed precision leaves some parameters so after a call.
+    """
+    sums = []
+    for parameter in module.parameters():
+        value: Any = parameter
+        if _is_sharded(value):
+            by_rows = all(x.is_replicate() or x.is_shard(0) for x in value.placements)
+            if not by_rows or any(value.device_mesh.get_coordinate()):
+                return []
+            value = value.to_local()
+        elif type(value) is not nn.Parameter or value.is_meta or value.layout != torch.strided:
+            return []
+        sums.append(zlib.crc32(tensor_bytes(torch.atleast_1d(value.detach())[:1].bfloat16())))
+    return [f"rows={_digest(sorted(sums))}"]
+
+
+def _adapters(parts: list[nn.Module]) -> Iterator[list[float]]:
+    """For each of PEFT's tables of adapters, the strength of each. Their names do not matter."""
+    for part in parts:
+        tables = [x for x in part.children() if isinstance(x, nn.ModuleDict | nn.ParameterDict)]
+        active = getattr(part, "active_adapters", None) if tables else None
+        if isinstance(active, list):
+            active = [] if getattr(part, "disable_adapters", False) is True else active
+            scaling = vars(part).get("scaling")
+            scaling = scaling if isinstance(scaling, dict) else {}
+            for table in filter(len, tables):
+                yield [float(scaling.get(name, 1)) * (name in active) for name in table]
+
+
+def _digest(plain: Any) -> str:
+    return hashlib.sha256(repr(plain).encode()).hexdigest()
 
 
 def digest_of(values: Iterable[Tensor]) -> str:
@@ -67,8 +173,10 @@ def _value_bytes(value: Tensor) -> memoryview:
 
 def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:
     """Every tensor with its name. Extra state and quantized layers nest theirs in containers."""
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor) and not (parts := inner_tensors(value)):
         yield name, value
+    elif isinstance(value, Tensor):
+        yield from _tensors(parts, name)
     elif isinstance(value, Mapping | list | tuple):
         for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _tensors(part, f"{name}.{key}")

@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._utils.torch_internals import offloading_hook
+
 # Threads may share a model: the first to arrive switches it, and the last to leave switches back.
 _lock = threading.RLock()
 _users: Counter[int] = Counter()
@@ -27,10 +29,20 @@ def module_of(model: Any) -> nn.Module | None:
 
 
 def first_float_tensor(model: Any) -> Tensor | None:
-    """It tells the model's device and dtype."""
-    module = module_of(model)
-    tensors = () if module is None else chain(module.parameters(), module.buffers())
-    return next((tensor for tensor in tensors if torch.is_floating_point(tensor)), None)
+    """It tells the device and dtype that the model computes in."""
+    if (module := module_of(model)) is None:
+        return None
+    for tensor in chain(module.parameters(), module.buffers()):
+        if tensor.dtype.is_floating_point and tensor.dtype.itemsize > 1:  # float8 only stores
+            return _stand_in(module, tensor.dtype) if tensor.is_meta else tensor
+    return None
+
+
+def _stand_in(module: nn.Module, dtype: torch.dtype) -> Tensor:
+    """Offloaded weights rest on the meta device, where inputs would lose their values."""
+    hook = next(filter(None, map(offloading_hook, module.modules())), None)
+    device = getattr(hook, "execution_device", None)
+    return torch.empty(0, dtype=dtype, device="cpu" if device is None else device)
 
 
 def parameter_names(model: Any) -> list[str]:
@@ -42,7 +54,9 @@ def parameter_names(model: Any) -> list[str]:
 
 
 def _switch_to_evaluation(module: nn.Module | None) -> Callable[[], None]:
-    flags = [] if module is None else [(part, part.training) for part in module.modules()]
+    parts = () if module is None else module.modules()
+    # A frozen TorchScript module has no flag.
+    flags = [(part, part.training) for part in parts if hasattr(part, "training")]
     if not any(training for _, training in flags):
         flags = []
     # A class with a train() of its own does more than set the flag.

@@ -15,9 +15,11 @@ __all__ = [
     "MODULE_TABLES",
     "behind_fabric",
     "call_of",
+    "inner_tensors",
     "is_compiled",
     "is_exporting",
     "name_for_export",
+    "offloading_hook",
     "own_buffers",
     "own_children",
     "sampler_behind",
@@ -27,6 +29,7 @@ __all__ = [
     "tree_map_only",
     "with_own_iterator",
     "without_autograd",
+    "writes_to",
 ]
 
 
@@ -81,6 +84,23 @@ def behind_fabric(module: nn.Module) -> nn.Module | None:
     The name is Lightning's, but the wrapper needs it without importing Lightning.
     """
     return getattr(module, "_forward_module", None)
+
+
+def offloading_hook(module: nn.Module) -> Any:
+    """Accelerate's hook that brings this module's weights to its device for each call, if any."""
+    hook = vars(module).get("_hf_hook")
+    return next((x for x in getattr(hook, "hooks", [hook]) if getattr(x, "offload", False)), None)
+
+
+def inner_tensors(tensor: torch.Tensor) -> dict[str, torch.Tensor]:
+    """The tensors that a subclass, such as a quantized weight, is made of. Else nothing."""
+    flatten = getattr(tensor, "__tensor_flatten__", None)
+    return {name: getattr(tensor, name) for name in flatten()[0]} if flatten else {}
+
+
+def writes_to(tensor: torch.Tensor) -> int:
+    """How often the tensor was changed in place, other than through ``.data``."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def own_buffers(module: nn.Module) -> dict[str, Any]:
