@@ -1,4 +1,4 @@
-"""Readiness for accelerators: three checks that need none, and a run on any that is present."""
+"""Readiness for accelerators: checks that need none, and a run on any that is present."""
 
 import copy
 
@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests import populations
+from tests.simulated_cuda import SimulatedCuda, refused_on_cuda
 from torch_lsuq import ConformalPredictor, LabelShiftUQ
 from torch_lsuq import metrics as M
 from torch_lsuq.calibration import HistogramBinning, TemperatureScaling
@@ -29,7 +30,7 @@ OPTIONS = [
 
 
 class Watch(TorchDispatchMode):
-    """Records operators that would wait for the device, or that touch a CPU tensor."""
+    """Records operators that would wait for the device, be refused, or touch a CPU tensor."""
 
     def __init__(self):
         super().__init__()
@@ -42,7 +43,8 @@ class Watch(TorchDispatchMode):
         tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
         if func is torch.ops.aten.index.Tensor:  # tagged for the sake of boolean masks alone
             syncs = any(x.dtype == torch.bool for x in tensors[1:-1])
-        if syncs or any(x.device.type == "cpu" for x in tensors):
+        refused = refused_on_cuda(func.overloadpacket.__name__, args, kwargs or {})
+        if syncs or refused or any(x.device.type == "cpu" for x in tensors):
             self.offenders.append(func)
         return result
 
@@ -132,6 +134,40 @@ def test_the_sums_for_mps_are_the_same_and_use_no_index(monkeypatch):
     for name in ("index_add_", "scatter_add_"):
         monkeypatch.setattr(torch.Tensor, name, None)
     torch.testing.assert_close(figures(), expected, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"calibration": "binning"},
+        {"calibration": "classwise", "estimator": "mlls", "method": "label-conditional"},
+        {"preset": "sharp", "group_fn": lambda batch: batch[2]},
+        {"confidence": 0.9, "group_fn": lambda batch: batch[2]},
+        {"method": "robust", "group_fn": lambda batch: batch[2]},
+    ],
+    ids=range(5),
+)
+def test_the_whole_job_suits_deterministic_cuda(options):
+    with SimulatedCuda() as cuda:
+        source, target = (
+            tuple(x.to("cuda") for x in (*rows, torch.arange(600) // 3))
+            for rows in (populations.source(600), populations.target(600))
+        )
+        uq = LabelShiftUQ(seed=0, **options).calibrate(source).adapt(target)
+        assert uq.thresholds.is_cuda
+        uq.forecast(), uq.diagnostics, uq.weight_bounds()
+        assert uq.adapt(target, labelled=target).evaluate(target)["coverage"] > 0.8
+    assert not cuda.refused
+
+
+def test_the_simulated_cuda_refuses_weighted_counts_on_the_device_alone():
+    with SimulatedCuda() as cuda:
+        index = torch.arange(3).to("cuda") + 1
+        index.bincount(), index.cpu().bincount(torch.ones(3))
+        assert not cuda.refused
+        index.bincount(index.double())
+    assert len(cuda.refused) == 1
 
 
 def test_the_watch_notices_syncs_and_cpu_tensors():

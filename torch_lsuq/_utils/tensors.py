@@ -43,6 +43,11 @@ def in_float64(tensor: Tensor) -> Tensor:
     return off_mps(tensor).double()
 
 
+def sums_by_index(index: Tensor, values: Tensor, size: int) -> Tensor:
+    """As ``index.bincount(values, size)``, which CUDA refuses under deterministic algorithms."""
+    return values.new_zeros(size).index_add_(0, index, values)
+
+
 def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 

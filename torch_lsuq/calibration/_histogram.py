@@ -8,7 +8,7 @@ from torch import Tensor
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
 from .._utils.checks import check_count
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import in_float64, off_mps, sorted_in_groups
+from .._utils.tensors import in_float64, off_mps, sorted_in_groups, sums_by_index
 from ..functional._bins import (
     assign_bins,
     bins_per_group,
@@ -54,7 +54,7 @@ class Binning(Calibrator):
     def _pseudo_counts(self, num_classes: int) -> Tensor:
         """``(K,)`` rows to add to each bin, off MPS. Even a class without rows gets some."""
         _, labels, counts = off_mps(self._pairs)
-        rows = labels.bincount(counts.double(), num_classes) + 1
+        rows = sums_by_index(labels, counts.double(), num_classes) + 1
         return (PSEUDO_ROWS * rows / rows.sum()).float()
 
     def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:

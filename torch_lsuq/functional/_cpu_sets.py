@@ -146,13 +146,15 @@ def _reaches_by_buckets(
         slots = torch.arange(len(rows), device=rows.device)
         slots -= counts.cumsum(0).sub_(counts).index_select(0, rows)
         places = torch.add(rows, slots, alpha=len(probs))
-        near = probs.new_zeros(int(counts.max()), len(probs)).put_(places, probs.take(cells))
+        near = probs.new_zeros(int(counts.max()), len(probs))
+        near.view(-1).scatter_(0, places, probs.take(cells))  # deterministic mode refuses put_
         if len(near) <= _MOST_CLASSES_FOR_PAIRS:
             mass = _mass_by_pairs(near, 1 - u)
         else:
             mass = lower_mass(near.T, u).T
         mass = mass + before.gather(1, first_near.long()).view(-1).to(mass.dtype)
-        sets.put_(cells, mass.take(places) >= needed.expand_as(probs).take(cells))
+        reached = mass.take(places) >= needed.expand_as(probs).take(cells)
+        sets.view(-1).scatter_(0, cells, reached)
     return sets
 
 

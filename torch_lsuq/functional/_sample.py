@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.tensors import in_float64
+from .._utils.tensors import in_float64, sums_by_index
 
 
 class Sample(NamedTuple):
@@ -25,7 +25,8 @@ def effective_rows(row_weights: Tensor, groups: Tensor | None = None) -> float:
     weights = in_float64(row_weights)
     weights = weights / weights.max()
     if groups is not None:
-        weights = groups.to(weights.device).unique(return_inverse=True)[1].bincount(weights)
+        ids, index = groups.to(weights.device).unique(return_inverse=True)
+        weights = sums_by_index(index, weights, len(ids))
     return float((weights.sum() / weights.norm()).nan_to_num() ** 2)
 
 
