@@ -328,8 +328,9 @@ class LabelShiftUQ(nn.Module):
     def load(
         cls, path: FilePath, model: Callable[..., Any] | None = None, **options: Any
     ) -> "LabelShiftUQ":
-        """Read a file from :meth:`save`. It warns if a module has other weights than it had then.
+        """Read a file from :meth:`save`, or the calibration in a checkpoint of the callback's.
 
+        It never loads the model's weights, and warns if a module has other weights than it had.
         ``options`` supplies any functions of your own again, and may change ``include_top``,
         ``seed``, ``class_names``, ``progress`` and ``distributed``.
         """

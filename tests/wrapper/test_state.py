@@ -1,6 +1,8 @@
 import copy
 import json
+import os
 import pickle
+from fractions import Fraction
 from pathlib import Path
 
 import fsspec
@@ -8,8 +10,10 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.serialization import config
 
 from tests import populations
+from tests.stored import test_stored as stored
 from torch_lsuq import (
     MLLS,
     RAPS,
@@ -216,3 +220,72 @@ def test_an_option_of_a_later_release_is_refused(tmp_path):
     torch.save({**payload, "options": payload["options"] | {"later": 1}}, tmp_path / "uq.pt")
     with pytest.raises(ValueError, match="holds later.*Upgrade"):
         LabelShiftUQ.load(tmp_path / "uq.pt")
+
+
+@pytest.mark.parametrize("options", [*OPTIONS, {"preset": "sharp"}], ids=range(len(OPTIONS) + 1))
+def test_a_state_dict_goes_through_safetensors(options, tmp_path):
+    safetensors = pytest.importorskip("safetensors.torch")
+    uq, fresh = calibrated(**options), LabelShiftUQ(nn.Linear(3, 3, bias=False), **options)
+    uq.adapt(populations.target(), labelled=populations.target(300))
+    safetensors.save_file(uq.state_dict(), tmp_path / "uq.safetensors")
+    fresh.load_state_dict(safetensors.load_file(tmp_path / "uq.safetensors"))
+    assert_alike(uq, fresh)
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    (uq := calibrated()).save("~/uq.pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+    assert_alike(uq, LabelShiftUQ.load(Path("~/uq.pt")))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="no permission bits")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_permissions(mode, tmp_path):
+    (path := tmp_path / "uq.pt").touch()
+    path.chmod(mode)
+    calibrated().save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}], ids=str)
+def test_torchs_own_settings_do_not_matter(setting, tmp_path):
+    with config.patch(setting):
+        (uq := calibrated()).save(tmp_path / "uq.pt")
+        assert_alike(uq, LabelShiftUQ.load(tmp_path / "uq.pt"))
+
+
+def test_a_checkpoint_must_hold_one_readable_calibration(tmp_path):
+    path = tmp_path / "last.ckpt"
+    (uq := calibrated(alpha=0.2)).save(path)
+    record = torch.load(path)
+
+    def load(**content):
+        torch.save({"pytorch-lightning_version": "2.6.0", **content}, path)
+        return LabelShiftUQ.load(path, populations.identity())
+
+    assert_alike(uq, load(callbacks={"ModelCheckpoint": {"best": 1}, "ours": record}))
+    for content, cause in [
+        ({}, "without a calibration"),
+        ({"callbacks": {"ours": {}}}, "without a calibration"),
+        ({"callbacks": {"first": record, "second": record}}, "2 calibrations, of first and second"),
+        ({"callbacks": {"ours": record}, "hyper_parameters": Fraction(1)}, "safe_globals"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            load(**content)
+    with torch.serialization.safe_globals([Fraction]):
+        assert LabelShiftUQ.load(path).alpha == 0.2
+    with pytest.warns(LabelShiftWarning, match="several targets"):
+        load(callbacks={"ours": record | {"sites": {"north": {}}}})
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_the_callbacks_checkpoint_opens_with_its_own_options(release, tmp_path):
+    path = stored.extract(release, "callbacks/options.ckpt", tmp_path)
+    module, expected = stored.project.Classifier(), stored.expectations(release)
+    module.load_state_dict(torch.load(path)["state_dict"])
+    uq = LabelShiftUQ.load(path, module.net)
+    assert uq.alpha == 0.2
+    stored.assert_as_stored(uq, expected["data"], expected["callbacks"]["options"])

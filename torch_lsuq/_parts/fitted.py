@@ -139,6 +139,9 @@ class Fitted(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in own_buffers(self):
+            if prefix + name in destination:  # safetensors takes no other layout
+                destination[prefix + name] = destination[prefix + name].contiguous()
         # The list tells state that has lost a member from state that is older than the member.
         added = {"members": self._added_members(), "notes": self.notes}
         added = {name: value for name, value in added.items() if value}
