@@ -5,9 +5,12 @@ they can be compiled.
 """
 
 import hashlib
+import os
 import random
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +18,26 @@ from torch import Tensor
 
 _LOW_BITS = 2**32 - 1
 
+# Turns of the unit interval for each unit of a logit. It is irrational, so that logits on a grid
+# (bfloat16) spread too; large enough for a weak model; and small enough to ignore rounding.
+_TURNS = 27 * 2**0.5
+
 Key = tuple[int, int]
+
+
+class Process:
+    """What the draws of all predictors in this process share."""
+
+    counting = threading.Lock()
+    forked = False  # if so, its siblings began with the same global generator
+
+
+def _after_fork() -> None:
+    Process.counting, Process.forked = threading.Lock(), True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def make_key(seed: int, purpose: str) -> Key:
@@ -27,17 +49,43 @@ def seed_or_drawn(seed: int | None) -> int:
     return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
 
 
-def _scramble(bits: Tensor) -> Tensor:
+def _scramble(bits: Any) -> Any:
     # A 32-bit xorshift-multiply mixer. Multipliers below 2**31 cannot overflow an int64.
-    bits = (bits >> 16).bitwise_xor_(bits).mul_(0x21F0AAAD).bitwise_and_(_LOW_BITS)
-    bits = bits.bitwise_xor_(bits >> 15).mul_(0x735A2D97).bitwise_and_(_LOW_BITS)
-    return bits.bitwise_xor_(bits >> 15)
+    bits = (bits >> 16) ^ bits
+    for multiplier in (0x21F0AAAD, 0x735A2D97):
+        bits *= multiplier
+        bits &= _LOW_BITS
+        bits ^= bits >> 15
+    return bits
+
+
+def _bits_at(key: Key, positions: Any) -> Any:
+    """24 bits for each position, in a tensor, an array or an int."""
+    return _scramble(_scramble((positions & _LOW_BITS) ^ key[0]) ^ (positions >> 32) ^ key[1]) >> 8
 
 
 def uniform_at(key: Key, positions: Tensor) -> Tensor:
     """One float32 in [0, 1) for each int64 position."""
-    bits = _scramble(_scramble((positions & _LOW_BITS) ^ key[0]) ^ (positions >> 32) ^ key[1])
-    return (bits >> 8).float() / 2**24
+    return _bits_at(key, positions).float() / 2**24
+
+
+def uniform_on_cpu(key: Key, start: int, rows: int) -> Tensor:
+    """``(rows, 1)`` draws of ``uniform_at`` from ``start`` on, without torch's cost an operator."""
+    positions = start if rows == 1 else np.arange(start, start + rows, dtype=np.int64)
+    draws = np.array(_bits_at(key, positions) / 2**24, dtype=np.float32)
+    return torch.from_numpy(draws.reshape(rows, 1))
+
+
+def rotated_by_row(u: Tensor, logits: Tensor, peak: Tensor | None = None) -> Tensor:
+    """``(u + f(row)) mod 1``, so that copies of one generator give other rows other draws.
+
+    For any f, that is uniform and independent of the row, as u is. And for one fixed u it is
+    nearly uniform over the rows, because f winds round many times while a set barely changes.
+    Unlike a hash, f is continuous: logits that another device rounds otherwise keep their draw.
+    """
+    peak = logits.amax(dim=1, keepdim=True) if peak is None else peak
+    gaps = (peak - logits[:, :4].clamp_min(-100)).sum(dim=1, keepdim=True)  # masks would swamp it
+    return gaps.abs_().mul_(_TURNS).frac_().nan_to_num_(0).add_(u).frac_()
 
 
 def permutations_from(u: Tensor, size: int) -> Tensor:

@@ -24,7 +24,7 @@ from .._utils.checks import (
     usable_rows,
 )
 from .._utils.messages import name_classes
-from .._utils.random import Stream, make_key, uniform_at
+from .._utils.random import Process, Stream, make_key, rotated_by_row, uniform_at, uniform_on_cpu
 from .._utils.tensors import in_float64, may_branch_on_values, moved
 from .._utils.torch_internals import is_exporting, own_buffers
 from ..functional._softmax import Softmax
@@ -147,7 +147,7 @@ class ConformalPredictor(Quantiles):
         """As ``forward``, from checked logits, and their softmax if the caller has it."""
         cutoffs = own_buffers(self)["_cutoffs"]
         scored = self._scored(logits, cutoffs)
-        draws = self._draws(scored, u)
+        draws = self._draws(scored, u, softmax.peak if softmax and scored is logits else None)
         on_cpu = softmax is not None or may_branch_on_values(scored)
         if on_cpu and (shortcut := self._shortcut(scored, cutoffs)):
             if u is not None and not self._scorer.uses_draws:
@@ -206,7 +206,7 @@ class ConformalPredictor(Quantiles):
             logits = logits.double()
         return self._shifted(logits)
 
-    def _draws(self, logits: Tensor, u: Tensor | None) -> Tensor:
+    def _draws(self, logits: Tensor, u: Tensor | None, peak: Tensor | None = None) -> Tensor:
         rows = logits.shape[0]
         if u is not None:
             return check_draws(u, logits)
@@ -215,10 +215,21 @@ class ConformalPredictor(Quantiles):
         # An exported graph cannot carry its position from one call to the next.
         if self._seed is None or is_exporting() or torch.jit.is_tracing():
             draws = torch.rand(rows, 1, dtype=torch.float32, device=logits.device)
-            return draws if logits.dtype == draws.dtype else draws.to(logits.dtype)
-        positions = torch.arange(rows, device=logits.device) + self._drawn.to(logits.device)
+            rotate = Process.forked and not (is_exporting() or torch.jit.is_tracing())
+        else:
+            draws, rotate = self._seeded_draws(logits), "rotated_draws" in self.notes
+        draws = draws if logits.dtype == draws.dtype else draws.to(logits.dtype)
+        return rotated_by_row(draws, logits, peak) if rotate else draws
+
+    def _seeded_draws(self, logits: Tensor) -> Tensor:
+        rows, device = logits.shape[0], logits.device
         if torch.compiler.is_compiling():
+            start = self._drawn.clone()
             self._drawn.add_(rows)
         else:
-            self._store(self._drawn.device, _drawn=self._drawn + rows)
-        return uniform_at(self._key, positions)[:, None].to(logits.dtype)
+            with Process.counting:
+                start = own_buffers(self)["_drawn"]
+                self._store(start.device, _drawn=start + rows)
+            if may_branch_on_values(logits) and start.is_cpu:
+                return uniform_on_cpu(self._key, int(start), rows)
+        return uniform_at(self._key, torch.arange(rows, device=device) + start.to(device))[:, None]

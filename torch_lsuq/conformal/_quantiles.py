@@ -101,6 +101,7 @@ class Quantiles(Deriving):
         logits = logits if self._scorer.score.moves_with_weights else None
         self._keep_sorted(scores, _labels=labels, _logits=logits, _groups=groups)
         self._store(scores.device, _drawn=labels.new_zeros(()))
+        self.notes = {"rotated_draws": True}  # what 0.1 and 0.2 stored keeps its seeded sets
 
     def _keep_sorted(self, scores: Tensor, **columns: Tensor | None) -> None:
         ascending, order = sorted_with_order(scores)
