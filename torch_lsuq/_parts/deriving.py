@@ -11,8 +11,6 @@ from .fitted import Fitted
 
 _Value = TypeVar("_Value")
 
-_MOST_CELLS_TO_COMPARE = 4096  # about a microsecond
-
 
 class Deriving(Fitted):
     """A part that remembers one value. Not for compiled code, which must read the buffers."""
@@ -35,13 +33,12 @@ class Deriving(Fitted):
 
 
 def _mark(tensor: Tensor) -> Tensor | int:
-    """A copy where comparing is cheap, since torch does not count writes through ``.data``."""
-    cheap = tensor.is_cpu and tensor.numel() <= _MOST_CELLS_TO_COMPARE
-    return tensor.clone() if cheap else writes_to(tensor)
+    """A vector is copied: it is cheap to compare, and writes through ``.data`` go uncounted."""
+    return tensor.clone() if tensor.is_cpu and tensor.ndim <= 1 else writes_to(tensor)
 
 
-def _written(marks: list[tuple[Tensor, Tensor | int]]) -> bool:
+def _written(marks: list[tuple[Tensor, Any]]) -> bool:
     for tensor, mark in marks:
-        if writes_to(tensor) != mark if isinstance(mark, int) else not tensor.equal(mark):
+        if writes_to(tensor) != mark if type(mark) is int else not tensor.equal(mark):
             return True
     return False

@@ -227,9 +227,10 @@ class ConformalPredictor(Quantiles):
             start = self._drawn.clone()
             self._drawn.add_(rows)
         else:
-            with Process.counting:
-                start = own_buffers(self)["_drawn"]
-                self._store(start.device, _drawn=start + rows)
+            buffers = own_buffers(self)
+            with Process.counting, torch.inference_mode(False):  # as _store, but quicker
+                start = buffers["_drawn"]
+                buffers["_drawn"] = start + rows
             if may_branch_on_values(logits) and start.is_cpu:
                 return uniform_on_cpu(self._key, int(start), rows)
         return uniform_at(self._key, torch.arange(rows, device=device) + start.to(device))[:, None]
