@@ -106,7 +106,8 @@ class ConformalPredictor(Quantiles):
 
     def fork(self) -> "ConformalPredictor":
         twin = super().fork()
-        twin._store(self._drawn.device, _drawn=self._drawn)  # compiled code counts in place
+        with torch.inference_mode(False):  # compiled code counts in place
+            own_buffers(twin)["_drawn"] = self._drawn.clone()
         return twin
 
     def reweight(self, weights: PerClass) -> "ConformalPredictor":
@@ -147,7 +148,7 @@ class ConformalPredictor(Quantiles):
         """As ``forward``, from checked logits, and their softmax if the caller has it."""
         cutoffs = own_buffers(self)["_cutoffs"]
         scored = self._scored(logits, cutoffs)
-        draws = self._draws(scored, u, softmax.peak if softmax and scored is logits else None)
+        draws = self._draws(scored, u, softmax if scored is logits else None)
         on_cpu = softmax is not None or may_branch_on_values(scored)
         if on_cpu and (shortcut := self._shortcut(scored, cutoffs)):
             if u is not None and not self._scorer.uses_draws:
@@ -206,7 +207,7 @@ class ConformalPredictor(Quantiles):
             logits = logits.double()
         return self._shifted(logits)
 
-    def _draws(self, logits: Tensor, u: Tensor | None, peak: Tensor | None = None) -> Tensor:
+    def _draws(self, logits: Tensor, u: Tensor | None, softmax: Softmax | None = None) -> Tensor:
         rows = logits.shape[0]
         if u is not None:
             return check_draws(u, logits)
@@ -219,7 +220,7 @@ class ConformalPredictor(Quantiles):
         else:
             draws, rotate = self._seeded_draws(logits), "rotated_draws" in self.notes
         draws = draws if logits.dtype == draws.dtype else draws.to(logits.dtype)
-        return rotated_by_row(draws, logits, peak) if rotate else draws
+        return rotated_by_row(draws, logits, softmax.peak if softmax else None) if rotate else draws
 
     def _seeded_draws(self, logits: Tensor) -> Tensor:
         rows, device = logits.shape[0], logits.device
