@@ -1,7 +1,7 @@
 import torch
 
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._data.distributed import Group
+from torch_lsuq._data.distributed import Ranks
 from torch_lsuq._data.options import Reading
 from torch_lsuq._data.passes import run_pass
 from torch_lsuq._data.reader import Reader
@@ -29,6 +29,6 @@ def reader_of(model=None, **options):
 
 def read(reader, data, name="source", group=None):
     """The logits, labels and groups that one pass gives to the mathematics."""
-    (found,) = run_pass(reader, group or Group(), data, name, None, list)
+    (found,) = run_pass(reader, group or Ranks(), data, name, None, list)
     columns = zip(*(rows[:3] for rows in found), strict=True)
     return [None if parts[0] is None else torch.cat(parts) for parts in columns]

@@ -13,7 +13,7 @@ from tests.data.common import NAMES, assert_same, read, reader_of
 from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._data import thinning
-from torch_lsuq._data.distributed import Group
+from torch_lsuq._data.distributed import Ranks
 from torch_lsuq._data.passes import run_pass
 
 SHAPES = [("tokens", (12,)), ("pixels", (12,)), ("pixels", (4, 3)), ("pixels", (2, 3, 2))]
@@ -146,7 +146,7 @@ def read_on_ranks(shards, name):
     size = len(shards)
     barrier, slots = threading.Barrier(size, timeout=60), [None] * size
 
-    class Threads(Group):
+    class Threads(Ranks):
         def gather(self, work):
             slots[self.rank] = work()
             barrier.wait()

@@ -143,6 +143,7 @@ def a_stream_that_all_ranks_read_counts_once(rank, size):
             uq.calibrate(arrange(SOURCE), estimation=arrange(ESTIMATION)).adapt(arrange(TARGET))
         assert_close(uq, in_one_process(Network()))
         assert any("Every rank read the same source rows" in str(x.message) for x in caught)
+        assert uq.diagnostics.target_rows_counted == len(TARGET[0])
 
 
 @case

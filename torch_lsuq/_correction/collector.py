@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._data.reader import Rows
+from .._data import Rows
 from .._parts.columns import Picked
 from .._parts.summary import Summary
 from .._utils.messages import warn

@@ -176,12 +176,20 @@ class Correction(Deriving):
         prior = torch.where(counts > 0, counts / len(estimation), pooled / pooled.sum())
         self._store(device, source_prior=prior / prior.sum())
         self.record(Source("source"), Weights.all(torch.ones_like(prior)), Findings())
-        if not pooled.all():
+        absent = pooled == 0
+        if (void := self._void_class()) is not None:
+            absent[void] = False
+        if absent.any():
             warn(
-                f"Absent from the source: {name_classes(pooled == 0)}. The weight of such a class "
+                f"Absent from the source: {name_classes(absent)}. The weight of such a class "
                 "cannot be estimated. It is covered only by joining every set, which it does with "
                 "method='label-conditional', or with a known prior that gives it mass."
             )
+
+    def _void_class(self) -> int | None:
+        """The ``ignore_index``, if it has an output. It is never a label that counts."""
+        index = self.options.ignore_index
+        return index if index is not None and 0 <= index < self.num_classes else None
 
     def _fit_sets(self, source: Split) -> None:
         rows, size = source.for_scores.rows.columns(), source.for_scores.num_classes
@@ -232,9 +240,16 @@ class Correction(Deriving):
         """Sets and probabilities, from checked logits."""
         on_cpu = may_branch_on_values(logits)
         if not on_cpu or callable(self.options.score):  # a user's score may want gradients
-            return self._predict(logits, u, on_cpu)
-        with without_autograd():
-            return self._predict(logits, u, on_cpu)
+            sets, probs = self._predict(logits, u, on_cpu)
+        else:
+            with without_autograd():
+                sets, probs = self._predict(logits, u, on_cpu)
+        if (void := self._void_class()) is None:
+            return sets, probs
+        others = sets & (torch.arange(sets.shape[1], device=sets.device) != void)
+        # With include_top no set is empty, so it stays where it is the top label and alone.
+        alone = sets & ~others.any(dim=1, keepdim=True)
+        return others | alone if self.options.include_top else others, probs
 
     def _predict(self, logits: Tensor, u: Tensor | None, on_cpu: bool) -> tuple[Tensor, Tensor]:
         predictor, calibrator, refit = self._in_force()

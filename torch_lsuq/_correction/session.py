@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.distributed import Group
-from .._data.fingerprint import fingerprint
-from .._data.models import module_of
-from .._data.names import by_class
-from .._data.passes import empty_data_error, run_pass
-from .._data.reader import Reader, Rows
+from .._data import (
+    Ranks,
+    Reader,
+    Rows,
+    by_class,
+    empty_data_error,
+    fingerprint,
+    module_of,
+    run_pass,
+)
 from .._parts.fitted import all_or_nothing
 from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import check_logits, require_usable
@@ -59,7 +63,7 @@ class Session:
 
     correction: Correction
     reader: Reader
-    group: Group
+    group: Ranks
 
     def streams(self) -> Callable[[str], Stream]:
         """This rank's draws for each purpose. Without a seed, each call takes a new one."""
@@ -76,7 +80,7 @@ class Session:
         stream = self.streams()
         group_key = self.group.from_first(lambda: stream("groups").key)
         collector = Collector(self.correction, stream, group_key, folds)
-        fresh = replace(self, reader=replace(self.reader, seen={}))
+        fresh = replace(self, reader=replace(self.reader, seen={}, counts={}))
         first, second = parts = [collector.estimation, collector.calibration]
         if estimation is None:
             first, second = fresh._collect(source, "source", None, collector.divide, parts)
@@ -90,6 +94,7 @@ class Session:
         module = module_of(self.reader.model)
         notes = {
             "seen": fresh.reader.seen,
+            "source_rows": [sum(x) for x in zip(*fresh.reader.counts.values(), strict=True)],
             "weights": "" if module is None else fingerprint(module),
         }
         split = Split.of(first, second, crossed=folds is not None)
@@ -103,14 +108,21 @@ class Session:
             value = by_class(origin, value, reader.reading, reader.seen, correction.num_classes)
         if target is None and labelled is None:
             with all_or_nothing(correction):
-                return adapt(correction, origin, value)
+                return self._adapt(origin, value)
         stream = self.streams()
         if target is not None:
             correction.require_estimable(correction.num_classes)
             part = Summary(correction.needs()[2], stream("target sample"))
             value = self._summarise(target, "target", part, partial(add_rows, part))
         few = () if labelled is None else self._read_labelled(labelled, stream)
-        return self._update(partial(adapt, correction, origin, value, *few))
+        return self._update(partial(self._adapt, origin, value, *few))
+
+    def _adapt(self, origin: str, *given: Any) -> None:
+        correction = self.correction
+        adapt(correction, origin, *given)
+        notes = {key: x for key, x in correction.notes.items() if key != "target_rows"}
+        count = self.reader.counts.get(origin)  # of the target, or of labelled rows that came alone
+        correction.notes = notes if count is None else notes | {"target_rows": list(count)}
 
     def _read_labelled(self, data: Any, stream: Callable[[str], Stream]) -> tuple[Summary, bool]:
         """The labelled target rows, and whether their loader repeated or reweighted them."""
@@ -166,7 +178,14 @@ class Session:
             raise empty_data_error(name)
         if self.group.size == 1:
             return parts
-        return [part.move(device) for part in _merged(ranks, name)]
+        if _are_copies(ranks, name):
+            count = self.reader.counts[name]
+            self.reader.counts[name] = count._replace(counted=count.counted // len(ranks))
+            ranks = ranks[:1]
+        for others in ranks[1:]:
+            for whole, part in zip(ranks[0], others, strict=True):
+                whole.merge(part)
+        return [part.move(device) for part in ranks[0]]
 
 
 def only_target(labelled: bool = False, /, **given: Any) -> tuple[str, Any]:
@@ -182,7 +201,7 @@ def only_target(labelled: bool = False, /, **given: Any) -> tuple[str, Any]:
     return named[0]
 
 
-def _merged(ranks: list[list[Summary]], name: str) -> list[Summary]:
+def _are_copies(ranks: list[list[Summary]], name: str) -> bool:
     sizes = sorted({parts[0].num_classes for parts in ranks})
     if len(sizes) > 1:
         raise ValueError(f"The ranks' {name} outputs differ in their number of classes: {sizes}.")
@@ -195,8 +214,5 @@ def _merged(ranks: list[list[Summary]], name: str) -> list[Summary]:
             f"Every rank read the same {name} rows; they are counted once. To share the work, give "
             "each rank its own shard."
         )
-        return ranks[0]
-    for parts in ranks[1:]:
-        for whole, part in zip(ranks[0], parts, strict=True):
-            whole.merge(part)
-    return ranks[0]
+        return True
+    return False

@@ -1,1 +1,64 @@
-"""From loaders, models and ranks to rows of logits. Nothing here knows an algorithm."""
+"""From loaders, models and ranks to rows of logits. Nothing here knows an algorithm.
+
+These are the names that other packages use.
+"""
+
+from .batches import Parts, as_batches, batched, split
+from .counting import RowsThatCount
+from .distributed import Ranks, patched, refuse_sharded, sharded_model_error
+from .fingerprint import digest_of, fingerprint, same_weights
+from .guards import OTHER_WEIGHTS, StreamGuards, has_other_weights
+from .layouts import LAYOUTS, Rows
+from .masks import with_mask
+from .models import evaluation_mode, first_float_tensor, module_of
+from .names import (
+    by_class,
+    check_class_names,
+    class_names_of,
+    names_in,
+    names_or_numbers,
+    warn_of_moved_names,
+)
+from .options import Reading
+from .passes import empty_data_error, run_pass
+from .reader import MissingLabelsError, Reader
+from .samplers import unfairness, warn_of_resampling
+from .shards import digest
+
+__all__ = [
+    "LAYOUTS",
+    "OTHER_WEIGHTS",
+    "MissingLabelsError",
+    "Parts",
+    "Ranks",
+    "Reader",
+    "Reading",
+    "Rows",
+    "RowsThatCount",
+    "StreamGuards",
+    "as_batches",
+    "batched",
+    "by_class",
+    "check_class_names",
+    "class_names_of",
+    "digest",
+    "digest_of",
+    "empty_data_error",
+    "evaluation_mode",
+    "fingerprint",
+    "first_float_tensor",
+    "has_other_weights",
+    "module_of",
+    "names_in",
+    "names_or_numbers",
+    "patched",
+    "refuse_sharded",
+    "run_pass",
+    "same_weights",
+    "sharded_model_error",
+    "split",
+    "unfairness",
+    "warn_of_moved_names",
+    "warn_of_resampling",
+    "with_mask",
+]

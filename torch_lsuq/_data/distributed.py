@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
-class Group:
+class Ranks:
     """The processes that work together; of size 1 where there is no process group."""
 
     rank: int = 0
@@ -26,7 +26,7 @@ class Group:
     gpu: int | None = None  # the model's
 
     @classmethod
-    def current(cls, wanted: bool, model: Any = None) -> "Group":
+    def current(cls, wanted: bool, model: Any = None) -> "Ranks":
         if not (wanted and dist.is_available() and dist.is_initialized()):
             return cls()
         tensor = first_float_tensor(model)
@@ -76,15 +76,18 @@ class Group:
         return results[0]
 
 
+Group = Ranks  # its earlier name, which clashes with groups of dependent rows
+
+
 @contextmanager
-def as_one_model(group: Group, module: nn.Module | None) -> Iterator[None]:
+def as_one_model(ranks: Ranks, module: nn.Module | None) -> Iterator[None]:
     """Every rank runs rank 0's model, on as many batches as it has, without communicating."""
     parts: set[Any] = set() if module is None else set(module.modules())
     parts |= {hidden for part in parts if (hidden := behind_fabric(part)) is not None}
     with ExitStack() as stack:
-        if group.size > 1:
+        if ranks.size > 1:
             refuse_sharded(parts)
-            stack.enter_context(_first_ranks_buffers(group, module))
+            stack.enter_context(_first_ranks_buffers(ranks, module))
         for part in parts:
             # Its forward broadcasts buffers, and notes whether the next one should.
             if isinstance(part, DistributedDataParallel):
@@ -93,12 +96,12 @@ def as_one_model(group: Group, module: nn.Module | None) -> Iterator[None]:
 
 
 @contextmanager
-def _first_ranks_buffers(group: Group, module: nn.Module | None) -> Iterator[None]:
+def _first_ranks_buffers(ranks: Ranks, module: nn.Module | None) -> Iterator[None]:
     """BatchNorm statistics differ between ranks after training; rank 0's are the ones saved."""
     found = () if module is None else module.named_buffers()
     buffers = {name: buffer for name, buffer in found if buffer.layout == torch.strided}
     own = {name: buffer.detach().to("cpu", copy=True) for name, buffer in buffers.items()}
-    first = group.from_first(lambda: own)
+    first = ranks.from_first(lambda: own)
     # A buffer that is missing or of another shape is a cache, which each rank fills for itself.
     shared = [name for name in own if name in first and own[name].shape == first[name].shape]
     changed = [name for name in shared if not own[name].equal(first[name])]

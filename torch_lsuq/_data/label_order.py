@@ -44,15 +44,18 @@ class LabelSample:
         return torch.cat(logits), torch.cat(labels)
 
 
-def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> None:
-    """Learn a relabelling on each half of the rows, and warn if it does far better on the other."""
+def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> bool:
+    """Learn a relabelling on each half of the rows, and warn if it does far better on the other.
+
+    Returns whether it warned.
+    """
     size, labels = logits.shape[1], labels.cpu()
     right = logits.argmax(dim=1).cpu() == labels
     if (2 * labels[right].bincount(minlength=size) >= labels.bincount(minlength=size)).all():
-        return
+        return False
     top = _balanced_top(logits, labels.to(logits.device)).cpu()
     if (top == top[0]).all():  # constant outputs say nothing of the order
-        return
+        return False
     # A model that is sure and mostly wrong is suspect even where it merges classes.
     agreement = float(right.float().mean())
     sure = agreement < 0.5 and logits.softmax(dim=1).amax(dim=1).mean() > max(0.75, agreement + 0.4)
@@ -66,9 +69,9 @@ def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | N
     rows, wins, losses = (int(x.sum()) for x in (moved, won, moved & (top == labels)))
     # Four standard errors, and far from the mere confusion of a weak model.
     if wins - losses <= 4 * math.sqrt(wins + losses) or wins < 2 * losses or 4 * wins < rows:
-        return
+        return False
     if (agreed := int(right[moved].sum())) >= rows / 2:
-        return
+        return False
     pairs, counts = (labels * size + top)[won].unique(return_counts=True)
     shown = [repr(name) for name in names] if names and len(names) == size else range(size)
     examples = ", ".join(
@@ -81,6 +84,7 @@ def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | N
         "Number the labels as in training (folder names sort as text: 10 before 2), and check that "
         "the trained weights are loaded."
     )
+    return True
 
 
 def _balanced_top(logits: Tensor, labels: Tensor) -> Tensor:

@@ -1,34 +1,17 @@
-"""A batch's labels and attention mask: which rows count, and as what."""
+"""A batch's labels: which rows count, and as what."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
 from .._utils.arrays import as_tensor, is_array
 from .._utils.checks import IGNORE_INDEX, check_labels
-from .batches import HOW_TO_CHOOSE, Parts
+from .batches import HOW_TO_CHOOSE
 from .forms import is_sequence
 from .layouts import Rows, flatten_labels, labels_do_not_fit
-from .models import parameter_names
+from .masks import is_binary
 from .names import label_indices
 from .options import Reading, Seen
-
-MASK_KEYS = ("decoder_attention_mask", "attention_mask")
-
-
-def with_mask(rows: Rows, model: Any, batch: Any, given: Parts) -> Rows:
-    """Mark the padding of tokens or pixels, by a mask among the inputs or in the batch."""
-    if not rows.positions:
-        return rows
-    named = dict(zip(parameter_names(model), given.args, strict=False)) if given.args[1:] else {}
-    for key in MASK_KEYS:
-        for holder in (given.kwargs, named, *given.args[:1], batch):
-            found = holder.get(key) if isinstance(holder, Mapping) else getattr(holder, key, None)
-            if found is not None and (mask := as_tensor(found)).shape == rows.positions:
-                unpadded = mask.reshape(-1).to(rows.logits.device) != 0
-                return rows._replace(counts=unpadded, unpadded=unpadded)
-    return rows
 
 
 def with_labels(rows: Rows, batch: Any, labels: Any, reading: Reading, seen: Seen) -> Rows:
@@ -36,11 +19,34 @@ def with_labels(rows: Rows, batch: Any, labels: Any, reading: Reading, seen: See
     try:
         indices = _checked(rows, label_indices(labels, reading, seen), reading.ignore_index)
     except (TypeError, ValueError) as error:
+        # Outputs (N, H, W) pass for H classes, and their masks for one-hot labels.
+        as_read = (rows.examples, rows.logits.shape[1], *rows.positions[1:])
+        if (
+            len(rows.positions) == 2
+            and rows.layout == "pixels"
+            and getattr(labels, "shape", None) == as_read
+        ):
+            raise ValueError(
+                f"Outputs and labels of shape {as_read} are read as {as_read[1]} classes along one "
+                "axis. If they are images with one logit a pixel, keep the outputs' channel "
+                f"dimension, with unsqueeze(1) in output_fn. Otherwise: {error}"
+            ) from None
         if reading.batch_fn is not None or not is_sequence(batch) or len(batch) < 3:
             raise
         hint = f"The second of the batch's {len(batch)} items is taken for the labels."
         raise type(error)(f"{error} {hint} {HOW_TO_CHOOSE}") from None
-    return rows._replace(labels=indices, counts=_both(rows.counts, indices != IGNORE_INDEX))
+    # A segmentation mask is often called just that.
+    unused = tuple(x for x in rows.unused if not _are_the_labels(x[1], indices))
+    return rows.only(indices != IGNORE_INDEX)._replace(labels=indices, unused=unused)
+
+
+def _are_the_labels(mask: Tensor, labels: Tensor) -> bool:
+    """As they are, as 0 and 255, or as classes that are numbered anew."""
+    if not mask.ndim:
+        return False
+    return any(((x == labels) | (labels < 0)).all() for x in (mask, mask != 0)) or not is_binary(
+        mask
+    )
 
 
 def _checked(rows: Rows, labels: Tensor, ignore_index: int | None) -> Tensor:
@@ -51,12 +57,12 @@ def _checked(rows: Rows, labels: Tensor, ignore_index: int | None) -> Tensor:
         labels = flat
     elif size == 1 and labels.ndim < 2:
         labels = labels.reshape(1, -1)  # they were squeezed with the batch's one row
-    if rows.unpadded is None:
+    if rows.counts is None or labels.shape[:1] != (size,):
         return check_labels(labels, size, classes, ignore_index).to(rows.logits.device)
     # Whatever stands at the padding is not checked.
-    labels = labels[rows.unpadded.to(labels.device)]
+    labels = labels[rows.counts.to(labels.device)]
     indices = check_labels(labels, len(labels), classes, ignore_index).to(rows.logits.device)
-    return indices.new_full((size,), IGNORE_INDEX).masked_scatter(rows.unpadded, indices)
+    return indices.new_full((size,), IGNORE_INDEX).masked_scatter(rows.counts, indices)
 
 
 def without_ignored(rows: Rows, labels: Any, ignore_index: int | None) -> Rows:
@@ -72,10 +78,6 @@ def without_ignored(rows: Rows, labels: Any, ignore_index: int | None) -> Rows:
         return rows
     if flat is None or flat.numel() != len(rows.logits):
         return rows
-    counts = flat.reshape(-1).long().to(rows.logits.device) != ignore_index
-    counts = _both(rows.counts, counts)
-    return rows._replace(counts=counts) if counts.any() else rows._replace(blank=True)
-
-
-def _both(first: Tensor | None, second: Tensor) -> Tensor:
-    return second if first is None else first & second
+    kept = rows.only(flat.reshape(-1).long().to(rows.logits.device) != ignore_index)
+    assert kept.counts is not None
+    return kept if kept.counts.any() else rows._replace(blank=True)

@@ -21,6 +21,9 @@ class Rows(NamedTuple):
     positions: tuple[int, ...] = ()  # (examples, tokens) or (examples, height, ...); () for rows
     layout: str = "rows"
     blank: bool = False  # a target's batch whose labels are all ignore_index
+    # Masks that were not used, by name: (N,), or for another shape whether it skips anything.
+    unused: tuple[tuple[str, Tensor], ...] = ()
+    by_index: Tensor | None = None  # where a table's rows would find their labels by index
 
     @property
     def examples(self) -> int:
@@ -29,6 +32,10 @@ class Rows(NamedTuple):
     @property
     def rows_an_example(self) -> int:
         return math.prod(self.positions[1:])
+
+    def only(self, counts: Tensor) -> "Rows":
+        """The same rows, of which none counts where ``counts`` is false."""
+        return self._replace(counts=counts if self.counts is None else self.counts & counts)
 
     def restore(self, values: Tensor) -> Tensor:
         """``(N, K)`` results, in the layout of the model's outputs."""
@@ -74,9 +81,11 @@ def flatten_labels(labels: Tensor, rows: Rows) -> Tensor | None:
 
 
 def labels_do_not_fit(labels: Tensor, rows: Rows) -> ValueError:
-    axis = "last" if rows.layout == "tokens" else "second"
+    axis, shape = "last" if rows.layout == "tokens" else "second", tuple(labels.shape)
+    cure = "Check the layout. If the outputs are coarser than the labels, resize them in output_fn."
+    if sorted(shape) == sorted(rows.positions):
+        cure = "The labels' axes are in another order: transpose them."
     return ValueError(
         f"With layout={rows.layout!r}, the classes are the outputs' {axis} dimension, so expected "
-        f"labels of shape {rows.positions}; got {tuple(labels.shape)}. Check the layout. If the "
-        "outputs are coarser than the labels, resize them in output_fn."
+        f"labels of shape {rows.positions}; got {shape}. {cure}"
     )

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.arrays import as_array, as_tensor, column_names, is_series, is_table
+from .._utils.checks import missing_labels_error
 from .._utils.messages import warn
 from .options import Reading, Seen
 from .tables import are_named, in_order, listed
@@ -146,6 +147,8 @@ def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
     try:
         return as_tensor(np.array([index[cell] for cell in cells], np.int64).reshape(values.shape))
     except KeyError as error:
+        if str(error.args[0]) in ("nan", "None", "<NA>"):
+            raise missing_labels_error(skip) from None
         raise ValueError(
             f"The label {error} is none of the class names, {listed(names)}. Mend or remove it."
         ) from None

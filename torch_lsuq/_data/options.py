@@ -37,5 +37,8 @@ class Seen(TypedDict, total=False):
     names: list[str]  # the classes' names, if the model or its outputs told them
     numbered: bool  # the labels were numbers that name classes, not indices
     skipped: float  # how far ignored positions that no mask marks would move the mix
+    skipped_padding: bool  # those positions all lay at an end of their example
+    counted: float  # the share of the unpadded positions that counted
+    label_masks: list[str]  # items that look like masks, but were the labels
     grouped: bool  # there was a group_fn
     resampled: bool  # the loader repeated or reweighted rows

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._utils.messages import warn
 from .batches import batched
-from .distributed import Group, as_one_model
+from .counting import RowsThatCount, Tally
+from .distributed import Ranks, as_one_model
 from .groups import hashed
-from .label_order import LabelSample, warn_of_label_order
+from .label_fit import LabelFit
 from .layouts import Rows
 from .models import evaluation_mode, module_of
-from .names import class_names_of
 from .outputs import look_like_probabilities
 from .reader import Reader
 from .samplers import Watched, reweighting, warn_of_resampling
@@ -22,12 +22,11 @@ from .thinning import Thinned
 
 _CALIBRATING = ("source", "estimation")
 _GIVING_GUARANTEES = (*_CALIBRATING, "labelled")
-_MOST_SKIPPED = 0.02
 
 
 def run_pass(
     reader: Reader,
-    group: Group,
+    ranks: Ranks,
     data: Any,
     name: str,
     num_classes: int | None,
@@ -36,51 +35,58 @@ def run_pass(
     """Return every rank's result of ``work`` on its own rows that count.
 
     The "target" has no labels. The "source" and the "estimation" data fill ``reader.seen``. Every
-    token or pixel of the "test" data is read, without groups; other data is thinned.
+    token or pixel of the "test" data is read, without groups; other data is thinned. The rows
+    of all ranks are tallied in ``reader.counts``.
     """
     reading = reader.reading
-    with evaluation_mode(reader.model), as_one_model(group, module_of(reader.model)):
+    with evaluation_mode(reader.model), as_one_model(ranks, module_of(reader.model)):
         data = batched(data, reading, reader.seen, labelled=name != "target")
-        rows = _Pass(reader, name, group.rank).read(data, own_batches(group, data), num_classes)
+        own = _Pass(reader, name, ranks.rank, own_batches(ranks, data))
+        rows = own.read(data, num_classes)
         if reading.layout != "rows" and name != "test":
             sample = Thinned()
-            group.each(lambda: sample.read(rows))
-            rows = sample.rows(group)
-        results, seen = zip(*group.gather(lambda: (work(rows), reader.seen)), strict=True)
-    if name in _GIVING_GUARANTEES and group.size > 1:
-        for found in reversed(seen):  # a rank without rows saw nothing
-            reader.seen.update(found)
+            ranks.each(lambda: sample.read(rows))
+            rows = sample.rows(ranks)
+        found = ranks.gather(lambda: (work(rows), reader.seen, own.counted.tally))
+    results, seen, tallies = zip(*found, strict=True)
+    if name in _GIVING_GUARANTEES and ranks.size > 1:
+        for noted in reversed(seen):  # a rank without rows saw nothing
+            reader.seen.update(noted)
+    tally = sum(tallies, Tally())
+    reader.counts[name] = tally.count
+    if name == "source" and tally.share < 1:
+        reader.seen["counted"] = tally.share
+    elif name == "target" and tally.counted and reading.layout != "rows":
+        _warn_if_mostly_skipped(tally, reader)
     return list(results)
 
 
-class RowsThatCount:
-    """Drops, from one loader's batches in turn, the ignored rows and all padding."""
-
-    def __init__(self, loader: Any) -> None:
-        self._remaining = rows_before_padding(loader)
-
-    def __call__(self, rows: Rows) -> Rows:
-        end = None
-        if self._remaining is not None:
-            end = self._remaining * rows.rows_an_example
-            self._remaining = max(0, self._remaining - rows.examples)
-        counts, first = rows.counts, rows.select(slice(end))
-        return first if counts is None or counts.all() else first.select(counts[:end])
+def _warn_if_mostly_skipped(tally: Tally, reader: Reader) -> None:
+    """A target may skip as the source did. Far more than that is likely a placeholder's doing."""
+    if 2 * tally.void_examples > tally.examples or 2 * tally.share < reader.seen.get("counted", 1):
+        warn(
+            f"Most of the target is skipped: {tally.counted:,} of its {tally.seen:,} positions "
+            f"count, in {tally.examples - tally.void_examples:,} of {tally.examples:,} examples. "
+            f"Its masks, and labels that are ignore_index ({reader.reading.ignore_index}), skip "
+            "the rest. If those labels only stand for missing ones, leave them out or put any "
+            "other number there: a target needs none."
+        )
 
 
 class _Pass:
     """Reads one rank's batches, and says at the end what was amiss with them."""
 
-    def __init__(self, reader: Reader, name: str, rank: int) -> None:
+    def __init__(self, reader: Reader, name: str, rank: int, batches: Iterable[Any]) -> None:
+        self._batches, self.counted = batches, RowsThatCount(batches)
         self._reader, self._name, self._rank = reader, name, rank
         self._next_id, self._lacks_ids = hashed(f"{name} {rank}"), False
         self._tops: Any = 0  # how often each class is first, at unpadded and at counted positions
 
-    def read(self, data: Any, batches: Iterable[Any], num_classes: int | None) -> Iterator[Rows]:
-        reader, name = self._reader, self._name
-        watched, counted = Watched(batches), RowsThatCount(batches)
+    def read(self, data: Any, num_classes: int | None) -> Iterator[Rows]:
+        reader, name, batches = self._reader, self._name, self._batches
+        watched, counted = Watched(batches), self.counted
         suspect, total, distinct = reader.reading.outputs == "logits", 0, {}
-        sample = LabelSample()
+        fit = LabelFit()
         shown = reader.reading.progress and not self._rank
         for batch in _with_progress(watched.batches, name) if shown else watched.batches:
             learn = name in _CALIBRATING and "width" not in reader.seen
@@ -94,8 +100,7 @@ class _Pass:
             if isinstance(batches, list):  # which keeps its batches alive, and so their ids apart
                 distinct[id(batch)] = len(kept.logits)
             yield kept
-            if name != "test" and kept.labels is not None:
-                sample.add(kept.logits, kept.labels)
+            fit.add(rows, kept)
         if not total:
             return
         if suspect and total >= 8:
@@ -103,11 +108,10 @@ class _Pass:
                 f"The {name} outputs look like probabilities, but are read as logits, which "
                 "flattens them. If they are probabilities, pass outputs='probs'."
             )
-        if len(sample):
-            warn_of_label_order(*sample.rows(), class_names_of(reader.reading, reader.seen))
+        fit.warn(name, reader.reading, reader.seen)
         cause = None if watched.gave_each_row_once() else reweighting(data)
         if cause is None and reader.reading.group_fn is None:  # a repeated row is in one group
-            cause = watched.repeats(rows_before_padding(batches))
+            cause = watched.repeats(rows_before_padding(batches)) or counted.workers.repeats()
             if distinct and sum(distinct.values()) < total:
                 cause = "its list repeats a batch"
         if cause is not None:
@@ -143,18 +147,10 @@ class _Pass:
             moved = (unpadded / unpadded.sum() - counted / counted.sum().clamp_min(1)).abs().sum()
             noise = (unpadded - counted).sqrt().sum() / unpadded.sum()
             seen["skipped"] = float((moved / 2 - noise).clamp_min(0).nan_to_num())
-        elif (
-            self._name == "target"
-            and seen.get("skipped", 0) > _MOST_SKIPPED
-            and unpadded.equal(counted)
-        ):
-            warn(
-                "The source's labels skipped positions that no attention_mask marks, such as "
-                "padding, word pieces or void pixels, and counting them would have moved its class "
-                f"mix by {seen['skipped']:.0%}. If the target has such positions, they are counted "
-                "now. To skip them, give it an attention_mask, or labels that are "
-                f"{self._reader.reading.ignore_index} there and any other number elsewhere."
-            )
+            seen["skipped_padding"] = self.counted.positions.skipped_only_padding()
+        elif self._name == "target":
+            for message in self.counted.positions.unskipped(self._reader.reading, seen):
+                warn(message)
 
     def _warn_of_lacking_ids(self) -> None:
         if not self._lacks_ids:
@@ -185,5 +181,6 @@ def empty_data_error(name: str) -> ValueError:
     return ValueError(
         f"The {name} data is empty: it gave no row that counts. A generator can be read only "
         "once, drop_last=True drops a short batch, and rows labelled ignore_index (-100 unless you "
-        "set it) are skipped."
+        "set it) are skipped. So are positions where an attention_mask or a loss_mask is 0, so "
+        "check that it is not inverted."
     )

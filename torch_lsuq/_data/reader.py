@@ -1,6 +1,6 @@
 """Runs the model on one batch, and turns its outputs into rows of logits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,11 +11,14 @@ from torch import Tensor
 from .._utils.arrays import as_array, as_tensor, is_array, shape_of
 from .._utils.checks import check_logits
 from .batches import LABEL_KEYS, Parts, split
+from .counting import RowCount
 from .forms import is_sequence
 from .groups import group_ids
 from .inputs import Way, run_model, spread
-from .labels import MASK_KEYS, with_labels, with_mask, without_ignored
+from .label_fit import index_order
+from .labels import with_labels, without_ignored
 from .layouts import Rows, flatten
+from .masks import LOSS_MASK, is_mask_name, with_masks
 from .models import evaluation_mode, first_float_tensor, parameter_names
 from .noting import note_inputs, note_outputs
 from .options import Reading, Seen
@@ -41,6 +44,7 @@ class Reader:
     seen: Seen = field(default_factory=Seen)
     transfer: Callable[[Any], Any] = _unchanged
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    counts: dict[str, RowCount] = field(default_factory=dict)  # of its passes, by their names
 
     def call(self, args: tuple[Any, ...], kwargs: dict[str, Any], num_classes: int) -> Rows:
         """Run the model as the wrapper's ``forward`` does, without a host sync."""
@@ -107,9 +111,13 @@ class Reader:
             note_inputs(self.seen, self.model, parts, given, way)
             width = 1 if tensor.numel() == len(rows.logits) else rows.logits.shape[1]
             note_outputs(self.seen, self.model, self.reading, outputs, width, rows, parts.labels)
-        rows = with_mask(rows, self.model, batch, given)
+        rows = self.masked(rows, batch, given._replace(labels=parts.labels))
         if labelled:
+            unused = dict(rows.unused)
             rows = with_labels(rows, batch, parts.labels, self.reading, self.seen)
+            rows = rows._replace(by_index=None if rows.positions else index_order(parts))
+            if learn and (names := _label_masks(batch, parts.labels, unused, rows)):
+                self.seen["label_masks"] = names
         else:
             rows = without_ignored(rows, parts.labels, self.reading.ignore_index)
         if self.reading.outputs == "probs":
@@ -124,6 +132,14 @@ class Reader:
                 raise
             return rows  # such as batch[2], which is a row if the batch is inputs alone
         return rows._replace(groups=groups.repeat_interleave(rows.rows_an_example))
+
+    def masked(self, rows: Rows, batch: Any, given: Parts) -> Rows:
+        """Mark what the masks in a batch or among the model's inputs leave out. No host sync."""
+        rows = with_masks(rows, self.model, batch, given)
+        if not rows.unused:
+            return rows
+        labels = self.seen.get("label_masks", ())
+        return rows._replace(unused=tuple(x for x in rows.unused if x[0] not in labels))
 
     def _are_ready(self, values: tuple[Any, ...]) -> bool:
         """Whether the inputs are tensors beside the model already, as they mostly are."""
@@ -140,13 +156,18 @@ class Reader:
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The one place that calls the model."""
         if self.model is not None:
-            result = self.model(*args, **kwargs)
+            try:
+                result = self.model(*args, **kwargs)
+            except TypeError as error:
+                if LOSS_MASK not in kwargs or LOSS_MASK not in str(error):
+                    raise
+                result = self.model(*args, **{k: x for k, x in kwargs.items() if k != LOSS_MASK})
         elif len(args) == 1 and not kwargs:
             result = args[0]
         elif args:
             raise TypeError("With model=None, pass the outputs alone. from_logits() takes u.")
         else:
-            others = [key for key in kwargs if key not in MASK_KEYS]
+            others = [key for key in kwargs if not is_mask_name(key)] or list(kwargs)
             alone = len(others) == 1 and others[0] != "logits"
             result = kwargs[others[0]] if alone else kwargs
         return result if self.reading.output_fn is None else self.reading.output_fn(result)
@@ -164,6 +185,16 @@ class Reader:
         if layout == "rows":
             return Rows(logits_of(outputs, kind, num_classes))
         flat, positions = flatten(outputs, layout)
+        if (
+            num_classes
+            and len(positions) < self.seen.get("position_axes", 0)
+            and flat.shape[1] not in (1, num_classes)
+        ):
+            raise ValueError(
+                f"Outputs of shape {tuple(outputs.shape)} have fewer dimensions than those in "
+                "calibration. Each item of a list is a batch: give single examples their batch "
+                "dimension, with unsqueeze(0)."
+            )
         return Rows(logits_of(flat, kind, num_classes), positions=positions, layout=layout)
 
     def _is_one_row(
@@ -206,3 +237,10 @@ class Reader:
         if not keys or keys[0] in parameter_names(self.model):
             return parts
         return parts._replace(kwargs={k: x for k, x in parts.kwargs.items() if k not in keys})
+
+
+def _label_masks(batch: Any, labels: Any, unused: dict[str, Tensor], rows: Rows) -> list[str]:
+    """The items that look like masks, and hold the labels. A target may carry them along."""
+    items = batch.items() if isinstance(batch, Mapping) else ()
+    same = {name for name, value in items if value is labels and is_mask_name(name)}
+    return sorted(same | (unused.keys() - dict(rows.unused).keys()))

@@ -58,7 +58,7 @@ def _samplers(loader: Any) -> Iterator[Any]:
             continue
         found.add(id(sampler))
         yield sampler
-        stack.append(getattr(sampler, "sampler", None))
+        stack += [getattr(sampler, name, None) for name in ("sampler", "batch_sampler")]
         if isinstance(sampler, DistributedSampler):  # Lightning hides a sampler in its dataset
             held = getattr(sampler.dataset, "__dict__", {}).values()
             stack += [x for x in held if type(x).__name__.endswith("Sampler")]
@@ -112,7 +112,9 @@ class Watched:
         self.batches, self._loader = loader, _unwrapped(loader)
         self._recording: _Recording | None = None
         self._each_once = all(map(_takes_each_once, _samplers(self._loader)))
-        if isinstance(loader, DataLoader) and _has_indices(loader) and not self._each_once:
+        # Accelerate's loaders hand over to another, which would not use the stand-in.
+        recordable = _has_indices(loader) and not hasattr(loader, "base_dataloader")
+        if isinstance(loader, DataLoader) and recordable and not self._each_once:
             # Reading a sampler beforehand would advance its generator, or exhaust it.
             name = "sampler" if loader.batch_sampler is None else "batch_sampler"
             self._recording, self.batches = _Recording(getattr(loader, name)), copy.copy(loader)

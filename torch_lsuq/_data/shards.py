@@ -4,7 +4,7 @@ import hashlib
 import math
 import pickle
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,18 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map_only
 from .batches import as_batches
-from .distributed import Group
+from .distributed import Ranks
 from .fingerprint import tensor_bytes
 
 _PROBES = 32
 
 
 def rows_before_padding(loader: Any) -> int | None:
-    """A ``DistributedSampler`` repeats rows to even out the ranks; these come last."""
+    """A ``DistributedSampler`` and Accelerate repeat rows to even out the ranks, at the end."""
     batch_sampler = getattr(loader, "batch_sampler", None)
+    for shard in (batch_sampler, getattr(loader, "sampler", None)):
+        if type(shard).__name__ == "BatchSamplerShard":
+            return _rows_of_shard(shard)
     for sampler in (getattr(batch_sampler, "sampler", None), getattr(loader, "sampler", None)):
         if isinstance(sampler, DistributedSampler):
             rows, ranks = len(sampler.dataset), sampler.num_replicas  # type: ignore[arg-type]
@@ -33,9 +36,30 @@ def rows_before_padding(loader: Any) -> int | None:
     return None
 
 
-def own_batches(group: Group, data: Any) -> Iterable[Any]:
+def _rows_of_shard(shard: Any) -> int | None:
+    """Accelerate deals the rows out to the ranks in turn, a batch or a part of one at a time."""
+    batch_size, sampler = shard.batch_size, getattr(shard.batch_sampler, "sampler", None)
+    if not batch_size or not isinstance(sampler, Sized):
+        return None
+    dealt = batch_size // shard.num_processes if shard.split_batches else batch_size
+    rounds, rest = divmod(len(sampler), dealt * shard.num_processes)
+    return rounds * dealt + min(dealt, max(0, rest - shard.process_index * dealt))
+
+
+def rows_in_last_batch(loader: Any, rows: int) -> int:
+    """How many rows of the batch in hand are real, where Accelerate knows that only at the end."""
+    if not getattr(loader, "end_of_dataloader", False) or loader.remainder <= 0:
+        return rows
+    # The first serves loaders that rank 0 reads for all, the second iterable datasets.
+    for owner in (getattr(loader, "state", None), loader.dataset):
+        if (rank := getattr(owner, "process_index", None)) is not None:
+            return min(rows, max(0, loader.remainder - rank * rows))
+    return rows
+
+
+def own_batches(ranks: Ranks, data: Any) -> Iterable[Any]:
     """Data that is the same on every rank is divided. Any other is this rank's shard already."""
-    if group.size == 1:
+    if ranks.size == 1:
         return as_batches(data)
 
     def describe() -> tuple[str | None, list[Any]]:
@@ -47,13 +71,13 @@ def own_batches(group: Group, data: Any) -> Iterable[Any]:
         plan = data.sampler if data.batch_sampler is None else data.batch_sampler
         return digest(data.dataset), tree_map_only((Tensor, np.ndarray), _listed, list(plan))
 
-    digests, plans = zip(*group.gather(describe), strict=True)
+    digests, plans = zip(*ranks.gather(describe), strict=True)
     batches = as_batches(data)
     if digests[0] is None or len(set(digests)) > 1:
         return batches
     if isinstance(batches, Sequence):
-        return list(batches)[group.rank :: group.size]
-    return batches if _are_shards(plans) else _divided(data, plans[0], group)
+        return list(batches)[ranks.rank :: ranks.size]
+    return batches if _are_shards(plans) else _divided(data, plans[0], ranks)
 
 
 def _listed(indices: Any) -> Any:
@@ -76,7 +100,7 @@ def _are_shards(plans: Sequence[list[Any]]) -> bool:
     return repeats < len(plans) and any(own != rows[0] for own in rows)
 
 
-def _divided(loader: DataLoader[Any], plan: list[Any], group: Group) -> DataLoader[Any]:
+def _divided(loader: DataLoader[Any], plan: list[Any], ranks: Ranks) -> DataLoader[Any]:
     shared = (
         "num_workers",
         "collate_fn",
@@ -86,9 +110,9 @@ def _divided(loader: DataLoader[Any], plan: list[Any], group: Group) -> DataLoad
     )
     settings = {name: getattr(loader, name) for name in shared}
     if loader.batch_size is not None:
-        rows = [index for batch in plan for index in batch][group.rank :: group.size]
+        rows = [index for batch in plan for index in batch][ranks.rank :: ranks.size]
         return DataLoader(loader.dataset, batch_size=loader.batch_size, sampler=rows, **settings)
-    mine = plan[group.rank :: group.size]
+    mine = plan[ranks.rank :: ranks.size]
     if loader.batch_sampler is None:
         return DataLoader(loader.dataset, batch_size=None, sampler=mine, **settings)
     return DataLoader(loader.dataset, batch_sampler=mine, **settings)

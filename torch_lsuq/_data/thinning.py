@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._utils.checks import require_usable
 from .._utils.random import Stream
-from .distributed import Group
+from .distributed import Ranks
 from .layouts import Rows
 
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 2**18, 2**24, 2**11
@@ -49,13 +49,13 @@ class Thinned:
                 self._join()
         self._join()
 
-    def rows(self, group: Group) -> Iterator[Rows]:
+    def rows(self, ranks: Ranks) -> Iterator[Rows]:
         """This rank's part of the sample, once all ranks have agreed on one limit."""
-        if group.size > 1:
-            if not all(group.gather(lambda: self._only_blank)) and self._only_blank:
+        if ranks.size > 1:
+            if not all(ranks.gather(lambda: self._only_blank)) and self._only_blank:
                 self._start_afresh()
             own = self._parts[0][0].cpu() if self._parts else torch.empty(0, device="cpu")
-            limits, priorities = zip(*group.gather(lambda: (self._limit, own)), strict=True)
+            limits, priorities = zip(*ranks.gather(lambda: (self._limit, own)), strict=True)
             self._limit = min(*limits, self._limit_for(torch.cat(priorities)))
         return (self._below_limit(*part)[1] for part in self._parts)
 

@@ -28,6 +28,12 @@ class Diagnostics:
         set_guarantee: which guarantee the sets have, in words.
         probability_guarantee: likewise for the probabilities.
         misfit_size: how far the target is from any class mix; docs/alarm.md gives the scale.
+        source_rows_seen: the rows, tokens or pixels that the model gave in calibration. Like the
+            next three, it is ``None`` in a calibration that release 0.2.0 or an earlier one stored.
+        source_rows_counted: those left without padding, ignored labels, masks and copies. Of very
+            many tokens or pixels, a uniform sample is kept.
+        target_rows_seen: likewise for the target, or for labelled rows that came alone.
+        target_rows_counted: likewise.
     """
 
     class_names: tuple[str, ...]
@@ -42,6 +48,10 @@ class Diagnostics:
     set_guarantee: str
     probability_guarantee: str
     misfit_size: float | None = None
+    source_rows_seen: int | None = None
+    source_rows_counted: int | None = None
+    target_rows_seen: int | None = None
+    target_rows_counted: int | None = None
 
 
 @cpu_by_default
@@ -52,6 +62,7 @@ def diagnose(correction: Correction) -> Diagnostics:
     from_sets = as_point or correction.repair.in_force
     weights = conformal.weight_range.lower if from_sets else correction.weights
     row_weights = weights[conformal.labels]
+    source, target = (correction.notes.get(x, (None, None)) for x in ("source_rows", "target_rows"))
     return Diagnostics(
         class_names=correction.class_names,
         source_prior=tuple(correction.source_prior.tolist()),
@@ -65,6 +76,10 @@ def diagnose(correction: Correction) -> Diagnostics:
         set_guarantee=set_guarantee(correction),
         misfit_size=_known(findings.misfit_size),
         probability_guarantee=probability_guarantee(correction),
+        source_rows_seen=source[0],
+        source_rows_counted=source[1],
+        target_rows_seen=target[0],
+        target_rows_counted=target[1],
     )
 
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .._correction.correction import Correction
 from .._correction.session import Session
-from .._data.passes import empty_data_error, run_pass
-from .._data.reader import Rows
+from .._data import Rows, empty_data_error, run_pass
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import Stream

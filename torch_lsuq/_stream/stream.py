@@ -8,14 +8,13 @@ from torch import Tensor, nn
 
 from .._correction import Correction
 from .._correction.session import Prediction
-from .._data.batches import Parts
-from .._data.labels import with_mask
-from .._data.reader import Reader, Rows
+from .._data import Parts, Ranks, Reader, Rows, StreamGuards, with_mask
 from .._report.forecast import Forecast
 from .._utils.checks import check_logits
 from .._utils.tensors import as_tensor
 from .._utils.torch_internals import is_exporting, shallow_module
 from .follower import Follower
+from .network import network_for
 from .present import forecast_present
 
 if TYPE_CHECKING:
@@ -47,11 +46,14 @@ class LabelShiftStream(nn.Module):
         # Before the model, so that a state dict with other options is refused before it is touched.
         self._follower = Follower(correction)
         self.model = model
+        self._guards = StreamGuards()
+        self._check(always=True)
 
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on the next batch. An ``attention_mask`` among the inputs marks padding."""
-        rows = self._reader().call(args, kwargs, self._follower.correction.num_classes)
-        return self._step(with_mask(rows, self.model, None, Parts(args, kwargs)), None)
+        reader = self._reader()
+        rows = reader.call(args, kwargs, self._follower.correction.num_classes)
+        return self._step(reader.masked(rows, None, Parts(args, kwargs)), None)
 
     def from_logits(
         self, logits: Tensor, *, u: Tensor | None = None, attention_mask: Tensor | None = None
@@ -61,17 +63,18 @@ class LabelShiftStream(nn.Module):
         A row with NaN or +inf gets all labels and NaN probabilities, and is not learned from. Nor
         are tokens or pixels whose ``attention_mask`` is 0.
         """
-        rows = self._reader().from_outputs(logits, self._follower.correction.num_classes)
+        reader = self._reader()
+        rows = reader.from_outputs(logits, self._follower.correction.num_classes)
         if attention_mask is None:
-            rows = with_mask(rows, None, logits, Parts((), {}))
+            rows = reader.masked(rows, logits, Parts((), {}))
         else:
             mask = as_tensor(attention_mask)
-            if mask.shape != rows.positions or not rows.positions:
+            rows = with_mask(rows, "attention_mask", mask)
+            if rows.counts is None:
                 raise ValueError(
                     "attention_mask needs layout='tokens' or 'pixels', and one value a position; "
                     f"got shape {tuple(mask.shape)} for positions of shape {rows.positions}."
                 )
-            rows = rows._replace(counts=mask.reshape(-1) != 0)
         return self._step(rows, u)
 
     @property
@@ -86,11 +89,15 @@ class LabelShiftStream(nn.Module):
         Under a mix that only moves, it is built to ring in under 10% of streams, however long they
         run. It ends by itself some time after its cause does.
         """
+        self._check()
         return bool(self._follower.alarm.ringing)
 
     def forecast(self, level: float = 0.95) -> Forecast:
         """As the wrapper's, for the present sets and the mix of the latest rows."""
-        return forecast_present(self._follower, level)
+        faults = self._check(always=True)
+        forecast = forecast_present(self._follower, level)
+        forecast.notes = (*faults, *forecast.notes)
+        return forecast
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The estimated mix over time, shaded where the alarm rang. Needs the ``plots`` extra."""
@@ -99,6 +106,10 @@ class LabelShiftStream(nn.Module):
         return mix_over_time(self._follower.trace(), self._follower.correction.class_names, ax)
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        """Go on from a stream's state. The network that this stream shares is never changed.
+
+        If the state holds other weights, the stream warns, and runs a copy of its own with them.
+        """
         # torch finds wrong keys after loading the rest, so they are looked for first.
         start = len("_follower.")
         part = {key[start:]: x for key, x in state_dict.items() if key.startswith("_follower.")}
@@ -109,17 +120,30 @@ class LabelShiftStream(nn.Module):
                 "unexpected. Load a stream's state dict, into a stream with the same model."
             )
         self._follower.fork().load_state_dict(part, strict)
-        earlier = self._follower.fork()
+        earlier = self._follower.fork(), self.model, self._guards
         try:
-            return super().load_state_dict(state_dict, strict, assign)
+            result = super().load_state_dict(state_dict, strict, assign)
+            self._check(always=True)
         except BaseException:
-            self._follower = earlier
+            self._follower, self.model, self._guards = earlier
             raise
+        return result
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # torch calls this before it loads the children, also as a part of a larger module.
+        self.model = network_for(self.model, state_dict, f"{prefix}model.")
+        self._guards = StreamGuards()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_guards": StreamGuards(), **state})  # release 0.2.0 had none
 
     def __copy__(self) -> "LabelShiftStream":
         """Share the network, and go on separately."""
         twin = shallow_module(self)
-        twin._follower = self._follower.fork()
+        twin._follower, twin._guards = self._follower.fork(), StreamGuards()
         return twin
 
     def __repr__(self) -> str:
@@ -130,6 +154,16 @@ class LabelShiftStream(nn.Module):
     def _reader(self) -> Reader:
         correction = self._follower.correction
         return Reader(self.model, correction.options.reading(), correction.seen)
+
+    def _check(self, *, always: bool = False) -> list[str]:
+        """Warn of new faults, and return all that stand. It may wait for the device."""
+        correction = self._follower.correction
+        # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
+        if self.model is not None and not Ranks.current(correction.options.distributed).rank:
+            self._guards.check_weights(
+                self.model, correction.notes.get("weights", ""), always=always
+            )
+        return self._guards.report(correction.reading, correction.seen)
 
     def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
         if is_exporting() or torch.jit.is_tracing():
@@ -143,5 +177,9 @@ class LabelShiftStream(nn.Module):
         if logits.device != follower.device:
             follower.to(logits.device)
         sets, probs = follower(logits, rows.flat(u))
+        if self._guards.add(rows, logits):
+            self._check()
+        if rows.counts is not None and not rows.positions:  # NaN teaches nothing
+            logits = logits.masked_fill(~rows.counts[:, None], torch.nan)
         follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
         return Prediction(rows.restore(sets), rows.restore(probs), rows.restore(rows.logits))

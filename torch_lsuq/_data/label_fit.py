@@ -1,0 +1,170 @@
+"""One check that a pass's labels belong to its outputs, with the likely cause if they do not."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._utils.arrays import as_tensor, is_series, is_table
+from .._utils.checks import IGNORE_INDEX, usable_rows
+from .._utils.messages import warn
+from .batches import Parts
+from .label_order import LabelSample, warn_of_label_order
+from .layouts import Rows
+from .names import class_names_of
+from .options import Reading, Seen
+
+_MOST_EXAMPLES, _MOST_POSITIONS, _POSITIONS_AN_EXAMPLE = 2**11, 2**24, 2**10
+
+_NEXT = (
+    "each output fits the label one position later, as a causal language model predicts the next "
+    "token. Shift the labels: pad(labels[:, 1:], (0, 1), value=ignore_index)"
+)
+_PREVIOUS = "each output fits the label one position earlier, as if they were shifted twice"
+_TRANSPOSED = "the masks fit far better transposed. Pass masks.transpose({}, {})"
+_FLIPPED = "the masks fit far better flipped. Pass masks.flip({}), or transform them as the images"
+_INDEX = (
+    "rows are paired by position, but they fit far better by their pandas index. Pass "
+    "labels.loc[table.index]"
+)
+_SORTED = "the labels are sorted, so they may have been listed apart from shuffled inputs"
+_UNKNOWN = (
+    "check that inputs and labels are in one order (a shuffled loader, a sorted or merged table), "
+    "that the trained weights are loaded, and that the inputs are prepared as in training"
+)
+
+
+def index_order(parts: Parts) -> Tensor | None:
+    """Where each row of a pandas table finds its label by index, if that is not by position."""
+    table: Any = next(iter((*parts.args, *parts.kwargs.values())), None)
+    labels = parts.labels
+    if not all((is_table(x) or is_series(x)) and hasattr(x, "iloc") for x in (table, labels)):
+        return None
+    if table.index.equals(labels.index) or not labels.index.is_unique:
+        return None
+    order = as_tensor(labels.index.get_indexer(table.index))
+    return order if (order >= 0).all() else None
+
+
+class LabelFit:
+    """Keeps a sample of labelled rows, and how other arrangements of the labels would have done."""
+
+    def __init__(self) -> None:
+        self._sample, self._examples, self._positions = LabelSample(), 0, 0
+        # By cause, for each example: the shares of its positions that would turn right and wrong.
+        self._changes: dict[str, list[Tensor]] = {}
+        self._ignored = self._any_label = False
+
+    def add(self, rows: Rows, kept: Rows) -> None:
+        """``rows`` is the whole batch, and ``kept`` those of its rows that count."""
+        if rows.labels is None or kept.labels is None:
+            return
+        self._sample.add(kept.logits, kept.labels)
+        self._ignored = self._ignored or len(kept.labels) < len(rows.labels)
+        self._any_label = self._any_label or bool(kept.labels.any())
+        if (
+            len(kept.labels)
+            and self._examples < _MOST_EXAMPLES
+            and self._positions < _MOST_POSITIONS
+        ):
+            self._examples += rows.examples
+            self._positions += len(rows.logits)
+            self._try_arrangements(rows, rows.labels)
+
+    def _try_arrangements(self, rows: Rows, labels: Tensor) -> None:
+        if not rows.positions and rows.by_index is None:
+            return
+        step = (rows.rows_an_example // _POSITIONS_AN_EXAMPLE) | 1  # odd, unlike most widths
+
+        def some(values: Tensor) -> Tensor:
+            return values.reshape(rows.examples, -1)[:, ::step]
+
+        logits = rows.logits.unflatten(0, (rows.examples, -1))[:, ::step]
+        top, given = logits.argmax(dim=2), some(labels)
+        for cause, arranged in _arrangements(rows, labels.view(rows.positions or -1)):
+            other = some(arranged)
+            both = (given != IGNORE_INDEX) & (other != IGNORE_INDEX)
+            differ = both & (given != other)
+            changes = torch.stack([(differ & (top == x)).sum(dim=1) for x in (other, given)], dim=1)
+            shares = changes / both.sum(dim=1, keepdim=True).clamp_min(1)
+            self._changes.setdefault(cause, []).append(shares.cpu())
+
+    def warn(self, name: str, reading: Reading, seen: Seen) -> None:
+        if not len(self._sample):
+            return
+        logits, labels = self._sample.rows()
+        usable = usable_rows(logits)[:, 0]
+        logits, labels, skip = logits[usable], labels[usable], reading.ignore_index
+        if not len(labels):
+            return
+        if logits.shape[1] == 2 and (skip or 0) > 1 and self._ignored and not self._any_label:
+            warn(
+                f"The {name} labels are all 0 or ignore_index={skip}, so class 1 never counts. If "
+                f"{skip} is the object of a binary mask, pass mask > 0 and no ignore_index."
+            )
+            return
+        gains = {cause: _gain(torch.cat(parts)) for cause, parts in self._changes.items()}
+        cause = max(filter(gains.get, gains), key=gains.__getitem__, default=None)
+        confidence, top = logits.softmax(dim=1).max(dim=1)
+        right = float((top == labels).float().mean())
+        # A forecast that lags also fits the previous label best, but it does not claim too much.
+        if cause is not None and (cause != _PREVIOUS or confidence.mean() > right + 0.25):
+            warn(f"The {name} labels do not fit the model's outputs: {cause}.")
+        elif name != "test" and warn_of_label_order(logits, labels, class_names_of(reading, seen)):
+            return  # a report shows for itself which classes a shifted test set confuses
+        elif _is_right_by_chance(logits, labels):
+            cause = cause or (_SORTED if (labels[1:] >= labels[:-1]).all() else _UNKNOWN)
+            warn(
+                f"The {name} labels do not fit the model's outputs. It is confident, yet right no "
+                f"more often than by chance ({right:.0%}): {cause}."
+            )
+
+
+def _arrangements(rows: Rows, labels: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """The labels as they would be without each of the usual slips."""
+    if rows.by_index is not None:
+        yield _INDEX, labels[rows.by_index.to(labels.device)]
+    elif rows.layout == "tokens":
+        edge = torch.full_like(labels[:, :1], IGNORE_INDEX)
+        yield _NEXT, torch.cat([labels[:, 1:], edge], dim=1)
+        yield _PREVIOUS, torch.cat([edge, labels[:, :-1]], dim=1)
+    else:
+        for axis in range(1 - labels.ndim, 0):
+            yield _FLIPPED.format(axis), labels.flip(axis)
+            for other in range(axis + 1, 0):
+                if labels.shape[axis] == labels.shape[other]:
+                    yield _TRANSPOSED.format(axis, other), labels.transpose(axis, other)
+
+
+def _gain(changes: Tensor) -> float:
+    """The accuracy that another arrangement adds, or 0 unless that is large and beyond noise.
+
+    An example's positions depend on each other, so the standard error is cluster-robust.
+    """
+    wins, losses = changes.unbind(dim=1)
+    net = wins - losses
+    clear = net.sum() > 3.5 * net.square().sum().sqrt() and wins.sum() > 3 * losses.sum()
+    return float(net.mean()) if clear else 0.0
+
+
+def _is_right_by_chance(logits: Tensor, labels: Tensor) -> bool:
+    """Whether the outputs claim to know much of the labels, and know nothing.
+
+    Skill is the covariance of probabilities p and one-hot labels, summed over the classes. It is 0
+    for shuffled labels, and at most 1 - sum(q^2) for a label mix q. If p were calibrated for its
+    own mean m, the rows of class k would have density p_k / m_k, which gives the skill that it
+    claims under q. So a weak model that says so passes, as does an overconfident one with skill.
+    """
+    probs, labels = logits.float().softmax(dim=1).cpu(), labels.cpu()
+    size, mean = len(labels), probs.mean(dim=0)
+    mix = labels.bincount(minlength=len(mean)) / size
+    most = 1 - mix @ mix
+    if size * most < 40:  # too few rows outside the commonest class
+        return False
+    centred, density = probs - mean, probs / mean.clamp_min(1e-30)
+    usual = centred @ mix
+    claimed = (density * centred).mean(dim=0) @ mix - (density @ mix * usual).mean()
+    skill = centred.gather(1, labels[:, None])[:, 0] - usual
+    found, error = skill.mean(), skill.std() / size**0.5
+    return bool(claimed > 0.3 * most and found < 3 * error and found + 3 * error < claimed / 4)
