@@ -8,7 +8,7 @@ from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities import CombinedLoader
 
 from tests.callback.project import Bare, Classifier, attached, val
-from torch_lsuq._utils.torch_internals import CALL_SLOT, call_of, is_compiled
+from torch_lsuq._utils.torch_internals import CALL_SLOT, is_compiled
 from torch_lsuq.callback import _internals
 
 
@@ -118,16 +118,6 @@ def test_the_results_are_reached_before_they_are_returned(make_trainer):
     assert "mark" in trainer.test(Classifier(), val(), verbose=False)[0]
 
 
-def test_only_the_hook_notes_change_between_a_hook_and_the_step(make_trainer):
-    class Module(Classifier):
-        def test_step(self, batch):
-            self.changed = [k for k, x in vars(self).items() if callback.found[k] is not x]
-
-    module, callback = Module(), during("on_test_batch_start", lambda _, x: dict(vars(x)))
-    make_trainer(callback).test(module, val(), verbose=False)
-    assert module.changed == list(_internals.HOOK_NOTES)
-
-
 @pytest.mark.parametrize(("strategy", "expected"), [("ddp_spawn", True), ("ddp", False)])
 def test_spawning_strategies_are_recognized(make_trainer, strategy, expected):
     assert _internals.runs_in_workers(make_trainer(strategy=strategy, devices=2)) == expected
@@ -157,13 +147,11 @@ def test_the_tuner_takes_the_callbacks_away(make_trainer):
     assert not module.trying
 
 
-def test_torch_lets_a_call_be_answered_before_any_hook():
-    layer, hooked, x = torch.nn.Linear(1, 1), [], torch.ones(1)
-    layer.register_forward_hook(lambda *_: hooked.append(1))
-    call = call_of(layer)
-    vars(layer)[CALL_SLOT] = lambda x: "answered"
-    assert (layer(x), hooked) == ("answered", [])
-    assert (call(x).shape, hooked) == ((1,), [1])
+def test_compiled_calls_are_recognized():
+    layer = torch.nn.Linear(1, 1)
+    assert not is_compiled(getattr(layer, CALL_SLOT))
+    layer.compile(backend="eager")
+    assert is_compiled(getattr(layer, CALL_SLOT))
     assert is_compiled(torch.compile(layer.forward, backend="eager"))
     assert not is_compiled(layer.forward)
 
@@ -175,5 +163,6 @@ def test_a_stand_in_gets_the_arguments_of_a_decorated_step(make_trainer):
             self.rows = len(batch[0])
 
     module = Module()
-    make_trainer(attached(), attached(alpha=0.2)).test(module, val(), verbose=False)
+    unlabelled = torch.utils.data.DataLoader(list(zip(val().dataset.tensors[0])), 64)
+    make_trainer(attached(), attached(alpha=0.2)).test(module, unlabelled, verbose=False)
     assert module.rows == 64

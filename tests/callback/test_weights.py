@@ -1,5 +1,6 @@
 """The calibration always belongs to the weights being tested."""
 
+import json
 import pickletools
 import zipfile
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 import torch
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.callbacks import ModelPruning
+from lightning.pytorch.loggers import CSVLogger
 
 from tests.callback.project import (
     SOURCE_MIX,
@@ -28,6 +30,7 @@ from tests.callback.project import (
     val,
 )
 from torch_lsuq import LabelShiftCallback, LabelShiftUQ, LabelShiftWarning
+from torch_lsuq.callback import _outputs
 
 
 def stored(**options):
@@ -225,6 +228,88 @@ def test_without_a_source_other_weights_and_options_are_refused(make_trainer, fi
         again.test(module, labelled_target(), best)
     with pytest.warns(LabelShiftWarning, match="32-true and is used in bf16-mixed"):
         make_trainer(stored(), precision="bf16-mixed").test(module, labelled_target(), path)
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
+def test_the_options_that_differ_from_a_checkpoints_are_named(make_trainer, caplog):
+    writers = attached(alpha=0.2, score="lac"), attached(method="standard", folds=2, prefix="b")
+    make_trainer(*writers).fit(Classifier(), train())
+    arguments = Classifier(), labelled_target(), writers[0].checkpoint_path
+    for options, said in (
+        ({"score": "lac"}, "with alpha=0.2, but this callback has alpha=0.1. "),
+        ({"method": "standard"}, "with folds=2, prefix='b', but this callback has folds=None, "),
+    ):
+        with pytest.raises(ValueError, match=said):
+            make_trainer(stored(**options)).test(*arguments)
+        caplog.clear()
+        with caplog.at_level("INFO"):
+            make_trainer(attached(**options)).test(*arguments)
+        assert said in caplog.text
+    caplog.clear()
+    with caplog.at_level("INFO"):
+        make_trainer(stored(alpha=0.2, score="lac")).test(*arguments)
+    assert "was made with" not in caplog.text
+
+
+def test_a_checkpoints_output_fn_is_missed(make_trainer):
+    writer = attached(output_fn=lambda x: 2 * x)
+    make_trainer(writer).fit(Classifier(), train())
+    with pytest.warns(LabelShiftWarning, match="made with an output_fn"):
+        make_trainer(stored()).test(Classifier(), labelled_target(), writer.checkpoint_path)
+
+
+def test_a_checkpoint_keeps_the_class_names_and_the_whole_record(make_trainer):
+    names = ("cat", "dog", "fox")
+    writer = attached(class_names=names, target={"a": loader(300, 3, TARGET_MIX), "b": source()})
+    make_trainer(writer).fit(Classifier(), train())
+    writer.uq.save("saved.pt")
+    state = torch.load(writer.checkpoint_path)["callbacks"][writer.state_key]
+    assert torch.load("saved.pt").keys() <= state.keys()
+    assert torch.load("saved.pt")["options"] == state["options"]
+
+    def read(**options):
+        reader, tests = stored(**options), {"a": val(), "b": val()}
+        make_trainer(reader).test(Classifier(), tests, writer.checkpoint_path)
+        return reader
+
+    reader = read()
+    reader.uq.save("again.pt")
+    for uq in (reader.uq, reader.sites["b"], LabelShiftUQ.load("again.pt")):
+        assert uq.class_names == names
+    assert reader.reports[0].diagnostics.class_names == names
+    assert read(class_names=["a", "b", "c"]).uq.class_names == ("a", "b", "c")
+    with pytest.warns(LabelShiftWarning, match="to other outputs than before"):
+        read(class_names=names[::-1])
+    with pytest.raises(ValueError, match="2 names for 3 classes"):
+        read(class_names=names[:2])
+
+
+def test_every_file_says_which_weights_it_is_about(make_trainer, monkeypatch, caplog):
+    captions = []
+    monkeypatch.setattr(_outputs, "_picture", lambda result, caption: captions.append(caption))
+    module, callback, saver = Validated(), attached(), stock.ModelCheckpoint(monitor="age")
+    trainer = make_trainer(callback, saver, max_epochs=2, logger=CSVLogger("logs"))
+
+    def written(kind):
+        return json.loads(Path(trainer.log_dir, f"lsuq_{kind}.json").read_text())
+
+    trainer.fit(module, train(), val())
+    last = written("forecast")
+    assert last["model_weights"]["origin"] == "the last of training, at step 12"
+    with caplog.at_level("INFO"):
+        trainer.test(module, labelled_target(), ckpt_path="best")
+    assert f"{callback.checkpoint_path} keeps the last weights" in caplog.text
+    best = written("report")["model_weights"]
+    assert best["origin"] == f"loaded from {saver.best_model_path}"
+    assert best["fingerprint"] != last["model_weights"]["fingerprint"]
+    assert written("forecast")["model_weights"] == best
+    assert written("forecast")["brier"]["value"] == callback.uq.forecast()["brier"].value
+    assert [saver.best_model_path in x for x in captions] == [False, True, True]
+    stamp = torch.load(callback.checkpoint_path)["callbacks"][callback.state_key]["stamp"]
+    assert stamp["origin"] == last["model_weights"]["origin"]
+
+    trainer.test(module, labelled_target())  # the module still holds the best weights
+    assert (written("report")["model_weights"], len(captions)) == (best, 4)
 
 
 def test_checkpoints_load_without_this_package(make_trainer, trained, tmp_path):

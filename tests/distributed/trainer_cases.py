@@ -192,16 +192,28 @@ def steps_are_watched_under_ddp(rank, size):
             self(batch[0] / 255)
 
         def test_step(self, batch):
-            self(batch[0])
+            return self(batch[0])
 
-    module, callback = Scaling(), attached()
+    module, callback = Scaling(), attached(reuse_outputs=True)
     trainer = make_trainer(size, callback, enable_checkpointing=False)
     with pytest.warns(UserWarning, match="validation_step gives the network other inputs"):
         trainer.fit(module, train(), val())
     trainer.test(module, whole(TEST))  # which may calibrate again, for rank 0's BatchNorm
     module.rows_run = 0
     trainer.test(module, whole(TEST))
-    assert module.rows_run == -(-19 // size)
+    assert module.rows_run == -(-19 // size) + 4  # the first batch runs twice
+
+
+@case
+def reused_outputs_are_checked_on_every_rank(rank, size):
+    module, callback = sensible(), attached(reuse_outputs=True)
+    module.test_step = lambda batch: {"logits": module(batch[0])}
+    make_trainer(size, callback).test(module, whole(TEST))
+    assert_same_report(callback.reports[0], in_one_process(module))
+    module.test_step = lambda batch: module(batch[0]) * (2 if rank == 1 else 1)
+    trainer = make_trainer(size, callback, use_distributed_sampler=False)
+    with pytest.raises(ValueError, match="leave reuse_outputs out"):
+        trainer.test(module, whole(part(TEST, rank, size, empty=0)))
 
 
 @case

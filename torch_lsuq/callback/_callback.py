@@ -1,26 +1,27 @@
 """The hooks."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_info
 
-from .._correction.options import fit_options
+from .._data.distributed import Group
 from .._report.report import Report
 from .._utils.checks import check_choice
-from .._wrapper import LabelShiftUQ, session_of
+from .._wrapper import LabelShiftUQ
 from ..conformal._scores import ScoreOption
 from ..shift._choice import EstimatorOption
-from . import _internals, _outputs, _running
-from ._calls import Watch
+from . import _internals, _outputs, _running, _seam
 from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff
 from ._keeper import Keeper
 from ._predicting import PredictStep
 from ._preprocessing import InputCheck
+from ._state_key import differences, key_of
 from ._testing import TestRun, check_test_loop, lend_test_step
 
 _AS_PRESET = "preset"
@@ -54,6 +55,8 @@ class LabelShiftCallback(_EitherCallback):
         weight_range: likewise.
         network: the submodule or method that gives the logits, if ``forward`` does not.
         predict: make ``trainer.predict`` return a :class:`Prediction` for each batch.
+        reuse_outputs: score the logits that ``test_step`` returns, as a tensor or under
+            ``"logits"``, and so save a pass. Each loader's first batch is checked.
         prefix: starts every logged key; a second callback with the same one gets ``_2`` added.
             Callbacks that differ only in their data need different prefixes, or Lightning finds
             their ``state_key`` equal and refuses them.
@@ -64,6 +67,7 @@ class LabelShiftCallback(_EitherCallback):
         **options: the others of :class:`LabelShiftUQ`.
     """
 
+    _reuse_outputs = False  # for pickles that are older than the option
     # These last for one call of the trainer, and are never copied.
     _check: InputCheck | None = None
     _around_step: AbstractContextManager[None] | None = None
@@ -81,6 +85,7 @@ class LabelShiftCallback(_EitherCallback):
         weight_range: list[list[float]] | Any = None,
         network: str | None = None,
         predict: bool = False,
+        reuse_outputs: bool = False,
         prefix: str = "lsuq",
         # Named here because LightningCLI passes every default, and a given option beats a preset.
         score: ScoreOption = _AS_PRESET,
@@ -90,6 +95,7 @@ class LabelShiftCallback(_EitherCallback):
         **options: Any,
     ) -> None:
         check_choice("predict", predict, (True, False))
+        check_choice("reuse_outputs", reuse_outputs, (True, False))
         if not isinstance(network, str | None):
             raise TypeError("network must be the name of a submodule or method, such as 'model'.")
         known = {"prior": prior, "weights": weights}
@@ -100,7 +106,7 @@ class LabelShiftCallback(_EitherCallback):
         uq = LabelShiftUQ(model=None, **options, **given)
         self._keeper = Keeper(uq, network, *data, Data("labelled", labelled), known)
         self._predict_step = PredictStep() if predict else None
-        self._prefix = prefix
+        self._prefix, self._reuse_outputs = prefix, reuse_outputs
         self._handoff = Handoff()
         self._reports: list[Report | None] = []
         self._checkpoint_path: str | None = None
@@ -140,12 +146,8 @@ class LabelShiftCallback(_EitherCallback):
 
     @cached_property
     def _state_key(self) -> str:  # Lightning asks at every hook
-        # Only what differs from the defaults, so that new options will not change old keys.
-        usual = session_of(LabelShiftUQ()).correction.options.plain()
-        usual |= {"prefix": "lsuq", "network": None}
-        own = fit_options(self._keeper.correction.options.plain())
-        own |= {"prefix": self._prefix, "network": self._keeper.network}
-        return f"LabelShiftCallback{ {k: own[k] for k in sorted(own) if own[k] != usual.get(k)} }"
+        own = {"prefix": self._prefix, "network": self._keeper.network}
+        return key_of(_seam.fit_options_of(self._keeper.uq) | own)
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
@@ -154,6 +156,14 @@ class LabelShiftCallback(_EitherCallback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive()
         self._keeper.offer(state_dict)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        keys = checkpoint.get("callbacks", {})
+        self._keeper.passed_over = differences(self.state_key, keys)
+        if self._keeper.passed_over:
+            rank_zero_info(f"LabelShiftCallback: {self._keeper.passed_over}")
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
@@ -170,8 +180,8 @@ class LabelShiftCallback(_EitherCallback):
         _running.refuse_sharded_strategy(trainer)
         self._receive()
         self._lend_steps(pl_module)
-        self._started, self._check = False, None
-        if stage in ("fit", "test") and self._keeper.correction.options.distributed:
+        self._started, self._check, self._keeper.passed_over = False, None, ""
+        if stage in ("fit", "test") and _seam.options_of(self._keeper.uq)["distributed"]:
             _running.warn_if_ranks_are_apart(trainer)
         if stage == "test":
             self._reports = []
@@ -235,7 +245,12 @@ class LabelShiftCallback(_EitherCallback):
     ) -> None:
         self._enter_step(self._test_run(trainer, pl_module).step(batch, dataloader_idx))
 
-    def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+    def on_test_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        for peer in _peers(trainer):
+            if peer._test is not None and peer._around_step is not None:
+                peer._test.outputs = outputs
         _leave_steps(trainer)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -289,17 +304,15 @@ class LabelShiftCallback(_EitherCallback):
 
     def _input_check(self, module: LightningModule) -> InputCheck:
         if self._check is None:
-            watch = Watch(module, self._keeper.network)
-            self._check = InputCheck(watch, partial(self._run_network, module))
+            self._check = InputCheck(module, self._keeper.network, self._trial(module))
         return self._check
 
-    def _run_network(self, module: LightningModule, batch: Any) -> None:
-        network = _running.find_network(module, self._keeper.network)
-        _running.run_network(self._keeper.uq, network, module.trainer, module, batch)
+    def _trial(self, module: LightningModule) -> Callable[[Any], None]:
+        return partial(_running.run_network, self._keeper.uq, self._keeper.network, module)
 
     def _lend_steps(self, module: LightningModule) -> None:
         self._lent_steps.close()
-        trainer, trial = _internals.trainer_of(module), partial(self._run_network, module)
+        trainer, trial = _internals.trainer_of(module), self._trial(module)
         if trainer is not None and trainer.testing:
             self._lent_steps.enter_context(lend_test_step(module, trial))
         elif trainer is not None and trainer.predicting and self._predict_step is not None:
@@ -311,12 +324,19 @@ class LabelShiftCallback(_EitherCallback):
         """As late as can be: any earlier hook of a test or a prediction may swap the weights."""
         if self._started:
             return
-        stage = trainer.state.fn
+        stage, earlier = trainer.state.fn, self._keeper.weights["origin"]
         if stage == "validate" or (stage == "predict" and self._predict_step is None):
             self._keeper.recalibrate_if_stale(trainer, module)  # the module's own step may use uq
         else:
             self._keeper.ensure_calibrated(trainer, module)
         self._started = True
+        origin = self._keeper.weights["origin"]
+        if self._checkpoint_path and stage != "fit" and origin != earlier:
+            rank_zero_info(
+                f"LabelShiftCallback now follows other weights ({origin}). To keep their "
+                f"calibration, call callback.uq.save(path): {self._checkpoint_path} keeps the "
+                "last weights of training, with their own."
+            )
 
     def _save(self, trainer: Trainer) -> None:
         if self is _peers(trainer)[-1]:  # one file holds every callback's calibration
@@ -330,7 +350,8 @@ class LabelShiftCallback(_EitherCallback):
                 peer._start(trainer, module)
             check_test_loop(trainer, module)
             wrappers, group = self._keeper.for_each_loader(trainer), self._keeper.group(trainer)
-            self._test = TestRun(wrappers, module, group, self._input_check(module))
+            check = self._input_check(module)
+            self._test = TestRun(wrappers, module, group, check, reuse=self._reuse_outputs)
         return self._test
 
     def _finish_test(self, trainer: Trainer, module: LightningModule) -> _outputs.Results:
@@ -341,17 +362,21 @@ class LabelShiftCallback(_EitherCallback):
             _outputs.forecast_of(uq, group) if report is None else report
             for report, uq in zip(self._reports, wrappers, strict=True)
         ]
-        _outputs.write(results, self._own_prefix(trainer), trainer)
+        prefix, weights = self._own_prefix(trainer), self._keeper.weights
+        if _outputs.forecast_is_stale(prefix, trainer, weights):  # such as the fit's, beside "best"
+            _outputs.write(self._forecasts(Group()), prefix, trainer, weights)
+        _outputs.write(results, prefix, trainer, weights)
         return results
+
+    def _forecasts(self, group: Group) -> _outputs.Results:
+        wrappers = self._keeper.sites.values() or filter(_seam.has_target, [self._keeper.uq])
+        return [_outputs.forecast_of(uq, group) for uq in wrappers]
 
     def _log_forecasts(self, trainer: Trainer) -> None:
         """After a fit or a prediction, which no labelled test may ever follow."""
-        keeper, prefix = self._keeper, self._own_prefix(trainer)
-        shifted = keeper.correction.num_classes and keeper.correction.target.shifted
-        wrappers = list(keeper.sites.values()) or [keeper.uq] * bool(shifted)
-        results = [_outputs.forecast_of(uq, keeper.group(trainer)) for uq in wrappers]
+        results, prefix = self._forecasts(self._keeper.group(trainer)), self._own_prefix(trainer)
         _outputs.log_afterwards(results, prefix, trainer)
-        _outputs.write(results, prefix, trainer)
+        _outputs.write(results, prefix, trainer, self._keeper.weights)
 
     def _own_prefix(self, trainer: Trainer) -> str:
         number = [x for x in _peers(trainer) if x._prefix == self._prefix].index(self) + 1

@@ -13,9 +13,6 @@ from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signatu
 
 from .._data.distributed import patched
 
-# Attributes of a module in which Lightning notes the running hook. They change no output.
-HOOK_NOTES = ("_current_fx_name",)
-
 
 def module_attached_by(name: str, value: Any) -> LightningModule | None:
     """The module, if setting this attribute of a callback is Lightning attaching it for a run.

@@ -5,15 +5,12 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from .._correction import Correction
-from .._correction.session import Session, only_target
-from .._correction.storage import check_payload, payload_of
 from .._data.distributed import Group
 from .._data.fingerprint import digest_of, fingerprint, same_weights
-from .._parts.fitted import all_or_nothing
+from .._data.names import warn_of_moved_names
 from .._utils.messages import warn
-from .._wrapper import LabelShiftUQ, session_of
-from . import _internals, _running, _sites
+from .._wrapper import LabelShiftUQ
+from . import _internals, _running, _seam, _sites
 from ._data import DEFAULT_TARGET, Data, identity, warn_if_seen
 
 
@@ -22,6 +19,7 @@ class Keeper:
 
     _labelled = Data("labelled", None)
     sites: _sites.Sites = {}  # noqa: RUF012 (replaced, never changed)
+    passed_over = ""  # why the calibration in this run's checkpoint is of no use
 
     def __init__(
         self,
@@ -42,7 +40,9 @@ class Keeper:
             raise ValueError("estimation must be other rows than source. Leave it out to split.")
         self._known = {name: value for name, value in known.items() if value is not None}
         if self._known:
-            only_target(target=None if target.name == DEFAULT_TARGET else target.given, **known)
+            _seam.only_target(
+                target=None if target.name == DEFAULT_TARGET else target.given, **known
+            )
             self._target = Data("target", None)
         # What uq was calibrated under; empty when it holds no calibration.
         self._stamp: dict[str, str] = {}
@@ -50,33 +50,40 @@ class Keeper:
         self.loaded = False  # from a checkpoint, and not yet compared with this callback's data
 
     @property
-    def correction(self) -> Correction:
-        return session_of(self.uq).correction
+    def weights(self) -> dict[str, str]:
+        """Which weights the calibration is for, in words and as a fingerprint."""
+        origin = self._stamp.get("origin", "those of an earlier calibration")
+        return {"origin": origin, "fingerprint": self._stamp.get("weights", "")}
 
     def group(self, trainer: Trainer) -> Group:
-        return Group.current(self.correction.options.distributed and trainer.world_size > 1)
+        return Group.current(trainer.world_size > 1 and _seam.options_of(self.uq)["distributed"])
 
     def state(self) -> dict[str, Any]:
         if not self._stamp:
             return {}
-        state = payload_of(self.correction) | {"stamp": dict(self._stamp)}
+        state = _seam.record_of(self.uq) | {"stamp": dict(self._stamp)}
         return state | ({"sites": _sites.stored(self.sites, state["state"])} if self.sites else {})
 
     def offer(self, state: dict[str, Any]) -> None:
         """A checkpoint's calibration. It displaces ours only if it proves to fit the weights."""
         if state:
-            self._offered = check_payload(state, "The checkpoint's calibration")
+            self._offered = _seam.check_record(state, "The checkpoint's calibration")
+            if state["options"]["output_fn"] and not _seam.options_of(self.uq)["output_fn"]:
+                warn(
+                    "The checkpoint's calibration was made with an output_fn, and this callback "
+                    "has none. Code is not saved: pass it again, or no guarantee holds."
+                )
             if not self._stamp:
                 self.adopt(state, loaded=True)
 
     def adopt(self, state: dict[str, Any], *, loaded: bool) -> None:
-        self.correction.load_state_dict(state["state"])
+        _seam.restore(self.uq, state)
+        warn_of_moved_names(state["options"]["class_names"], self.uq.class_names)
         self.sites = _sites.restored(self.uq, state)
         self._stamp, self.loaded = dict(state["stamp"]), loaded
 
     def forget(self) -> None:
-        correction = self.correction
-        correction.clear(correction.weights.device)
+        _seam.clear(self.uq)
         self._stamp, self._offered, self.sites = {}, {}, {}
 
     def wrap(self, model: Any) -> None:
@@ -87,7 +94,7 @@ class Keeper:
     def move(self, device: torch.device) -> None:
         """Move the calibrations, but not the network."""
         for uq in (self.uq, *self.sites.values()):
-            session_of(uq).correction.to(device)
+            _seam.move(uq, device)
 
     def for_each_loader(self, trainer: Trainer) -> list[LabelShiftUQ]:
         """The wrapper that serves each loader of the running test or prediction."""
@@ -138,15 +145,18 @@ class Keeper:
             "precision": str(trainer.precision),
             "data": "sampled" if _running.dev_run_batches(trainer) else "whole",
         }
-        correction, stamp, sites = self.correction, dict(self._stamp), self.sites
+        stamp, sites = dict(self._stamp), self.sites
         self.move(trainer.strategy.root_device)
         with (
             _running.as_if_testing(trainer, module),
             _running.kept_buffers(module),
-            all_or_nothing(correction),
+            _seam.kept_on_failure(self.uq),
         ):
             if self._must_calibrate(trainer, module, run):
-                stamp, sites = run | {"source": self._calibrate(trainer, module)}, {}
+                same = stamp.get("weights") == run["weights"]
+                origin = self.weights["origin"] if same else _origin_of_weights(trainer)
+                stamp = run | {"origin": origin, "source": self._calibrate(trainer, module)}
+                sites = {}
             if self._must_adapt(trainer, module, stamp):
                 sites = self._adapt(trainer, module, sites)
                 stamp["prior"] = self._priors(sites)
@@ -200,10 +210,10 @@ class Keeper:
                 if self._stamp
                 else "No calibration was found for these weights and options"
             )
+            cure = "Or load the calibrated checkpoint, with the options that made it."
             raise ValueError(
                 f"{found}, and there is no source data to calibrate on. Pass source= to "
-                "LabelShiftCallback, or load the calibrated checkpoint with the options that "
-                "made it."
+                f"LabelShiftCallback. {self.passed_over or cure}"
             )
         if self._stamp["precision"] != run["precision"]:
             warn(
@@ -261,7 +271,7 @@ class Keeper:
         if self._labelled.given is not None:
             labelled = group.each(lambda: self._labelled.fetch(trainer, module))
         if target is None and labelled is None and not self._known:
-            if not sites and not self.correction.target.shifted:
+            if not sites and not _seam.has_target(self.uq):
                 warn(
                     "LabelShiftCallback has no target data, so it is calibrated for the source's "
                     f"class mix alone. Pass target= or prior=, or define {DEFAULT_TARGET}()."
@@ -285,10 +295,18 @@ class Keeper:
 
     def _session(
         self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, loader: int = 0
-    ) -> Session:
+    ) -> Any:
         reader = _running.own_reader(uq, trainer, module, loader)
-        return Session(session_of(uq).correction, reader, self.group(trainer))
+        return _seam.session_with(uq, reader, self.group(trainer))
 
 
-def _opened(trainer: Trainer, session: Session, data: Data, fetched: Any) -> Any:
+def _origin_of_weights(trainer: Trainer) -> str:
+    if trainer.state.fn == "fit":
+        return f"the last of training, at step {trainer.global_step}"
+    if trainer.ckpt_path:
+        return f"loaded from {trainer.ckpt_path}"
+    return "those that the module held, with no checkpoint loaded"
+
+
+def _opened(trainer: Trainer, session: Any, data: Data, fetched: Any) -> Any:
     return session.group.each(lambda: data.open(trainer, fetched, session.reader))

@@ -3,9 +3,10 @@
 import io
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from itertools import count
+from textwrap import fill
 from typing import Any
 
 import fsspec
@@ -13,8 +14,8 @@ import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._correction.storage import write_atomically
 from .._data.distributed import Group
+from .._data.fingerprint import same_weights
 from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
 from .._utils.messages import warn
@@ -22,6 +23,7 @@ from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
 from ._internals import add_callback_metrics
 from ._running import dev_run_batches
+from ._seam import write_atomically
 
 Results = Sequence[Report | Forecast | None]  # one for each loader or site
 
@@ -115,23 +117,46 @@ def keep_own_loader(results: list[dict[str, Any]], prefix: str) -> None:
                 del result[key]
 
 
-def write(results: Results, prefix: str, trainer: Trainer) -> None:
-    """Put each result into the run's folder, as JSON and as a picture, and send that to loggers."""
-    if not trainer.loggers or dev_run_batches(trainer) or not trainer.is_global_zero:
+def write(results: Results, prefix: str, trainer: Trainer, weights: dict[str, str]) -> None:
+    """Put each result into the run's folder, as JSON and as a picture, and send that to loggers.
+
+    One folder may get results for several ``weights``, so each file says which it is about.
+    """
+    if not _writes(trainer):
         return
     folder = _run_folder(trainer)
     for report, start, suffix in _named(results, prefix):
         tag = f"{start}/report{suffix}" if isinstance(report, Report) else f"{start}{suffix}"
-        stem, picture = f"{folder}/{tag.replace('/', '_')}", None
+        stem, picture = _stem(folder, tag), None
         with _only_warning("drawn"):
-            picture = _picture(report)
+            picture = _picture(report, f"Model weights: {weights['origin']}")
         with _only_warning(f"written to {folder}"):
-            _write_file(f"{stem}.json", _as_json(report).encode())
+            content = _as_dict(report) | {"model_weights": weights}
+            _write_file(f"{stem}.json", json.dumps(content, indent=2).encode())
             if picture is not None:
                 _write_file(f"{stem}.png", picture)
         for logger in trainer.loggers if picture is not None else []:
             with _only_warning(f"sent to {type(logger).__name__}"):
                 _send(logger, tag, picture, trainer.global_step)
+
+
+def forecast_is_stale(prefix: str, trainer: Trainer, weights: dict[str, str]) -> bool:
+    """Whether this rank writes, and the run's folder holds a forecast for other weights."""
+    for suffix in ("", f"{_LOADER}0") if _writes(trainer) else ():
+        path = _stem(_run_folder(trainer), f"{prefix}/forecast{suffix}") + ".json"
+        filesystem, name = fsspec.core.url_to_fs(path)
+        with suppress(OSError, ValueError):
+            earlier = json.loads(filesystem.cat_file(name)).get("model_weights", {})
+            return not same_weights(earlier.get("fingerprint", ""), weights["fingerprint"])
+    return False
+
+
+def _writes(trainer: Trainer) -> bool:
+    return bool(trainer.loggers) and not dev_run_batches(trainer) and trainer.is_global_zero
+
+
+def _stem(folder: str, tag: str) -> str:
+    return f"{folder}/{tag.replace('/', '_')}"
 
 
 @contextmanager
@@ -159,9 +184,9 @@ def _write_file(path: str, content: bytes) -> None:
     write_atomically(path, lambda file: file.write(content))
 
 
-def _as_json(result: Report | Forecast) -> str:
+def _as_dict(result: Report | Forecast) -> dict[str, Any]:
     if isinstance(result, Report):
-        return result.to_json()
+        return json.loads(result.to_json())
 
     def plain(value: Any) -> Any:
         array = np.asarray(value)
@@ -169,10 +194,10 @@ def _as_json(result: Report | Forecast) -> str:
 
     figures = {key: dict(zip(x._fields, map(plain, x), strict=True)) for key, x in result.items()}
     context = {"level": result.level, "class_names": result.class_names, "notes": result.notes}
-    return json.dumps(figures | context, indent=2)
+    return figures | context
 
 
-def _picture(report: Report | Forecast) -> bytes | None:
+def _picture(report: Report | Forecast, caption: str) -> bytes | None:
     if find_spec("matplotlib") is None:
         rank_zero_info("Install torch_lsuq's 'plots' extra to get the report as a picture too.")
         return None
@@ -183,7 +208,9 @@ def _picture(report: Report | Forecast) -> bytes | None:
 
     png = io.BytesIO()
     draw: Any = sheet if isinstance(report, Report) else forecast_sheet
-    draw(report, Figure()).savefig(png, format="png")
+    figure = draw(report, Figure())
+    figure.supxlabel(fill(caption, 160), fontsize="small", parse_math=False)
+    figure.savefig(png, format="png")
     return png.getvalue()
 
 

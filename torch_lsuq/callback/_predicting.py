@@ -6,9 +6,9 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._correction.session import Prediction, predict
 from .._utils.random import Stream, preserved_generators, seed_or_drawn
-from .._wrapper import LabelShiftUQ, session_of
+from .._wrapper import LabelShiftUQ
+from . import _seam
 from ._internals import stand_in_steps
 from ._running import copied, loop_reader, without_side_effects
 
@@ -18,7 +18,7 @@ class PredictStep:
 
     def __init__(self) -> None:
         self._draws: Stream | None = None
-        self._ready: list[Prediction] = []
+        self._ready: list[tuple[Any, ...]] = []
 
     def lend(
         self, module: LightningModule, trial: Callable[[Any], Any]
@@ -37,11 +37,10 @@ class PredictStep:
         self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, batch: Any
     ) -> None:
         """Before the step, which runs in the trainer's precision and would round the scores."""
-        with without_side_effects(trainer, module):
+        with without_side_effects(module):
             rows = loop_reader(uq, trainer).read(copied(batch), None, labelled=False)
-        correction = session_of(uq).correction
-        if self._draws is None and correction.options.seed is None:
+        if self._draws is None and _seam.options_of(uq)["seed"] is None:
             with preserved_generators():  # the wrapper would draw from the global generator
                 self._draws = Stream(seed_or_drawn(None), f"predict {trainer.global_rank}")
         u = None if self._draws is None else self._draws.draw(rows.logits)
-        self._ready = [predict(correction, rows, u)]
+        self._ready = [_seam.predict(uq, rows, u)]

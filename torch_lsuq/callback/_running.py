@@ -4,6 +4,7 @@ import copy
 from collections import UserDict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -19,11 +20,12 @@ from .._data.reader import Reader
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map
-from .._wrapper import LabelShiftUQ, session_of
-from . import _internals
+from .._wrapper import LabelShiftUQ
+from . import _internals, _seam
 
-PLAIN = (bool, int, float, str, bytes, type(None))
+_COPYABLE = (Tensor, np.ndarray, bool, int, float, str, bytes, type(None))
 _SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy"}
+_own_pass = ContextVar("own_pass", default=False)
 
 
 def refuse_sharded_strategy(trainer: Trainer) -> None:
@@ -83,7 +85,7 @@ def copied(value: Any) -> Any:
 def can_copy(value: Any) -> bool:
     """Whether :func:`copied` gives a copy that shares nothing changeable."""
     return all(
-        can_copy(x.data) if isinstance(x, UserDict) else isinstance(x, (Tensor, np.ndarray, *PLAIN))
+        can_copy(x.data) if isinstance(x, UserDict) else isinstance(x, _COPYABLE)
         for x in tree_leaves(value)
     )
 
@@ -91,15 +93,14 @@ def can_copy(value: Any) -> bool:
 def loop_reader(uq: LabelShiftUQ, trainer: Trainer) -> Reader:
     """A reader for copies of batches that the trainer has already prepared."""
     context = trainer.precision_plugin.test_step_context
-    return replace(session_of(uq).reader, context=context)
+    return replace(_seam.reader_of(uq), context=context)
 
 
-def run_network(
-    uq: LabelShiftUQ, network: Any, trainer: Trainer, module: LightningModule, batch: Any
-) -> None:
+def run_network(uq: LabelShiftUQ, name: str | None, module: LightningModule, batch: Any) -> None:
     """Run a prepared batch as a calibration would, for the sake of the calls alone."""
-    with without_side_effects(trainer, module), kept_buffers(module):
-        replace(loop_reader(uq, trainer), model=network).read(batch, None, labelled=False)
+    reader = replace(loop_reader(uq, module.trainer), model=find_network(module, name))
+    with without_side_effects(module), kept_buffers(module):
+        reader.read(batch, None, labelled=False)
 
 
 def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, loader: int) -> Reader:
@@ -129,14 +130,23 @@ def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, load
 
 
 @contextmanager
-def without_side_effects(trainer: Trainer, module: LightningModule) -> Iterator[None]:
+def without_side_effects(module: LightningModule) -> Iterator[None]:
     """Running the network leaves the generators, the training flags and the logs as they were."""
-    with (
-        preserved_generators(trainer.strategy.root_device),
-        evaluation_mode(module),
-        _internals.silenced_logging(module),
-    ):
-        yield
+    token = _own_pass.set(True)
+    try:
+        with (
+            preserved_generators(module.trainer.strategy.root_device),
+            evaluation_mode(module),
+            _internals.silenced_logging(module),
+        ):
+            yield
+    finally:
+        _own_pass.reset(token)
+
+
+def in_own_pass() -> bool:
+    """Whether the network is being run by one of the callbacks, rather than by a step."""
+    return _own_pass.get()
 
 
 @contextmanager
@@ -146,7 +156,7 @@ def as_if_testing(trainer: Trainer, module: LightningModule) -> Iterator[None]:
     try:
         if device != root:
             module.to(root)
-        with _internals.testing_stage(trainer), without_side_effects(trainer, module):
+        with _internals.testing_stage(trainer), without_side_effects(module):
             yield
     finally:
         if device != root:

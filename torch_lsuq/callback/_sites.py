@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._correction.storage import payload_of
-from .._wrapper import LabelShiftUQ, session_of
+from .._wrapper import LabelShiftUQ
+from . import _seam
 
 Site = int | str
 Sites = dict[Site, LabelShiftUQ]
@@ -58,7 +58,7 @@ def stored(sites: Sites, shared: dict[str, Any]) -> dict[Site, dict[str, Any]]:
         other = shared.get(name)
         return other is None or other.dtype != value.dtype or not other.equal(value)
 
-    states = ((key, payload_of(session_of(uq).correction)["state"]) for key, uq in sites.items())
+    states = ((key, _seam.record_of(uq)["state"]) for key, uq in sites.items())
     return {key: {k: x for k, x in state.items() if differs(k, x)} for key, state in states}
 
 
@@ -66,5 +66,5 @@ def restored(uq: LabelShiftUQ, state: dict[str, Any]) -> Sites:
     """The sites of a callback's state, as forks of ``uq``, which holds the shared part."""
     sites = {key: uq.fork() for key in state.get("sites", {})}
     for key, site in sites.items():
-        session_of(site).correction.load_state_dict(state["state"] | state["sites"][key])
+        _seam.restore(site, state | {"state": state["state"] | state["sites"][key]})
     return sites

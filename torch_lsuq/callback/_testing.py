@@ -1,26 +1,21 @@
 """Scoring the trainer's test batches."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._correction.session import Session
-from .._data.batches import split
 from .._data.distributed import Group
 from .._data.passes import RowsThatCount
-from .._data.reader import MissingLabelsError, Rows
+from .._data.reader import MissingLabelsError, Reader, Rows
 from .._data.samplers import unfairness, warn_of_resampling
-from .._report.evaluation import Evaluation
 from .._report.report import Report
 from .._utils.random import preserved_generators
-from .._wrapper import LabelShiftUQ, session_of
-from . import _internals
-from ._calls import Recording
+from .._wrapper import LabelShiftUQ
+from . import _internals, _reuse, _seam
 from ._preprocessing import InputCheck
-from ._running import can_copy, copied, loop_reader, without_side_effects
+from ._running import copied, loop_reader, without_side_effects
 
 
 def lend_test_step(
@@ -39,123 +34,88 @@ def lend_test_step(
     return _internals.stand_in_steps(module, test_step=step) if missing else nullcontext()
 
 
-@dataclass
 class _Loader:
     """What is kept for one test loader."""
 
-    session: Session
-    counted: RowsThatCount
-    evaluation: Evaluation
-    may_reuse: bool = True
-    unlabelled: MissingLabelsError | None = None
+    def __init__(self, uq: LabelShiftUQ, trainer: Trainer, data: Any, evaluation: Any) -> None:
+        self.reader, self.evaluation = loop_reader(uq, trainer), evaluation
+        self.num_classes, self.has_target = _seam.num_classes(uq), _seam.has_target(uq)
+        self._counted = RowsThatCount(data)
+        self.compared = False
+        self.of_outputs: Reader | None = None  # once the step's outputs have proved to be logits
+        self.unlabelled: MissingLabelsError | None = None
 
-    def read(self, batch: Any) -> Rows:
-        return self.session.reader.read(batch, self.session.correction.num_classes, labelled=True)
+    def score(self, reader: Reader, batch: Any) -> Rows:
+        rows = reader.read(batch, self.num_classes, labelled=True)
+        self.evaluation.update(self._counted(rows))
+        return rows
 
 
 class TestRun:
-    """Scores each batch by the callback's own call of the network.
+    """Scores each batch by the callback's own pass, which comes before the test step.
 
-    That call comes after the test step, and is answered from the step's as far as the two prove
-    to be the same. For a loader on which nothing is the same, it comes before the step.
+    With ``reuse``, that pass runs on each loader's first batch alone, to check the step's outputs.
     """
 
     def __init__(
-        self, wrappers: list[LabelShiftUQ], module: LightningModule, group: Group, check: InputCheck
+        self,
+        wrappers: list[LabelShiftUQ],
+        module: LightningModule,
+        group: Group,
+        check: InputCheck,
+        *,
+        reuse: bool,
     ) -> None:
-        self._module, self._group, self._check = module, group, check
-        trainer = module.trainer
-        sessions = [
-            Session(session_of(x).correction, loop_reader(x, trainer), group) for x in wrappers
-        ]
-        with preserved_generators():
-            stream = sessions[0].streams()
-        loaders = _internals.running_loaders(trainer)
+        self._module, self._group, self._check, self._reuse = module, group, check, reuse
+        loaders = _internals.running_loaders(module.trainer)
         for cause in filter(None, map(unfairness, loaders)):
             warn_of_resampling("test", cause)
+        with preserved_generators():
+            evaluations = _seam.evaluations(wrappers, group)
         self._loaders = [
-            _Loader(
-                session, RowsThatCount(loader), Evaluation(session.correction, stream("predict"))
-            )
-            for session, loader in zip(sessions, loaders, strict=True)
+            _Loader(uq, module.trainer, data, evaluation)
+            for uq, data, evaluation in zip(wrappers, loaders, evaluations, strict=True)
         ]
         self._failure: Exception | None = None
-        check.watch.expect_present_weights()
+        self.outputs: Any = None  # of the running step; set before its context ends
 
     @contextmanager
     def step(self, batch: Any, index: int) -> Iterator[None]:
         """Surround a test step."""
-        loader, watch = self._loaders[index], self._check.watch
-        own = copied(batch)  # the step may pop the labels
-        if not loader.may_reuse:
-            self._score(own, loader)
+        loader, own = self._loaders[index], None
+        kept = copied(batch) if self._reuse else None  # the step may pop the labels
+        first, loader.compared = not loader.compared, True
+        with ExitStack() as around:
+            if first:
+                ours = around.enter_context(self._check.recording(own=True))
+                theirs = around.enter_context(self._check.recording(own=False))
+            if self._failure is None and loader.of_outputs is None:
+                with self._scoring(loader), without_side_effects(self._module):
+                    own = loader.score(loader.reader, copied(batch))
+            if loader.unlabelled is not None:
+                around.enter_context(_explaining_failure(self._module))
             yield
-            return
+        outputs, self.outputs = self.outputs, None
+        if first:
+            self._check.compare("test_step", theirs, ours)
+        if self._failure is None and self._reuse:
+            with self._scoring(loader), without_side_effects(self._module):
+                if loader.of_outputs is not None:
+                    loader.score(_reuse.answering(loader.of_outputs, outputs), kept)
+                elif own is not None and (own.counts is None or own.counts.any()):
+                    loader.of_outputs = _reuse.verified(loader.reader, outputs, kept, own)
 
-        def score(replay: Recording) -> Recording:
-            rows = None
-            if replay.calls:
-                # If forward misses a side effect of a call that was answered, it runs in full.
-                with watch.recording(replay) as ours, suppress(Exception):
-                    rows = self._read(copied(own), loader)
-            if rows is None:
-                with watch.recording(Recording()) as ours:
-                    self._score(own, loader)
-            else:
-                self._score(own, loader, rows)
-            return ours
-
-        # The module's own hook runs between ours and the step, and may swap the weights.
-        waits = can_copy(batch) and _internals.is_placeholder(self._module.on_test_batch_start)
-        early = None if waits else score(Recording())
-        with self._explaining_failure(own, loader), watch.recording() as theirs:
-            yield
-        ours = early or score(theirs)
-        self._check.compare("test_step", theirs, ours)
-        loader.may_reuse = ours.reused
-
-    def _read(self, batch: Any, loader: _Loader) -> Rows:
-        with without_side_effects(self._module.trainer, self._module):
-            return loader.read(batch)
-
-    def _score(self, batch: Any, loader: _Loader, rows: Rows | None = None) -> None:
-        if self._failure is not None:
-            return
+    @contextmanager
+    def _scoring(self, loader: _Loader) -> Iterator[None]:
         try:
-            rows = self._read(batch, loader) if rows is None else rows
-            loader.evaluation.update(loader.counted(rows))
+            yield
         except Exception as error:
-            if isinstance(error, MissingLabelsError) and loader.session.correction.target.shifted:
+            if isinstance(error, MissingLabelsError) and loader.has_target:
                 loader.unlabelled = error  # it gets a forecast in place of a report
             elif self._group.size == 1:
                 raise
             else:
                 self._failure = error  # raised once all ranks meet, so that none is left waiting
-
-    def _explaining_failure(self, batch: Any, loader: _Loader) -> AbstractContextManager[None]:
-        """Say so if the step fails on a batch without labels."""
-        step = self._module.test_step
-
-        def explained(*args: Any, **kwargs: Any) -> Any:
-            try:
-                return step(*args, **kwargs)
-            except (LookupError, ValueError, TypeError) as error:
-                if self._lacks_labels(batch, loader):
-                    raise ValueError(
-                        f"test_step failed with {error!r} on a batch without labels. If it needs "
-                        "labels, leave it out or let it skip such batches, to get a forecast."
-                    ) from error
-                raise
-
-        return _internals.stand_in_steps(
-            self._module, test_step=_internals.looking_like(step, explained)
-        )
-
-    def _lacks_labels(self, batch: Any, loader: _Loader) -> bool:
-        reader = loader.session.reader
-        with suppress(Exception):
-            return split(batch, reader.reading, reader.seen, labelled=True).labels is None
-        return False
 
     def reports(self) -> list[Report | None]:
         """One for each loader, pooled over the ranks; ``None`` for a loader without labels."""
@@ -172,6 +132,22 @@ class TestRun:
             return None if any(errors) else loader.evaluation.report(list(sums))
 
         return list(map(report, self._loaders, zip(*self._group.gather(totals), strict=True)))
+
+
+def _explaining_failure(module: LightningModule) -> AbstractContextManager[None]:
+    """For a batch without labels, on which the step is likely to fail."""
+    step = module.test_step
+
+    def explained(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return step(*args, **kwargs)
+        except (LookupError, ValueError, TypeError) as error:
+            raise ValueError(
+                f"test_step failed with {error!r} on a batch without labels. If it needs "
+                "labels, leave it out or let it skip such batches, to get a forecast."
+            ) from error
+
+    return _internals.stand_in_steps(module, test_step=_internals.looking_like(step, explained))
 
 
 def check_test_loop(trainer: Trainer, module: LightningModule) -> None:

@@ -1,0 +1,92 @@
+"""All that the callback needs of a wrapper beyond its public members.
+
+No other file of the callback knows how a calibration is held, fitted, stored or scored.
+"""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._correction import options, session, storage
+from .._data.distributed import Group
+from .._data.reader import Reader, Rows
+from .._parts.fitted import all_or_nothing
+from .._report.evaluation import Evaluation
+from .._wrapper import LabelShiftUQ, session_of
+
+only_target = session.only_target
+check_record = storage.check_payload
+write_atomically = storage.write_atomically
+
+
+def options_of(uq: LabelShiftUQ) -> dict[str, Any]:
+    """As plain values. An option that a later release added is left out at its default."""
+    return session_of(uq).correction.options.plain()
+
+
+def fit_options_of(uq: LabelShiftUQ) -> dict[str, Any]:
+    """Those that a calibration depends on."""
+    return options.fit_options(options_of(uq))
+
+
+def default_options() -> dict[str, Any]:
+    return options.ADDED_DEFAULTS | fit_options_of(LabelShiftUQ())
+
+
+def num_classes(uq: LabelShiftUQ) -> int:
+    """0 before calibration."""
+    return session_of(uq).correction.num_classes
+
+
+def has_target(uq: LabelShiftUQ) -> bool:
+    return bool(num_classes(uq)) and session_of(uq).correction.target.shifted
+
+
+def record_of(uq: LabelShiftUQ) -> dict[str, Any]:
+    """What ``uq.save`` writes."""
+    return storage.payload_of(session_of(uq).correction)
+
+
+def restore(uq: LabelShiftUQ, record: dict[str, Any]) -> None:
+    """Load a record in place. Its class names last as long as its calibration does."""
+    correction = session_of(uq).correction
+    with all_or_nothing(correction):
+        correction.load_state_dict(record["state"])
+        correction.options.check_names(correction.num_classes)
+    if (names := record["options"]["class_names"]) and not correction.options.class_names:
+        correction.notes = correction.notes | {"seen": correction.seen | {"names": list(names)}}
+
+
+def clear(uq: LabelShiftUQ) -> None:
+    correction = session_of(uq).correction
+    correction.clear(correction.weights.device)
+
+
+def move(uq: LabelShiftUQ, device: torch.device) -> None:
+    """Move the calibration, but not the network."""
+    session_of(uq).correction.to(device)
+
+
+def kept_on_failure(uq: LabelShiftUQ) -> AbstractContextManager[None]:
+    return all_or_nothing(session_of(uq).correction)
+
+
+def reader_of(uq: LabelShiftUQ) -> Reader:
+    return session_of(uq).reader
+
+
+def session_with(uq: LabelShiftUQ, reader: Reader, group: Group) -> session.Session:
+    """Its ``calibrate`` and ``adapt`` are the wrapper's, with the trainer's reader and ranks."""
+    return session.Session(session_of(uq).correction, reader, group)
+
+
+def evaluations(wrappers: list[LabelShiftUQ], group: Group) -> list[Evaluation]:
+    """One for each wrapper, with the draws that its ``evaluate`` would use."""
+    stream = session_with(wrappers[0], reader_of(wrappers[0]), group).streams()
+    return [Evaluation(session_of(uq).correction, stream("predict")) for uq in wrappers]
+
+
+def predict(uq: LabelShiftUQ, rows: Rows, u: Tensor | None) -> session.Prediction:
+    return session.predict(session_of(uq).correction, rows, u)
