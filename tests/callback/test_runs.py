@@ -169,6 +169,28 @@ def test_trainer_flags(make_trainer, flags):
     assert (callback.checkpoint_path is None) == (trainer.checkpoint_callback is None)
 
 
+@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+@pytest.mark.parametrize("preset", ["paper", "sharp"])
+def test_a_deterministic_trainer_with_many_classes(make_trainer, preset):
+    def rows(size):
+        labels = torch.randint(50, (size,))
+        data = torch.utils.data.TensorDataset(
+            4 * torch.eye(50)[labels] + torch.randn(size, 50), labels
+        )
+        return torch.utils.data.DataLoader(data, 500)
+
+    module, test = Classifier(), rows(1000)
+    module.net = torch.nn.Linear(50, 50)
+    module.net.weight.data = 2 * torch.eye(50)
+    callback = attached(source=rows(2000), target=rows(1000), preset=preset, predict=True)
+    torch.use_deterministic_algorithms(False)
+    trainer = make_trainer(callback, deterministic=True)
+    trainer.fit(module, rows(500))
+    assert trainer.test(module, test)[0]["lsuq/coverage"] > 0.85
+    assert trainer.predict(module, test)[0].sets.shape == (500, 50)
+    assert torch.are_deterministic_algorithms_enabled()
+
+
 def test_limit_test_batches_limits_the_test_alone(make_trainer, trained):
     callback = attached()
     make_trainer(callback, limit_test_batches=1).test(trained, labelled_target())

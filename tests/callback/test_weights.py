@@ -112,6 +112,17 @@ def test_weights_swapped_by_the_module_when_training_ends(make_trainer, trained)
     assert_reports(result, by_hand(trained))
 
 
+def test_weights_that_cannot_be_read_are_never_taken_for_the_same(make_trainer, monkeypatch):
+    monkeypatch.setattr("torch_lsuq.callback._keeper.fingerprint", lambda *_, **__: "")
+    module, callback = Classifier(), attached()
+    trainer = make_trainer(callback)
+    trainer.fit(module, train())
+    sharpen(module, 2)
+    assert_reports(trainer.test(module, labelled_target())[0], by_hand(module))
+    with pytest.warns(LabelShiftWarning, match="weights cannot be read"):
+        make_trainer(stored()).test(module, labelled_target(), callback.checkpoint_path)
+
+
 def test_weights_that_the_state_dict_leaves_out(make_trainer, trained):
     trained.state_dict = dict
     trainer = make_trainer(attached())

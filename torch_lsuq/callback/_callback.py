@@ -331,7 +331,7 @@ class LabelShiftCallback(_EitherCallback):
             self._keeper.ensure_calibrated(trainer, module)
         self._started = True
         origin = self._keeper.weights["origin"]
-        if self._checkpoint_path and stage != "fit" and origin != earlier:
+        if self._checkpoint_path not in (None, trainer.ckpt_path) and origin != earlier:
             rank_zero_info(
                 f"LabelShiftCallback now follows other weights ({origin}). To keep their "
                 f"calibration, call callback.uq.save(path): {self._checkpoint_path} keeps the "

@@ -153,7 +153,7 @@ class Keeper:
             _seam.kept_on_failure(self.uq),
         ):
             if self._must_calibrate(trainer, module, run):
-                same = stamp.get("weights") == run["weights"]
+                same = same_weights(stamp.get("weights", ""), run["weights"])
                 origin = self.weights["origin"] if same else _origin_of_weights(trainer)
                 stamp = run | {"origin": origin, "source": self._calibrate(trainer, module)}
                 sites = {}
@@ -183,7 +183,8 @@ class Keeper:
         if not self._source.is_available(trainer, module):
             self._require_usable(run)
             return False
-        if not run.items() <= self._stamp.items():
+        # Weights that cannot be read have no fingerprint, and may be any.
+        if not (run["weights"] and run.items() <= self._stamp.items()):
             return True
         if self._source.name is None:
             if not self.loaded:
@@ -214,6 +215,11 @@ class Keeper:
             raise ValueError(
                 f"{found}, and there is no source data to calibrate on. Pass source= to "
                 f"LabelShiftCallback. {self.passed_over or cure}"
+            )
+        if not run["weights"]:
+            warn(
+                "The module's weights cannot be read, so the calibration may be for others. Pass "
+                "source= to calibrate again."
             )
         if self._stamp["precision"] != run["precision"]:
             warn(
