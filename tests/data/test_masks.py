@@ -168,12 +168,18 @@ def test_workers_that_repeat_a_stream():
     assert len(through(5 * torch.eye(3)[y], sharded=True)) == 200  # ties are no copies
 
 
+class Sized(Unsized):
+    def __len__(self):
+        return len(self.y)
+
+
+@pytest.mark.parametrize("kind", [TensorDataset, Sized])
 @pytest.mark.parametrize("split_batches", [False, True])
 @pytest.mark.parametrize("rows", [2, 25, 36, 43])
-def test_accelerates_padding_is_dropped(rows, split_batches):
+def test_accelerates_padding_is_dropped(rows, split_batches, kind):
     prepare = pytest.importorskip("accelerate.data_loader").prepare_data_loader
     x, y = populations.source(rows)
-    loader = DataLoader(TensorDataset(x, y), 6)
+    loader = DataLoader(kind(x, y), 6)
     shards = (prepare(loader, None, 3, rank, split_batches) for rank in range(3))
     found = torch.cat([read(reader_of(), shard)[0] for shard in shards])
     assert found[:, 0].sort().values.equal(x[:, 0].sort().values)

@@ -48,13 +48,18 @@ def _rows_of_shard(shard: Any) -> int | None:
 
 def rows_in_last_batch(loader: Any, rows: int) -> int:
     """How many rows of the batch in hand are real, where Accelerate knows that only at the end."""
-    if not getattr(loader, "end_of_dataloader", False) or loader.remainder <= 0:
+    if not getattr(loader, "end_of_dataloader", False):
         return rows
-    # The first serves loaders that rank 0 reads for all, the second iterable datasets.
-    for owner in (getattr(loader, "state", None), loader.dataset):
-        if (rank := getattr(owner, "process_index", None)) is not None:
-            return min(rows, max(0, loader.remainder - rank * rows))
-    return rows
+    shard = loader.dataset
+    if type(loader).__name__ == "DataLoaderDispatcher":  # rank 0 reads for all
+        rank, rest = loader.state.process_index, loader.remainder
+    elif type(shard).__name__ == "IterableDatasetShard" and isinstance(shard.dataset, Sized):
+        if shard.drop_last or loader.num_workers > 1 or not rows:  # each worker pads for itself
+            return rows
+        rank, rest = shard.process_index, len(shard.dataset) % (rows * shard.num_processes)
+    else:
+        return rows
+    return min(rows, max(0, rest - rank * rows)) if rest > 0 else rows
 
 
 def own_batches(ranks: Ranks, data: Any) -> Iterable[Any]:
