@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._data.distributed import Group
+from .._data import Ranks
 from .._report.report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ
@@ -349,32 +349,32 @@ class LabelShiftCallback(_EitherCallback):
             for peer in _peers(trainer):  # all before any step is watched, and alike on all ranks
                 peer._start(trainer, module)
             check_test_loop(trainer, module)
-            wrappers, group = self._keeper.for_each_loader(trainer), self._keeper.group(trainer)
+            wrappers, ranks = self._keeper.for_each_loader(trainer), self._keeper.ranks(trainer)
             check = self._input_check(module)
-            self._test = TestRun(wrappers, module, group, check, reuse=self._reuse_outputs)
+            self._test = TestRun(wrappers, module, ranks, check, reuse=self._reuse_outputs)
         return self._test
 
     def _finish_test(self, trainer: Trainer, module: LightningModule) -> _outputs.Results:
         """Give each loader's report, or its forecast if it had no labels."""
         self._reports, self._test = self._test_run(trainer, module).reports(), None
-        group, wrappers = self._keeper.group(trainer), self._keeper.for_each_loader(trainer)
+        ranks, wrappers = self._keeper.ranks(trainer), self._keeper.for_each_loader(trainer)
         results = [
-            _outputs.forecast_of(uq, group) if report is None else report
+            _outputs.forecast_of(uq, ranks) if report is None else report
             for report, uq in zip(self._reports, wrappers, strict=True)
         ]
         prefix, weights = self._own_prefix(trainer), self._keeper.weights
         if _outputs.forecast_is_stale(prefix, trainer, weights):  # such as the fit's, beside "best"
-            _outputs.write(self._forecasts(Group()), prefix, trainer, weights)
+            _outputs.write(self._forecasts(Ranks()), prefix, trainer, weights)
         _outputs.write(results, prefix, trainer, weights)
         return results
 
-    def _forecasts(self, group: Group) -> _outputs.Results:
+    def _forecasts(self, ranks: Ranks) -> _outputs.Results:
         wrappers = self._keeper.sites.values() or filter(_seam.has_target, [self._keeper.uq])
-        return [_outputs.forecast_of(uq, group) for uq in wrappers]
+        return [_outputs.forecast_of(uq, ranks) for uq in wrappers]
 
     def _log_forecasts(self, trainer: Trainer) -> None:
         """After a fit or a prediction, which no labelled test may ever follow."""
-        results, prefix = self._forecasts(self._keeper.group(trainer)), self._own_prefix(trainer)
+        results, prefix = self._forecasts(self._keeper.ranks(trainer)), self._own_prefix(trainer)
         _outputs.log_afterwards(results, prefix, trainer)
         _outputs.write(results, prefix, trainer, self._keeper.weights)
 

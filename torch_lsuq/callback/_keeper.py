@@ -5,9 +5,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from .._data.distributed import Group
-from .._data.fingerprint import digest_of, fingerprint, same_weights
-from .._data.names import warn_of_moved_names
+from .._data import Ranks, digest_of, fingerprint, same_weights, warn_of_moved_names
 from .._utils.messages import warn
 from .._wrapper import LabelShiftUQ
 from . import _internals, _running, _seam, _sites
@@ -55,8 +53,8 @@ class Keeper:
         origin = self._stamp.get("origin", "those of an earlier calibration")
         return {"origin": origin, "fingerprint": self._stamp.get("weights", "")}
 
-    def group(self, trainer: Trainer) -> Group:
-        return Group.current(trainer.world_size > 1 and _seam.options_of(self.uq)["distributed"])
+    def ranks(self, trainer: Trainer) -> Ranks:
+        return Ranks.current(trainer.world_size > 1 and _seam.options_of(self.uq)["distributed"])
 
     def state(self) -> dict[str, Any]:
         if not self._stamp:
@@ -106,7 +104,7 @@ class Keeper:
         """Raise for what would stop a calibration."""
         _running.find_network(module, self.network)
         with _running.as_if_testing(trainer, module):
-            self.group(trainer).each(lambda: self._check_data(trainer, module))
+            self.ranks(trainer).each(lambda: self._check_data(trainer, module))
 
     def _check_data(self, trainer: Trainer, module: LightningModule) -> None:
         self._source.check(trainer, module)
@@ -165,7 +163,7 @@ class Keeper:
     def _bind(self, trainer: Trainer, module: LightningModule) -> str:
         """Wrap the module, take an offered calibration that fits it, and give its fingerprint."""
         self.wrap(_running.find_network(module, self.network))
-        weights = self.group(trainer).from_first(lambda: fingerprint(module, partly=True))
+        weights = self.ranks(trainer).from_first(lambda: fingerprint(module, partly=True))
 
         def fits(stamp: dict[str, str]) -> bool:
             return same_weights(stamp.get("weights", ""), weights)
@@ -192,7 +190,7 @@ class Keeper:
             found = self._identity(trainer, self._source.given)
             return not found or found != self._stamp["source"]
         try:
-            source = self.group(trainer).each(
+            source = self.ranks(trainer).each(
                 lambda: self._source.fetch(trainer, module, set_up=False)
             )
         except ValueError:  # not set up in this stage, and not needed
@@ -228,7 +226,7 @@ class Keeper:
             )
 
     def _identity(self, trainer: Trainer, data: Any) -> str:
-        found = self.group(trainer).gather(lambda: identity(data))
+        found = self.ranks(trainer).gather(lambda: identity(data))
         return " ".join(sorted(set(map(str, found)))) if all(found) else ""
 
     def _warn_if_changed(self, source: str, consequence: str) -> None:
@@ -240,17 +238,18 @@ class Keeper:
             )
 
     def _calibrate(self, trainer: Trainer, module: LightningModule) -> str:
-        group = self.group(trainer)
-        group.each(lambda: self._check_data(trainer, module))
-        source, estimation = group.each(lambda: self._source.fetch(trainer, module)), None
+        ranks = self.ranks(trainer)
+        ranks.each(lambda: self._check_data(trainer, module))
+        source, estimation = ranks.each(lambda: self._source.fetch(trainer, module)), None
         found = self._identity(trainer, source)
         self._warn_if_changed(found, "If the model has seen these rows, no guarantee holds.")
         warn_if_seen(trainer, self._source, source)
-        session = self._session(self.uq, trainer, module)
+        reader = _running.own_reader(self.uq, trainer, module, 0)
         if self._estimation.given is not None:
-            estimation = group.each(lambda: self._estimation.fetch(trainer, module))
-            estimation = _opened(trainer, session, self._estimation, estimation)
-        session.calibrate(_opened(trainer, session, self._source, source), estimation)
+            estimation = ranks.each(lambda: self._estimation.fetch(trainer, module))
+            estimation = ranks.each(lambda: self._estimation.open(trainer, estimation, reader))
+        source = ranks.each(lambda: self._source.open(trainer, source, reader))
+        _seam.session_with(self.uq, reader, ranks).calibrate(source, estimation)
         return found
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
@@ -258,7 +257,7 @@ class Keeper:
         if "prior" not in stamp or self.loaded:
             return True
         # A method may give new data at each call; but what the user adapted to by hand stays.
-        if self.group(trainer).from_first(lambda: self._priors(self.sites)) != stamp["prior"]:
+        if self.ranks(trainer).from_first(lambda: self._priors(self.sites)) != stamp["prior"]:
             return False
         named = self._target.name is not None and self._has_target(trainer, module)
         once = self._target.spent or self._labelled.spent
@@ -271,11 +270,11 @@ class Keeper:
         self, trainer: Trainer, module: LightningModule, sites: _sites.Sites
     ) -> _sites.Sites:
         """Adapt ``uq``, or else a new fork for each site. Gives the sites that hold from now on."""
-        group, target, labelled = self.group(trainer), None, None
+        ranks, target, labelled = self.ranks(trainer), None, None
         if self._has_target(trainer, module):
-            target = group.each(lambda: self._target.fetch(trainer, module))
+            target = ranks.each(lambda: self._target.fetch(trainer, module))
         if self._labelled.given is not None:
-            labelled = group.each(lambda: self._labelled.fetch(trainer, module))
+            labelled = ranks.each(lambda: self._labelled.fetch(trainer, module))
         if target is None and labelled is None and not self._known:
             if not sites and not _seam.has_target(self.uq):
                 warn(
@@ -285,25 +284,19 @@ class Keeper:
             return sites
 
         def adapt(uq: LabelShiftUQ, loader: int, target: Any, labelled: Any) -> LabelShiftUQ:
-            session = self._session(uq, trainer, module, loader)
+            reader = _running.own_reader(uq, trainer, module, loader)
             if labelled is not None:
                 warn_if_seen(trainer, self._labelled, labelled)
-                labelled = _opened(trainer, session, self._labelled, labelled)
+                labelled = ranks.each(lambda: self._labelled.open(trainer, labelled, reader))
             if target is not None:
-                target = _opened(trainer, session, self._target, target)
-            session.adapt(target, labelled, **self._known)
+                target = ranks.each(lambda: self._target.open(trainer, target, reader))
+            _seam.session_with(uq, reader, ranks).adapt(target, labelled, **self._known)
             return uq
 
         pairs = _sites.by_site(target, labelled)
         if not pairs:
             adapt(self.uq, 0, target, labelled)
         return {key: adapt(self.uq.fork(), i, *pairs[key]) for i, key in enumerate(pairs)}
-
-    def _session(
-        self, uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, loader: int = 0
-    ) -> Any:
-        reader = _running.own_reader(uq, trainer, module, loader)
-        return _seam.session_with(uq, reader, self.group(trainer))
 
 
 def _origin_of_weights(trainer: Trainer) -> str:
@@ -312,7 +305,3 @@ def _origin_of_weights(trainer: Trainer) -> str:
     if trainer.ckpt_path:
         return f"loaded from {trainer.ckpt_path}"
     return "those that the module held, with no checkpoint loaded"
-
-
-def _opened(trainer: Trainer, session: Any, data: Data, fetched: Any) -> Any:
-    return session.group.each(lambda: data.open(trainer, fetched, session.reader))

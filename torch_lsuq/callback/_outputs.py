@@ -14,8 +14,7 @@ import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._data.distributed import Group
-from .._data.fingerprint import same_weights
+from .._data import Ranks, same_weights
 from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
 from .._utils.messages import warn
@@ -49,7 +48,7 @@ def save_checkpoint(trainer: Trainer, path: str | None) -> str | None:
     return path
 
 
-def forecast_of(uq: LabelShiftUQ, group: Group) -> Forecast | None:
+def forecast_of(uq: LabelShiftUQ, ranks: Ranks) -> Forecast | None:
     """The wrapper's forecast, the same on all ranks; ``None``, with the reason, if it has none."""
 
     def attempt() -> Forecast | None:
@@ -60,7 +59,7 @@ def forecast_of(uq: LabelShiftUQ, group: Group) -> Forecast | None:
             rank_zero_info(f"LabelShiftCallback logs no forecast. {error}")
             return None
 
-    return group.from_first(attempt)
+    return ranks.from_first(attempt)
 
 
 def _named(results: Results, prefix: str) -> Iterator[tuple[Report | Forecast, str, str]]:

@@ -14,9 +14,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._data.distributed import Group, refuse_sharded, sharded_model_error
-from .._data.models import evaluation_mode
-from .._data.reader import Reader
+from .._data import Ranks, Reader, evaluation_mode, refuse_sharded, sharded_model_error
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map
@@ -35,7 +33,7 @@ def refuse_sharded_strategy(trainer: Trainer) -> None:
 
 def warn_if_ranks_are_apart(trainer: Trainer) -> None:
     """Some strategies, such as XLA's, have several ranks but start no process group."""
-    if trainer.world_size > 1 and Group.current(True).size == 1:
+    if trainer.world_size > 1 and Ranks.current(True).size == 1:
         warn(
             f"{type(trainer.strategy).__name__} runs {trainer.world_size} ranks without a "
             "torch.distributed process group, so LabelShiftCallback cannot pool them: each rank "

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._correction import options, session, storage
-from .._data.distributed import Group
-from .._data.reader import Reader, Rows
+from .._data import Ranks, Reader, Rows
 from .._parts.fitted import all_or_nothing
 from .._report.evaluation import Evaluation
 from .._wrapper import LabelShiftUQ, session_of
@@ -77,14 +76,14 @@ def reader_of(uq: LabelShiftUQ) -> Reader:
     return session_of(uq).reader
 
 
-def session_with(uq: LabelShiftUQ, reader: Reader, group: Group) -> session.Session:
+def session_with(uq: LabelShiftUQ, reader: Reader, ranks: Ranks) -> session.Session:
     """Its ``calibrate`` and ``adapt`` are the wrapper's, with the trainer's reader and ranks."""
-    return session.Session(session_of(uq).correction, reader, group)
+    return session.Session(session_of(uq).correction, reader, ranks)
 
 
-def evaluations(wrappers: list[LabelShiftUQ], group: Group) -> list[Evaluation]:
+def evaluations(wrappers: list[LabelShiftUQ], ranks: Ranks) -> list[Evaluation]:
     """One for each wrapper, with the draws that its ``evaluate`` would use."""
-    stream = session_with(wrappers[0], reader_of(wrappers[0]), group).streams()
+    stream = session_with(wrappers[0], reader_of(wrappers[0]), ranks).streams()
     return [Evaluation(session_of(uq).correction, stream("predict")) for uq in wrappers]
 
 

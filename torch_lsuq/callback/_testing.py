@@ -6,10 +6,15 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._data.distributed import Group
-from .._data.passes import RowsThatCount
-from .._data.reader import MissingLabelsError, Reader, Rows
-from .._data.samplers import unfairness, warn_of_resampling
+from .._data import (
+    MissingLabelsError,
+    Ranks,
+    Reader,
+    Rows,
+    RowsThatCount,
+    unfairness,
+    warn_of_resampling,
+)
 from .._report.report import Report
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
@@ -61,17 +66,17 @@ class TestRun:
         self,
         wrappers: list[LabelShiftUQ],
         module: LightningModule,
-        group: Group,
+        ranks: Ranks,
         check: InputCheck,
         *,
         reuse: bool,
     ) -> None:
-        self._module, self._group, self._check, self._reuse = module, group, check, reuse
+        self._module, self._ranks, self._check, self._reuse = module, ranks, check, reuse
         loaders = _internals.running_loaders(module.trainer)
         for cause in filter(None, map(unfairness, loaders)):
             warn_of_resampling("test", cause)
         with preserved_generators():
-            evaluations = _seam.evaluations(wrappers, group)
+            evaluations = _seam.evaluations(wrappers, ranks)
         self._loaders = [
             _Loader(uq, module.trainer, data, evaluation)
             for uq, data, evaluation in zip(wrappers, loaders, evaluations, strict=True)
@@ -112,7 +117,7 @@ class TestRun:
         except Exception as error:
             if isinstance(error, MissingLabelsError) and loader.has_target:
                 loader.unlabelled = error  # it gets a forecast in place of a report
-            elif self._group.size == 1:
+            elif self._ranks.size == 1:
                 raise
             else:
                 self._failure = error  # raised once all ranks meet, so that none is left waiting
@@ -125,13 +130,13 @@ class TestRun:
                 raise self._failure
             return [(x.evaluation.totals(), x.unlabelled) for x in self._loaders]
 
-        def report(loader: _Loader, ranks: tuple[Any, ...]) -> Report | None:
-            sums, errors = zip(*ranks, strict=True)
+        def report(loader: _Loader, found: tuple[Any, ...]) -> Report | None:
+            sums, errors = zip(*found, strict=True)
             if any(sums) and any(errors):
                 raise next(filter(None, errors))  # some batches have labels, and some have none
             return None if any(errors) else loader.evaluation.report(list(sums))
 
-        return list(map(report, self._loaders, zip(*self._group.gather(totals), strict=True)))
+        return list(map(report, self._loaders, zip(*self._ranks.gather(totals), strict=True)))
 
 
 def _explaining_failure(module: LightningModule) -> AbstractContextManager[None]:
