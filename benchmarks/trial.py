@@ -40,9 +40,13 @@ def class_mix(labels, num_classes):
     return labels.bincount(minlength=num_classes) / len(labels)
 
 
-def draw_trial(logits, labels, rows=ROWS, target_rows=ROWS):
+def draw_trial(logits, labels, rows=ROWS, target_rows=ROWS, *, mild=False):
+    """The target's mix is from Dirichlet(0.3); a mild one has log weights of deviation 0.5."""
     mix = class_mix(labels, logits.shape[1])
-    prior = torch.distributions.Dirichlet(torch.full_like(mix, 0.3)).sample() * (mix > 0)
+    if mild:
+        prior = mix * (torch.randn_like(mix) / 2).exp()
+    else:
+        prior = torch.distributions.Dirichlet(torch.full_like(mix, 0.3)).sample() * (mix > 0)
     weights = (prior / prior.sum() / mix).nan_to_num()
 
     def sample(size, chances):
