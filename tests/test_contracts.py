@@ -9,9 +9,10 @@ from torch import Tensor
 from tests import populations
 from torch_lsuq import BBSE, MLLS, RAPS, RLLS, ConformalPredictor, LabelShiftUQ
 from torch_lsuq._parts.summary import Needs
+from torch_lsuq._stats.guarantee import Guarantee
 from torch_lsuq.calibration._base import Calibrator
 from torch_lsuq.calibration._choice import CALIBRATORS
-from torch_lsuq.conformal._methods import METHODS, Method
+from torch_lsuq.conformal._rules import RULES, Need, Rule
 from torch_lsuq.conformal._scores import SCORES, Score
 from torch_lsuq.shift._base import Estimator
 from torch_lsuq.shift._choice import ESTIMATORS
@@ -37,11 +38,11 @@ def assert_survives_saving(uq, folder, **again):
         uq.adapt(logits), loaded.adapt(logits)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", RULES)
 def test_a_method(method, tmp_path):
     uq = adapted(method=method)
     assert uq.diagnostics.set_guarantee.startswith(KINDS)
-    data = populations.target(4000) if METHODS[method].corrects else populations.source(4000)
+    data = populations.target(4000) if RULES[method].corrects else populations.source(4000)
     assert uq.evaluate(data)["coverage"] > 0.87
     assert_survives_saving(uq, tmp_path)
 
@@ -80,12 +81,14 @@ def test_a_calibrator(calibration, tmp_path):
 
 
 def test_one_class_and_one_row_make_a_new_part(monkeypatch, tmp_path):
-    class Highest(Method):
+    class Highest(Rule):
+        needs = Need.NOTHING
+
         def ranks(self, labels, weights, alpha):
             return torch.full_like(weights.lower * alpha, len(labels) - 1).long()
 
         def guarantee(self, target):
-            return "none at all"
+            return Guarantee.none("it is a test")
 
     class Negated(Score):
         def all_labels(self, logits, u, ties):
@@ -111,7 +114,7 @@ def test_one_class_and_one_row_make_a_new_part(monkeypatch, tmp_path):
         def _probs(self, logits):
             return (self._mix * self._weights).log().softmax(dim=0).expand_as(logits)
 
-    monkeypatch.setitem(METHODS, "highest", Highest())
+    monkeypatch.setitem(RULES, "highest", Highest())
     monkeypatch.setitem(SCORES.named, "negated", Negated)
     monkeypatch.setitem(ESTIMATORS.named, "counting", Counting)
     monkeypatch.setitem(CALIBRATORS, "constant", (Constant,))
@@ -119,7 +122,7 @@ def test_one_class_and_one_row_make_a_new_part(monkeypatch, tmp_path):
     report = uq.evaluate(populations.target())
     assert report["coverage"] > 0.99
     assert (report.diagnostics.set_guarantee, report.diagnostics.calibration) == (
-        "none at all",
+        "none: it is a test",
         "constant",
     )
     assert_survives_saving(uq, tmp_path)

@@ -106,9 +106,10 @@ def test_onnxruntime_gives_the_same_randomized_sets(tmp_path):
 def test_the_import_and_the_main_job_load_nothing_heavy():
     program = (
         "import sys, torch, torch_lsuq\n"
+        "assert 'scipy' not in sys.modules\n"
         "data = torch.randn(900, 2), torch.arange(900) % 2\n"
         "torch_lsuq.LabelShiftUQ().calibrate(data).adapt(data).evaluate(data)\n"
-        "heavy = {'lightning', 'pytorch_lightning', 'torchmetrics', 'matplotlib', 'scipy'}\n"
+        "heavy = {'lightning', 'pytorch_lightning', 'torchmetrics', 'matplotlib'}\n"
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -11,14 +11,16 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 # From the bottom up. Each may import only those before it.
 LAYERS = [
     "_utils",
+    "_stats",
     "functional",
+    "_cpu",
     "_parts",
     "calibration",
     "shift",
     "conformal",
     "metrics",
     "_data",
-    "_correction",
+    "_engine",
     "_report",
     "_stream",
     "plots",
@@ -28,8 +30,8 @@ LAYERS = [
     "__init__",
 ]
 # Reading data knows no algorithm.
-ONLY = {"_data": {"_utils"}, "metrics": {"_utils", "functional"}}
-MAY_REACH = {"_compat.py", "torch_internals.py", "_internals.py"}
+ONLY = {"_data": {"_utils", "_stats"}, "metrics": {"_utils", "_stats"}}
+MAY_REACH = {"pickles.py", "torch_internals.py", "_internals.py"}
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
 
 
@@ -59,6 +61,16 @@ def test_imports_point_down(path):
         x for x, lazy in layers_imported(path) if x not in allowed and (x, lazy) != ("plots", True)
     ]
     assert not upward
+
+
+@pytest.mark.parametrize("path", FILES, ids=name_of)
+def test_packages_meet_at_their_interfaces(path):
+    """That is a package's __init__, or a public package's internal.py. _utils has none."""
+    depth = len(path.relative_to(PACKAGE).parts)
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    modules = [x.module for x in nodes if isinstance(x, ast.ImportFrom) and x.level == depth]
+    inner = [x for x in modules if x and "." in x and not x.startswith("_utils.")]
+    assert not [x for x in inner if not x.endswith(".internal")]
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,10 @@ from typing import Any as _Any
 
 from . import _compat as _compat
 from . import functional
-from ._report.diagnostics import Diagnostics
-from ._report.figures import Estimate
-from ._report.forecast import Forecast
-from ._report.report import Report
+from ._engine import Prediction
+from ._report import Diagnostics, Estimate, Forecast, Report
 from ._utils.messages import LabelShiftWarning
-from ._wrapper import LabelShiftUQ, Prediction
+from ._wrapper import LabelShiftUQ
 from .calibration import ClasswiseBinning, HistogramBinning, TemperatureScaling
 from .conformal import RAPS, SAPS, ConformalPredictor
 from .shift import BBSE, MLLS, RLLS

@@ -1,5 +1,6 @@
 """The user's entry point."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,33 +9,46 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._correction import Correction
-from ._correction.adapted import make_correction
-from ._correction.adapting import with_options
-from ._correction.options import FORKABLE, Options, options_from_saved
-from ._correction.presets import with_preset
-from ._correction.session import Prediction, Session, predict
-from ._correction.storage import FilePath, payload_of, read_payload, write_atomically
-from ._data.distributed import Group
-from ._data.fingerprint import fingerprint, same_weights
-from ._data.models import first_float_tensor, module_of
-from ._data.names import class_names_of, names_in, warn_of_moved_names
-from ._data.reader import Reader
-from ._parts.fitted import all_or_nothing
-from ._report import Report
-from ._report.diagnostics import Diagnostics, diagnose, status
-from ._report.evaluation import evaluate
-from ._report.forecast import Forecast, forecast
-from ._report.guarantees import bin_bounds
+from ._data import (
+    OTHER_WEIGHTS,
+    Ranks,
+    Reader,
+    class_names_of,
+    first_float_tensor,
+    has_other_weights,
+    names_in,
+    warn_of_moved_names,
+)
+from ._engine import (
+    FORKABLE,
+    Correction,
+    FilePath,
+    Options,
+    Prediction,
+    Session,
+    options_from_saved,
+    payload_of,
+    pickled,
+    predict_rows,
+    read_payload,
+    require,
+    unpickled,
+    with_options,
+    with_preset,
+    write_atomically,
+)
+from ._parts import all_or_nothing, exported, pickled_module, unpickled_module
+from ._report import Diagnostics, Forecast, Report, bin_bounds, diagnose, evaluate, forecast, status
 from ._stream import LabelShiftStream
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import warn
 from ._utils.torch_internals import own_children, shallow_module
-from .calibration._base import Calibrator
-from .conformal._scores import ScoreOption
-from .shift._choice import EstimatorOption
+from .calibration.internal import Calibrator
+from .conformal.internal import ScoreOption
+from .shift.internal import EstimatorOption
 
 
+@exported
 class LabelShiftUQ(nn.Module):
     """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
 
@@ -75,6 +89,7 @@ class LabelShiftUQ(nn.Module):
         progress: show a bar once a pass has taken a second.
         distributed: pool the data of all ranks when a process group is up.
 
+    >>> import torch
     >>> generator = torch.Generator().manual_seed(0)
     >>> def draw(prior):
     ...     labels = torch.multinomial(torch.tensor(prior), 20_000, True, generator=generator)
@@ -141,7 +156,7 @@ class LabelShiftUQ(nn.Module):
             ignore_index=ignore_index,
         )
         # Before the model, so that a state dict with other options is refused before it is touched.
-        self._correction = make_correction(options)
+        self._correction = Correction(options)
         self.model = model
         if (model_tensor := first_float_tensor(model)) is not None:
             self._correction.to(model_tensor.device)
@@ -208,6 +223,17 @@ class LabelShiftUQ(nn.Module):
     def __copy__(self) -> "LabelShiftUQ":
         return self.fork()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LabelShiftUQ":
+        twin = memo[id(self)] = object.__new__(type(self))
+        nn.Module.__setstate__(twin, copy.deepcopy(nn.Module.__getstate__(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled_module(super().__getstate__(), "_correction", pickled(self._correction))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(unpickled_module(state, LabelShiftUQ, "_correction", unpickled))
+
     def stream(self) -> LabelShiftStream:
         """Return a module that follows a moving class mix without labels, starting from this one's.
 
@@ -220,7 +246,7 @@ class LabelShiftUQ(nn.Module):
         """Run the model on one batch."""
         correction = self._calibrated()
         rows = self._reader(correction).call(args, kwargs, correction.num_classes)
-        return predict(correction, rows)
+        return predict_rows(correction, rows)
 
     def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
         """Predict from the model's outputs; ``u`` is one uniform draw a row.
@@ -229,17 +255,19 @@ class LabelShiftUQ(nn.Module):
         """
         correction = self._calibrated()
         rows = self._reader(correction).from_outputs(logits, correction.num_classes)
-        return predict(correction, rows, u)
+        return predict_rows(correction, rows, u)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
         """``(N, K)`` conformal p-values from the model's outputs, with the sets' guarantee.
 
-        For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
+        For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``. The
+        labels that ``confidence`` adds have their p-values raised to just above alpha.
         """
         correction = self._calibrated()
+        require(correction, "p_values()")
         rows = self._reader().from_outputs(logits, correction.num_classes)
         scored = correction.scored(check_logits(rows.logits))
-        return rows.restore(correction.predictor.p_values(scored, u=rows.flat(u)))
+        return rows.restore(correction.conformal.p_values(scored, u=rows.flat(u)))
 
     def names(self, sets: Tensor) -> list[Any]:
         """The class names in each set: a list for each row, nested as tokens or pixels are."""
@@ -249,7 +277,7 @@ class LabelShiftUQ(nn.Module):
     def forecast(self, level: float = 0.95) -> Forecast:
         """What :meth:`evaluate` would say of the target, without its labels, with intervals.
 
-        It assumes label shift, and its intervals are approximate.
+        Its intervals are approximate, and widen with the drift that the outputs show.
         """
         return forecast(self._calibrated(), level)
 
@@ -272,23 +300,26 @@ class LabelShiftUQ(nn.Module):
 
     @property
     def weights(self) -> Tensor:
-        """``(K,)`` target over source class mix; ``inf`` for a known class the source lacks."""
-        return _handed_out(self._calibrated().weights)
+        """``(K,)`` target over source class mix; ``inf`` for a known class the source lacks.
+
+        Under drift they keep only the part of the change that is believed to be label shift.
+        """
+        return _handed_out(self._calibrated().posterior.weights)
 
     @property
     def source_prior(self) -> Tensor:
         """``(K,)`` class mix of the source's estimation part."""
-        return _handed_out(self._calibrated().source_prior)
+        return _handed_out(self._calibrated().source.prior)
 
     @property
     def target_prior(self) -> Tensor:
-        """``(K,)`` class mix of the target, as estimated or given."""
-        return _handed_out(self._calibrated().target_prior)
+        """``(K,)`` class mix of the target, as given or expected. The forecast has the same."""
+        return _handed_out(self._calibrated().posterior.mean)
 
     @property
     def thresholds(self) -> Tensor:
         """``(K,)`` score thresholds; ``inf`` puts a label in every set."""
-        return self._calibrated().predictor.thresholds
+        return self._calibrated().conformal.thresholds
 
     @property
     def calibrator(self) -> Calibrator | None:
@@ -307,7 +338,8 @@ class LabelShiftUQ(nn.Module):
         Finite-sample under label shift. From target data it takes at most 100 classes, and warns
         where the data cannot bound a weight.
         """
-        bounds = self._calibrated().weight_bounds(check_level("delta", delta))
+        correction = self._calibrated()
+        bounds = correction.posterior.bounds(correction.source, check_level("delta", delta))
         lower, upper = (_handed_out(end).to(self.weights.device) for end in bounds)
         return lower, upper
 
@@ -388,17 +420,12 @@ class LabelShiftUQ(nn.Module):
         return correction
 
     def _has_other_weights(self) -> bool:
-        then, module = self._correction.notes.get("weights", ""), module_of(self.model)
-        now = fingerprint(module) if then and module is not None else ""
-        return bool(then and now) and not same_weights(then, now)
+        return has_other_weights(self.model, self._correction.notes.get("weights", ""))
 
     def _warn_of_other_weights(self) -> None:
         # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
         if not session_of(self).group.rank and self._has_other_weights():
-            warn(
-                "The model has other weights than it was calibrated with, so no guarantee holds. "
-                "Calibrate again after training it further or changing its precision."
-            )
+            warn(OTHER_WEIGHTS)
 
     def _reader(self, correction: Correction | None = None) -> Reader:
         correction = correction or self._correction
@@ -409,7 +436,7 @@ def session_of(uq: LabelShiftUQ) -> Session:
     """The way into a wrapper for the package's own use. A trainer swaps in its reader and group."""
     correction = uq._correction
     return Session(
-        correction, uq._reader(), Group.current(correction.options.distributed, uq.model)
+        correction, uq._reader(), Ranks.current(correction.options.distributed, uq.model)
     )
 
 

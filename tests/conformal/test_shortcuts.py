@@ -11,12 +11,12 @@ import torch
 from tests import populations
 from tests.conformal.test_predictor import LOGITS, labelled
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._parts.columns import Picked
-from torch_lsuq._parts.summary import Needs, Summary, kept_rows
-from torch_lsuq._utils.random import Stream
+from torch_lsuq._cpu.batch import CpuBatch
+from torch_lsuq._parts.summary import Needs, Summary
+from torch_lsuq._stats.bins import top_and_margin, uniform_mass_edges
+from torch_lsuq._stats.columns import Picked
+from torch_lsuq._utils.random import Draws
 from torch_lsuq._utils.tensors import sorted_in_groups, sorted_with_order
-from torch_lsuq.functional._bins import top_and_margin, uniform_mass_edges
-from torch_lsuq.functional._softmax import Softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
 
@@ -79,11 +79,11 @@ def test_the_shared_softmax_gives_the_top_and_its_margin(kind):
     for classes in (2, 5, 70):
         logits = LOGITS[kind](900, classes).float()
         top, margin = top_and_margin(logits)
-        found = Softmax(logits).top_and_margin()
+        found = CpuBatch(logits).top_and_margin()
         assert found[0][:, 0].equal(top)
         torch.testing.assert_close(found[1][:, 0], margin)
         for row in range(20):
-            alone = Softmax(logits[row, None]).listed_top_and_margin()
+            alone = CpuBatch(logits[row, None]).listed_top_and_margin()
             assert alone == pytest.approx((int(top[row]), float(margin[row])), 1e-6, 2e-6)
 
 
@@ -137,14 +137,14 @@ def test_the_sorts_by_integers():
 
 @pytest.mark.parametrize("size", [1, 7, 130, 1000])
 def test_the_sample_is_the_rows_of_lowest_priority_in_any_batches(size, monkeypatch):
-    monkeypatch.setattr("torch_lsuq._parts.summary._KEPT_ROWS", 100)
+    monkeypatch.setattr("torch_lsuq._stats.sample._MOST_ROWS", 100)
     (logits, labels), index = populations.source(900), torch.randperm(900)[:500]
-    summary = Summary(Needs(kept=True, sums=True), Stream(0, "sample"))
+    summary = Summary(Needs(sample=True, sums=True), Draws(0, "sample"))
     for rows in index.split(size):
         summary.add(Picked(logits, rows), labels[rows])
-    lowest = index[Stream(0, "sample").draw(index).argsort(stable=True)[:100].sort().values]
-    assert kept_rows(summary)["logits"].equal(logits[lowest])
-    assert kept_rows(summary)["labels"].equal(labels[lowest])
+    lowest = index[Draws(0, "sample").draw(index).argsort(stable=True)[:100].sort().values]
+    assert summary.sample["logits"].equal(logits[lowest])
+    assert summary.sample["labels"].equal(labels[lowest])
     sums = torch.eye(3)[labels[index]].T @ logits[index].softmax(dim=1)
     torch.testing.assert_close(summary.sums.float(), sums)
 

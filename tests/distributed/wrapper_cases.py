@@ -286,7 +286,7 @@ def groups_that_span_ranks_stay_whole(rank, size):
     for group_fn in (lambda x: x[2], lambda x: [f"patient {k}" for k in x[2].tolist()]):
         uq = LabelShiftUQ(Network(), group_fn=group_fn).calibrate(whole(data, batch_size=16))
         assert_same_on_all_ranks(uq)
-        groups, calibrates = uq._correction.kept.source.groups, uq._correction.kept.calibrates
+        groups, calibrates = uq._correction.source.sample.groups, uq._correction.source.calibrates
         assert len(groups.unique()) == 40
         assert len(groups[calibrates].unique()) + len(groups[~calibrates].unique()) == 40
 
@@ -335,7 +335,7 @@ def tokens_and_pixels_count_each_position_once(rank, size):
         padded = whole(data, sampler=DistributedSampler(range(41), size, rank))
         uq = LabelShiftUQ(layout=layout, **EXACT).calibrate(padded).adapt(padded)
         assert_same_on_all_ranks(uq)
-        assert len(uq._correction.kept.source.groups.unique()) == 41
+        assert len(uq._correction.source.sample.groups.unique()) == 41
         report, alone = uq.evaluate(padded), uq.fork(distributed=False).evaluate(data)
         assert report.rows == alone.rows == 205 - 21
         assert dict(report) == pytest.approx(dict(alone))

@@ -7,6 +7,7 @@ import torch
 
 from tests.populations import SOURCE, TARGET, WEIGHTS, draw, source, target, uniform
 from torch_lsuq import Estimate, LabelShiftUQ, LabelShiftWarning
+from torch_lsuq._engine import limits
 from torch_lsuq._report.outcomes import source_record
 from torch_lsuq._wrapper import session_of
 
@@ -157,20 +158,18 @@ def test_rows_that_fitted_the_scaling_do_not_flatter_it():
     assert abs(left_out - true) < (true - in_sample) / 3
 
 
-def test_groups_widen_the_intervals():
-    first, second = (
+def test_grouped_copies_give_the_intervals_of_one_row_each():
+    first, second = source(300), target(300)
+    copies = (
         (logits.repeat(10, 1), labels.repeat(10), torch.arange(300).repeat(10))
-        for logits, labels in (source(300), target(300))
+        for logits, labels in (first, second)
     )
-    grouped, plain = (
-        LabelShiftUQ(seed=0, calibration=None, group_fn=group_fn)
-        .calibrate(first[:columns])
-        .adapt(second[:columns])
-        .forecast()
-        for group_fn, columns in ((lambda batch: batch[2], 3), (None, 2))
-    )
+    options = {"seed": 0, "calibration": None, "estimator": "moments"}
+    grouped = LabelShiftUQ(group_fn=lambda batch: batch[2], **options)
+    grouped = grouped.calibrate(next(copies)).adapt(next(copies)).forecast()
+    alone = LabelShiftUQ(**options).calibrate(first).adapt(second).forecast()
     for key in ("accuracy", "brier", "class_mix", "recall", "precision"):
-        assert 2.4 < width(grouped[key]) / width(plain[key]) < 4.2, key
+        assert 0.75 < width(grouped[key]) / width(alone[key]) < 1.33, key
 
 
 def changed(rows):
@@ -201,6 +200,7 @@ def test_confidence_is_not_promised_for_a_shift_that_was_not_corrected(preset):
 
 
 @pytest.mark.parametrize("case", ["alarm", "labels moved", "alone"])
+@pytest.mark.filterwarnings("ignore:The labelled labels do not fit")
 def test_labels_take_over(case):
     def rows(count):
         logits, labels = target(count)
@@ -245,8 +245,8 @@ def test_refusals_say_what_to_do(monkeypatch):
     old = Path(__file__).parents[1] / "wrapper/fixtures/format-1-default.pt"
     with pytest.raises(RuntimeError, match=r"calibrate\(\) and adapt\(\) again"):
         LabelShiftUQ.load(old).forecast()
-    monkeypatch.setattr("torch_lsuq.shift._mix_draws.MOST_CLASSES_FOR_DRAWS", 2)
-    with pytest.raises(ValueError, match=r"at most 2 classes.*known prior"):
+    monkeypatch.setattr(limits, "LIMITS", [x._replace(above_classes=2) for x in limits.LIMITS])
+    with pytest.raises(ValueError, match=r"at most 2,000 classes.*known prior"):
         uq.forecast()
     check_form(uq.adapt(prior=TARGET).forecast(), 3)
 

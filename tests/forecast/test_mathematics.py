@@ -5,19 +5,14 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.populations import SOURCE, TARGET, draw, source, target
-from torch_lsuq.conformal._confidence import (
-    class_ranks,
-    mix_ranks,
-    range_ranks,
-    rows_for_confidence,
-)
-from torch_lsuq.functional._class_means import WHOLE, Strata, one_stratum
-from torch_lsuq.functional._propagation import SharePosterior
-from torch_lsuq.functional._sample import Sample
-from torch_lsuq.shift._mix_draws import corner_mixes, observed_mixes, weighted_mixes
+from tests.populations import TARGET
+from torch_lsuq._stats.intervals import WHOLE, Strata, one_stratum
+from torch_lsuq.conformal._pac import class_ranks, mix_ranks, range_ranks, rows_for_confidence
+from torch_lsuq.shift.internal import PosteriorDraws
 
 ONES = torch.ones(3, dtype=torch.float64)
+
+known = PosteriorDraws.without_drift
 
 
 def beta_rank(rows, alpha, confidence):
@@ -45,14 +40,14 @@ def test_each_class_has_its_own_law():
 
 @pytest.mark.parametrize("rows", [60, 500, 5000])
 def test_the_approximate_law_nears_the_exact_one_for_one_class(rows):
-    (rank,) = mix_ranks(torch.zeros(rows).long(), None, torch.ones(1, 1), 0.1, 0.95).tolist()
+    (rank,) = mix_ranks(torch.zeros(rows).long(), None, known(torch.ones(1, 1)), 0.1, 0.95).tolist()
     assert abs(rank - beta_rank(rows, 0.1, 0.95)) <= 1
 
 
 def test_copies_of_a_row_count_as_one_group():
     labels = torch.arange(300) % 3
     copies, groups = labels.repeat_interleave(10), torch.arange(300).repeat_interleave(10) * 7 - 50
-    mixes = torch.tensor([TARGET])
+    mixes = known(torch.tensor([TARGET]))
     for ranks in (
         lambda *rows: range_ranks(*rows, ONES, ONES, 0.1, 0.95),
         lambda *rows: class_ranks(*rows, ONES / 10, 0.95),
@@ -73,7 +68,7 @@ def test_ranks_rise_with_confidence_and_with_the_range():
 
 def test_a_heavy_class_with_few_rows_joins_every_set_alone():
     labels = torch.cat([torch.full((5,), 2), torch.arange(1000) % 2])
-    ranks = mix_ranks(labels, None, torch.tensor([[0.2, 0.2, 0.3, 0.3]]), 0.1, 0.95)
+    ranks = mix_ranks(labels, None, known(torch.tensor([[0.2, 0.2, 0.3, 0.3]])), 0.1, 0.95)
     assert (ranks == 1005).tolist() == [False, False, True, True]
 
 
@@ -97,68 +92,3 @@ def test_classes_without_rows_are_no_evidence():
 def test_an_interval_for_one_class_is_near_jeffreys():
     law = one_stratum(200, None).law((np.arange(200) < 12).astype(float), WHOLE)
     assert law.upper_end(0.025) == pytest.approx(stats.beta.ppf(0.975, 12.5, 188.5), abs=0.002)
-
-
-def test_propagation_agrees_with_importance_sampling():
-    generator, source_mix = np.random.default_rng(0), np.array([0.6, 0.3, 0.1])
-    seen = np.array([0.7, 0.34, -0.04])
-    noise = 0.06**2 * np.array([[1, -0.4, -0.3], [-0.4, 1, -0.4], [-0.3, -0.4, 1]])
-    precision, nothing = np.linalg.inv(noise), np.full(3, 1e-12)
-    posterior = SharePosterior(source_mix, source_mix, nothing, nothing)
-    for _ in range(4):
-        posterior.refine(precision, precision @ seen)
-
-    shapes = generator.choice([0.03, 0.1, 0.3, 1, 4], (600_000, 1))
-    centres = np.where(generator.random((600_000, 1)) < 0.5, source_mix, 1 / 3)
-    surges = generator.random(centres.shape) < 0.05
-    shares = generator.gamma(np.where(surges, 0.1, shapes), np.where(surges, 1, centres / shapes))
-    weights = stats.multivariate_normal(seen, noise).pdf(shares)
-    mean = np.average(shares, 0, weights)
-    assert posterior.mean == pytest.approx(mean, abs=0.006)
-    deviation = np.average((shares - mean) ** 2, 0, weights) ** 0.5
-    assert posterior.variance**0.5 == pytest.approx(deviation, rel=0.2)
-
-
-def test_a_perfect_model_leaves_only_the_noise_of_counting():
-    counts = torch.tensor([150, 50, 0])
-    rows = 30 * torch.eye(3).repeat_interleave(counts, dim=0)
-    labels = torch.arange(3000) % 3
-    draws = observed_mixes(Sample(30 * torch.eye(3)[labels], labels), Sample(rows))
-    assert draws.mean(dim=0).tolist() == pytest.approx([0.75, 0.25, 0], abs=0.01)
-    assert float(draws[:, 0].std()) == pytest.approx((0.75 * 0.25 / 200) ** 0.5, rel=0.2)
-    assert 0.5 / 200 < draws[:, 2].quantile(0.975) < 5 / 200
-
-
-def test_copies_of_target_rows_add_nothing_when_grouped():
-    labelled, rows = Sample(*source(8000)), target(100)[0]
-    copies, groups = rows.repeat(20, 1), torch.arange(100).repeat(20)
-    alone, grouped, ignored = (
-        float(observed_mixes(labelled, sample).std(dim=0).mean())
-        for sample in (Sample(rows), Sample(copies, None, groups), Sample(copies))
-    )
-    assert grouped == pytest.approx(alone, rel=0.15)
-    assert ignored < alone / 3
-
-
-@pytest.mark.parametrize("gap", [0.0, 1.0, 12.0])
-@pytest.mark.parametrize(("rows", "target_rows"), [(4, 1), (300, 1), (300, 3000)])
-@pytest.mark.filterwarnings("error")
-def test_draws_are_mixes_whatever_the_data(gap, rows, target_rows):
-    labelled = Sample(*draw(SOURCE, rows, gap=gap))
-    draws = observed_mixes(
-        labelled, Sample(draw((1, 0, 0), target_rows, source=SOURCE, gap=gap)[0])
-    )
-    assert (draws >= 0).all()
-    assert draws.sum(dim=1).allclose(torch.ones(()).double())
-    if gap == 0:  # nothing can be learnt
-        assert (draws.quantile(0.975, dim=0) - draws.quantile(0.025, dim=0) > 0.5).all()
-
-
-def test_corners_keep_to_their_range():
-    lower, upper = torch.tensor([[0.1, 0.0, 0.3], [0.4, 0.5, 0.6]]).double()
-    mixes = corner_mixes(lower, upper)
-    assert mixes.amin(dim=0).allclose(lower)
-    assert mixes.amax(dim=0).allclose(upper)
-    open_ended = weighted_mixes(mixes, 0 * ONES, torch.tensor([1, torch.inf, 0]))
-    assert open_ended.sum(dim=1).allclose(ONES[0])
-    assert not open_ended[:, 2].any()

@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import minimize
 
 from tests import populations
-from torch_lsuq.functional._scaling import apply_scaling, fit_scaling
+from torch_lsuq._stats.scaling import apply_scaling, fit_scaling
 
 
 def reference(logits, labels):

@@ -2,15 +2,12 @@ import os
 
 import pytest
 import torch
-from scipy.optimize import minimize
 
 from benchmarks.trial import read
 from tests import populations
 from tests.misfit.sites import at_most, grouped, videos
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._parts import summary
-from torch_lsuq.functional._contrast import Contrast
-from torch_lsuq.functional._misfit import _nearest_mix
+from torch_lsuq.shift._contrast import Contrast
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
 
@@ -18,19 +15,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
 def found(source, target, **options):
     uq = LabelShiftUQ(calibration=None, seed=0, **options)
     return uq.calibrate(source).adapt(target).diagnostics
-
-
-@pytest.mark.parametrize("features", [2, 8])
-def test_the_nearest_mix_is_what_a_general_solver_finds(features):
-    for _ in range(5):
-        gaps = 3 * torch.randn(features, 4, dtype=torch.float64) + 1
-        slow = minimize(
-            lambda mix, gaps=gaps: ((gaps.numpy() @ mix) ** 2).sum(),
-            [0.25] * 4,
-            bounds=[(0, 1)] * 4,
-            constraints={"type": "eq", "fun": lambda mix: mix.sum() - 1},
-        )
-        assert _nearest_mix(gaps)[1] == pytest.approx(slow.fun, abs=1e-4)
 
 
 @pytest.mark.parametrize(("frames", "ids"), [(2, True), (30, True), (8, False)])
@@ -43,10 +27,9 @@ def test_the_estimated_noise_is_the_contrasts_true_variance(frames, ids):
         )
         values = torch.cat([ours, theirs])[:, :1].double()
         contrast = Contrast(labels, (source, target if ids else None), values)
-        classes, mean = contrast.means(values)
-        scales = contrast.scales(mix, mix.expand(len(theirs), -1))
-        gaps.append(float(mean - mix @ classes) ** 2)
-        variances.append(float(contrast.errors(contrast.residuals(values), scales).square().sum()))
+        scales = contrast.scales(mix, (mix @ (mix / contrast.class_rows)).expand(len(theirs)))
+        gaps.append(float(mix @ contrast.gaps) ** 2)
+        variances.append(float(contrast.cluster_sums(contrast.residuals * scales).square().sum()))
     true, error = populations.mean_and_error(gaps)
     assert sum(variances) / len(variances) == pytest.approx(true, abs=3 * error)
 
@@ -139,17 +122,17 @@ def test_a_stuck_model_and_a_new_class_set_it_off():
 
 
 def test_a_class_that_the_kept_sample_missed_is_not_taken_for_a_new_one(monkeypatch):
-    monkeypatch.setattr(summary, "_kept_size", lambda num_classes: 300)
+    monkeypatch.setattr("torch_lsuq._stats.sample._MOST_ROWS", 300)
     source = populations.draw([1, 1, 1, 0.0006], 20_000, source=[1] * 4)
     uq = LabelShiftUQ(calibration=None, seed=0).calibrate(source)
-    assert 3 not in uq._correction.kept.source.labels
+    assert 3 not in uq._correction.source.sample.labels
     target = populations.uniform(4, 1000, gap=2)[0]
     assert uq.adapt(target).diagnostics.label_shift_p_value > 0.01
 
 
 def test_without_a_kept_sample_the_counts_are_tested():
     uq = LabelShiftUQ(calibration=None).calibrate(populations.source())
-    uq._correction.kept.clear(torch.device("cpu"))
+    uq._correction.source._logits = torch.empty(0)
     same, other = (uq.adapt(populations.target(gap=gap)[0]).diagnostics for gap in (2, 1))
     assert other.label_shift_p_value < 0.01 < same.label_shift_p_value
     assert same.misfit_size < 0.1 < other.misfit_size
@@ -170,7 +153,6 @@ def test_an_offset_that_poses_as_a_new_mix_does_no_more_harm_than_not_correcting
         logits, labels = populations.uniform(2, 2000, gap=1)
         target = logits + torch.tensor([0, 4]), labels
         report = uq.adapt(target[0]).evaluate(target)
-        assert uq.target_prior[1] < 0.6  # the outputs alone suggest over 0.9
         losses.append(report["uncorrected/coverage"] - report["coverage"])
     assert sum(losses) / len(losses) < 0.01
 

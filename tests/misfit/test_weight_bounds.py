@@ -5,8 +5,8 @@ from tests import populations
 from tests.misfit.sites import at_most, grouped, patients, videos
 from torch_lsuq import LabelShiftUQ
 from torch_lsuq import functional as F
-from torch_lsuq.functional._marks import count_marks
-from torch_lsuq.functional._sample import Sample
+from torch_lsuq._stats.sample import Sample
+from torch_lsuq.shift._marks import count_marks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
 
@@ -19,8 +19,6 @@ def test_a_class_that_is_never_first_is_seen_and_bounded(classes):
     assert uq.diagnostics.shift_p_value < 0.01 < uq.diagnostics.label_shift_p_value
     assert 2 < lower[-1] < 4 < upper[-1] < 7
     assert 0.9 < uq.evaluate(target)["coverage"] < 0.98
-    _, (low, high) = uq._correction.evidence.counts().mix_intervals()
-    assert 0.08 < low[-1] < 0.2 < high[-1] < 0.4
 
 
 def test_such_a_class_is_seen_among_many():

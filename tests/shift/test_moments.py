@@ -3,11 +3,8 @@ import torch
 
 from tests import populations
 from torch_lsuq import MLLS, LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._correction.adapted import _scaled_out_of_fold
-from torch_lsuq._parts.summary import Needs, Summary
-from torch_lsuq._utils.random import Stream
-from torch_lsuq.functional._scaling import apply_scaling, fit_scaling
-from torch_lsuq.shift import _moments
+from torch_lsuq._stats.sample import Sample
+from torch_lsuq._stats.scaling import apply_scaling, fit_scaling, leave_one_out_bias
 
 
 def test_it_is_consistent_where_no_scaling_calibrates_the_model():
@@ -15,30 +12,45 @@ def test_it_is_consistent_where_no_scaling_calibrates_the_model():
         return logits.log_softmax(dim=1) @ torch.tensor([[1.0, 0.7, 0], [0, 1, 0], [0.6, 0, 0.3]])
 
     (logits, labels), (target, _) = populations.source(60_000), populations.target(60_000)
-    moments, mlls = (
-        kind().fit(distorted(logits), labels)(distorted(target)) / populations.WEIGHTS - 1
-        for kind in (_moments.Moments, MLLS)
-    )
+    source, target = (distorted(logits), labels), distorted(target)
+    uq = LabelShiftUQ(estimator="moments", calibration=None).calibrate(source).adapt(target)
+    moments, mlls = (x / populations.WEIGHTS - 1 for x in (uq.weights, MLLS().fit(*source)(target)))
     assert moments.abs().max() < 0.05 < mlls.abs().max()
 
 
 def test_with_too_many_classes_it_is_mlls_and_claims_no_more(monkeypatch):
-    monkeypatch.setattr(_moments, "MOST_CLASSES_FOR_COVARIANCE", 2)
+    for module in ("shift._inference", "_report.guarantees"):
+        monkeypatch.setattr(f"torch_lsuq.{module}.MOST_CLASSES_FOR_DRAWS", 2)
     source, (target, _) = populations.source(), populations.target()
-    estimator = _moments.Moments().fit(*source)
-    torch.testing.assert_close(estimator(target), MLLS().fit(*source)(target))
-    assert not estimator.consistent
+    uq = LabelShiftUQ(preset="sharp").calibrate(source).adapt(target)
+    torch.testing.assert_close(uq.weights, MLLS().fit(*source)(target), atol=0.1, rtol=0)
+    assert "if the estimator is consistent" in uq.diagnostics.set_guarantee
 
 
-def test_each_row_is_scaled_without_its_fold():
-    (logits, labels), folds = populations.uniform(10, 300), torch.arange(300) % 3
-    source = Summary(Needs(sample=True, logits=True), Stream(0, "sample"))
-    source.add(logits, labels, fold=folds)
-    found = _scaled_out_of_fold(source)
-    for fold in range(3):
-        own = folds == fold
-        expected = apply_scaling(logits[own], fit_scaling(logits[~own], labels[~own]))
-        torch.testing.assert_close(found[own], expected, atol=1e-3, rtol=0)
+def test_one_newton_step_is_near_a_fit_without_the_row():
+    logits, labels = populations.uniform(10, 300, gap=1.5)
+    scaled = apply_scaling(logits, fit_scaling(logits, labels))
+    near = scaled - leave_one_out_bias(Sample(scaled, labels), 300)
+    exact = torch.stack(
+        [
+            apply_scaling(logits, fit_scaling(logits[others], labels[others]))[row]
+            for row, others in enumerate(~torch.eye(300, dtype=torch.bool)[:40])
+        ]
+    )
+    in_sample, near, exact = (
+        torch.nn.functional.cross_entropy(x[:40], labels[:40]) for x in (scaled, near, exact)
+    )
+    assert abs(near - exact) < (exact - in_sample) / 4
+
+
+def test_tied_outputs_keep_their_coverage():
+    votes = torch.tensor([[0.9, 0.1], [0.6, 0.4], [0.4, 0.6], [0.1, 0.9]]).log()
+    chances = torch.tensor([[0.5, 0.37, 0.11, 0.02], [0.02, 0.11, 0.37, 0.5]])
+    for _ in range(8):
+        labels = torch.randint(2, (4000,))
+        source = votes[torch.multinomial(chances[labels], 1)[:, 0]], labels
+        uq = LabelShiftUQ(preset="sharp").calibrate(source).adapt(prior=[0.3, 0.7])
+        assert (uq(votes).sets.T * chances).sum(dim=1) @ uq.target_prior >= 0.9
 
 
 @pytest.mark.parametrize("given", ["target", "prior"])

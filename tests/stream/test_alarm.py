@@ -4,8 +4,8 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
+from torch_lsuq._stream.bets import correlation_within, fit_bets, log_gains
 from torch_lsuq._stream.tracker import Tracker
-from torch_lsuq.functional._bets import correlation_within, fit_bets, log_gains
 
 
 def alarms(live, logits):

@@ -103,7 +103,8 @@ def test_a_users_estimator():
 
 
 def test_binning_warns_when_the_target_is_full_of_a_class_it_hardly_saw():
-    uq = LabelShiftUQ().calibrate(populations.draw([0.9, 0.095, 0.005], 1000))
+    with pytest.warns(LabelShiftWarning, match="Rare in the source: class 2.*at least 20 rows"):
+        uq = LabelShiftUQ().calibrate(populations.draw([0.9, 0.095, 0.005], 1000))
     with pytest.warns(LabelShiftWarning) as caught:
         uq.adapt(prior=[0.4, 0.3, 0.3])
     assert any("class 2, but the bins" in str(warning.message) for warning in caught)

@@ -5,9 +5,9 @@ import torch
 
 from tests import populations
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._correction.collector import Collector
 from torch_lsuq._data.layouts import Rows
-from torch_lsuq._utils.random import Stream
+from torch_lsuq._engine.collector import Collector
+from torch_lsuq._utils.random import Draws
 from torch_lsuq._wrapper import session_of
 
 
@@ -22,18 +22,17 @@ def grouped(**options):
     return LabelShiftUQ(group_fn=lambda batch: batch[2], include_top=False, **options)
 
 
-def test_a_group_has_one_side_and_one_fold_across_batches_and_ranks():
+def test_a_group_has_one_side_across_batches_and_ranks():
     places = set()
     for rank in range(2):
         correction = session_of(grouped()).correction
-        collector = Collector(correction, lambda x, rank=rank: Stream(rank, x), (1, 2), folds=5)
+        collector = Collector(correction, lambda x, rank=rank: Draws(rank, x), (1, 2), folds=5)
         for batch in zip(*(x.split(100) for x in repeated(200, 4)), strict=True):
             collector.divide(Rows(*batch))
         for side, part in enumerate((collector.estimation, collector.calibration)):
-            rows = zip(part.rows["groups"].tolist(), part.rows["fold"].tolist(), strict=True)
-            places |= {(group, side, fold) for group, fold in rows}
+            places |= {(group, side) for group in part.rows["groups"].tolist()}
     assert len(places) == 200
-    assert {fold for *_, fold in places} == set(range(5))
+    assert {side for _, side in places} == {0, 1}
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "label-conditional"}, {"confidence": 0.9}])
@@ -65,6 +64,7 @@ def test_few_equal_groups_cover_on_average():
     assert mean > 0.9 - 3 * error
 
 
+@pytest.mark.filterwarnings("ignore:Rare in the source")
 def test_too_few_and_shared_groups_get_a_message():
     with pytest.raises(ValueError, match="only 1 groups"):
         grouped().calibrate(repeated(1, 50))
@@ -81,6 +81,6 @@ def test_folds_give_every_row_to_the_thresholds_and_yield_to_estimation():
     whole = LabelShiftUQ(score="lac").calibrate(source, estimation=populations.source())
     assert uq.calibrate(source).thresholds.equal(whole.thresholds)
     torch.testing.assert_close(uq.source_prior, source[1].bincount() / 1000)
-    assert (
-        uq.calibrate(source, estimation=populations.source()).diagnostics.calibration_rows == 1000
-    )
+    with pytest.warns(LabelShiftWarning, match="folds is ignored"):
+        uq.calibrate(source, estimation=populations.source())
+    assert uq.diagnostics.calibration_rows == 1000

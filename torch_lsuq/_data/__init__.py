@@ -3,7 +3,7 @@
 These are the names that other packages use.
 """
 
-from .batches import Parts, as_batches, batched, split
+from .batches import Parts, as_batches, batched
 from .counting import RowsThatCount
 from .distributed import Ranks, patched, refuse_sharded, sharded_model_error
 from .fingerprint import digest_of, fingerprint, same_weights
@@ -56,7 +56,6 @@ __all__ = [
     "run_pass",
     "same_weights",
     "sharded_model_error",
-    "split",
     "unfairness",
     "warn_of_moved_names",
     "warn_of_resampling",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import require_usable
-from .._utils.random import Stream
+from .._utils.random import Draws
 from .distributed import Ranks
 from .layouts import Rows
 
@@ -27,7 +27,7 @@ class Thinned:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._draws, self._limit = Stream(0, "positions"), 1.0
+        self._draws, self._limit = Draws(0, "positions"), 1.0
         self._parts: list[tuple[Tensor, Rows]] = []
         self._room = self._held = 0
 

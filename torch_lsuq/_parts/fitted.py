@@ -13,10 +13,14 @@ from torch import Tensor, nn
 from .._utils.tensors import moved
 from .._utils.torch_internals import own_buffers, shallow_module
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-# _compat.py fills these. The buffers and children that a class had in the first release:
+# _compat fills these. The buffers and children that a class had in the first release:
 FIRST_MEMBERS: dict[type, frozenset[str]] = {}
+# The buffers that it has lost since, which are dropped on loading:
+RETIRED: dict[type, frozenset[str]] = {}
+# What rewrites a class's part of a state dict of format 1, given the dict and the prefix:
+MIGRATIONS: dict[type, Callable[[dict[str, Tensor], str], None]] = {}
 # What brings an unpickled module of an earlier release up to date:
 UPGRADES: dict[type, Callable[[Any], None]] = {}
 
@@ -116,6 +120,8 @@ class Fitted(nn.Module):
         super().__setstate__(state)
         device = next(self.buffers(), torch.empty(0)).device
         for kind in type(self).__mro__:
+            for name in RETIRED.get(kind, ()):
+                own_buffers(self).pop(name, None)
             if kind in UPGRADES:
                 UPGRADES[kind](self)
         self._add_missing_buffers(device)
@@ -153,10 +159,17 @@ class Fitted(nn.Module):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        if prefix + "settings" in state_dict:
-            saved = from_json_tensor(state_dict[prefix + "settings"])
-            check_format(saved.pop("format_version", None), "The state dict")
-            listed, notes = saved.pop("members", ()), saved.pop("notes", {})
+        retired = set().union(*(RETIRED.get(kind, ()) for kind in type(self).__mro__))
+        for name in retired:
+            state_dict.pop(prefix + name, None)
+        if (key := prefix + "settings") in state_dict:
+            version = from_json_tensor(state_dict[key]).get("format_version")
+            check_format(version, "The state dict")
+            if version == 1 and type(self) in MIGRATIONS:
+                MIGRATIONS[type(self)](state_dict, prefix)
+            saved = from_json_tensor(state_dict[key])
+            del saved["format_version"]
+            listed, notes = set(saved.pop("members", ())) - retired, saved.pop("notes", {})
             self._check_settings(saved)
             self.notes = notes
             self._fill_in_younger_members(state_dict, prefix, listed)
@@ -166,12 +179,12 @@ class Fitted(nn.Module):
         rest = {key: value for key, value in state_dict.items() if key != prefix + "settings"}
         super()._load_from_state_dict(rest, prefix, *args, **kwargs)
 
-    def _fill_in_younger_members(self, state_dict: Any, prefix: str, listed: list[str]) -> None:
+    def _fill_in_younger_members(self, state_dict: Any, prefix: str, listed: set[str]) -> None:
         """torch hands this method a copy of the state dict, and takes the children's from it."""
         added = self._added_members()
-        if unknown := set(listed) - set(added):
+        if unknown := listed - set(added):
             raise newer_release_error("The state dict", unknown)
-        for name in set(added) - set(listed):
+        for name in set(added) - listed:
             member = getattr(self, name)
             below = member.named_buffers(name, True, False) if isinstance(member, Fitted) else None
             for key in [name] if below is None else dict(below):

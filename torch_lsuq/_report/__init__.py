@@ -1,5 +1,26 @@
 """What is said about a calibration: with labels, and without."""
 
-from .report import Report
+from .diagnostics import Diagnostics, diagnose, status
+from .evaluation import Evaluation, evaluate
+from .figures import Estimate
+from .forecast import OVERALL, Forecast, forecast, forecast_for
+from .guarantees import bin_bounds
+from .report import ALPHA_GRID, MixIntervals, Report, details
 
-__all__ = ["Report"]
+__all__ = [
+    "ALPHA_GRID",
+    "OVERALL",
+    "Diagnostics",
+    "Estimate",
+    "Evaluation",
+    "Forecast",
+    "MixIntervals",
+    "Report",
+    "bin_bounds",
+    "details",
+    "diagnose",
+    "evaluate",
+    "forecast",
+    "forecast_for",
+    "status",
+]

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
-from .._correction import Correction
+from .._engine import Correction
+from .._parts import exported
+from .._stats import effective_sample_size
 from .._utils.tensors import cpu_by_default
-from ..functional._sample import effective_rows
+from ..conformal.internal import Need
 from .guarantees import probability_guarantee, set_guarantee
 
 
+@exported
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
     """Plain values; those that need target data are ``None`` without it.
@@ -56,31 +59,42 @@ class Diagnostics:
 
 @cpu_by_default
 def diagnose(correction: Correction) -> Diagnostics:
-    conformal, calibrator = correction.predictor, correction.calibrator
-    condition, findings = correction.findings
-    as_point = conformal.rule.uses_weights and not conformal.rule.takes_range
-    from_sets = as_point or correction.repair.in_force
-    weights = conformal.weight_range.lower if from_sets else correction.weights
-    row_weights = weights[conformal.labels]
+    conformal, calibrator, posterior = (
+        correction.conformal,
+        correction.calibrator,
+        correction.posterior,
+    )
+    goodness = posterior.goodness_of_fit
+    from_sets = conformal.rule.needs is Need.MEAN or conformal.on_target
+    row_weights = (conformal.weight_range.lower if from_sets else posterior.weights)[
+        conformal.labels
+    ]
     source, target = (correction.notes.get(x, (None, None)) for x in ("source_rows", "target_rows"))
     return Diagnostics(
         class_names=correction.class_names,
-        source_prior=tuple(correction.source_prior.tolist()),
-        target_prior=tuple(correction.target_prior.tolist()),
+        source_prior=tuple(correction.source.prior.tolist()),
+        target_prior=tuple(posterior.mean.tolist()),
         calibration_rows=len(row_weights),
-        effective_sample_size=effective_rows(row_weights, conformal.groups),
-        confusion_condition=_known(condition),
-        shift_p_value=_known(findings.shift_p_value),
-        label_shift_p_value=_known(findings.label_shift_p_value),
+        effective_sample_size=effective_sample_size(row_weights, conformal.groups),
+        confusion_condition=_condition(correction),
+        shift_p_value=_known(goodness.shift_p_value),
+        label_shift_p_value=_known(goodness.p_value),
         calibration=None if calibrator is None else calibrator.name,
-        set_guarantee=set_guarantee(correction),
-        misfit_size=_known(findings.misfit_size),
-        probability_guarantee=probability_guarantee(correction),
+        set_guarantee=str(set_guarantee(correction)),
+        misfit_size=_known(goodness.size),
+        probability_guarantee=str(probability_guarantee(correction)),
         source_rows_seen=source[0],
         source_rows_counted=source[1],
         target_rows_seen=target[0],
         target_rows_counted=target[1],
     )
+
+
+def _condition(correction: Correction) -> float | None:
+    if not correction.posterior.origin.estimated:
+        return None
+    own = correction.estimator.condition()
+    return _known(correction.source.condition() if own is None else own)
 
 
 def _known(value: float) -> float | None:
@@ -92,8 +106,8 @@ def status(correction: Correction) -> str:
     if not correction.num_classes:
         return "not calibrated"
     rows = f"{len(correction.conformal.labels):,} rows of {correction.num_classes:,} classes"
-    if correction.weights.is_meta:
+    if correction.posterior.weights.is_meta:
         return f"calibrated on {rows}"
-    target = correction.target
-    state = f"adapted to {target.origin}" if target.shifted else "not adapted"
+    origin = correction.posterior.origin
+    state = f"adapted to {origin.name}" if origin.shifted else "not adapted"
     return f"calibrated on {rows}, {state}"

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._correction.correction import Correction
-from .._correction.session import Session
 from .._data import Rows, empty_data_error, run_pass
+from .._engine import Correction, Session, allows
+from .._stats import clopper_pearson, tallies
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
-from .._utils.random import Stream
+from .._utils.random import Draws
 from .._utils.tensors import cpu_by_default, moved, row_chunks
-from ..functional import _tallies as tallies
 from .diagnostics import diagnose
+from .forecast import class_mix
 from .report import ALPHA_GRID, Report, Tallies
 
 _BINS = 15
@@ -24,10 +24,10 @@ class Evaluation:
     """Sums the figures of one test set, batch by batch, and then makes the report."""
 
     @cpu_by_default
-    def __init__(self, correction: Correction, draws: Stream) -> None:
+    def __init__(self, correction: Correction, draws: Draws) -> None:
         self._sides, self._draws = (correction, correction.uncorrected()), draws
         grid = torch.tensor(ALPHA_GRID, dtype=torch.float64, device="cpu")[:, None]
-        self._limits = [side.predictor.limits_at(grid) for side in self._sides]
+        self._limits = [side.conformal.limits_at(grid) for side in self._sides]
         self._totals: list[Tallies] = []
 
     def update(self, batch: Rows) -> None:
@@ -65,8 +65,18 @@ class Evaluation:
             alpha=options.alpha,
             method=options.method,
             diagnostics=diagnose(correction),
-            counts=correction.evidence.counts(),
+            mix_intervals=_mix_intervals(correction),
         )
+
+
+def _mix_intervals(correction: Correction) -> tuple[Tensor, Tensor | None]:
+    """``(2, K)`` 95% intervals on the source's mix, and the forecast's on the target's."""
+    source, posterior = correction.source, correction.posterior
+    rows = source.class_rows.cpu()
+    of_source = torch.stack(clopper_pearson(rows, 0.05, design_effect=source.design_effects))
+    if not (posterior.origin.shifted and allows(correction, "forecast()")):
+        return of_source, None
+    return of_source, torch.stack(class_mix(correction, 0.95)[1:])
 
 
 def evaluate(session: Session, data: Any) -> Report:
@@ -92,7 +102,7 @@ def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: 
     sets, probs = side(logits, u)
     size, kept = logits.shape[1], torch.ones_like(labels)
     probs = probs.nan_to_num(nan=1 / size)
-    covered = side.predictor.covered_at(
+    covered = side.conformal.covered_at(
         moved(limits, logits.device), side.scored(logits), labels, u
     )
     top_label = tallies.top_label_tally(probs, labels, kept, _BINS)

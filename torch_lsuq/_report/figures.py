@@ -6,12 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..functional._class_means import WHOLE, Array, Indices, Law, Mask, Strata, one_stratum
+from .._parts import exported
+from .._stats import (
+    WHOLE,
+    Array,
+    BetaMixture,
+    Indices,
+    Mask,
+    Strata,
+    as_floats,
+    draw_count,
+    one_stratum,
+    share_interval,
+)
+from ..shift.internal import PosteriorDraws
 
-# Draws never reach 0 or 1, though a share can. An end this near, for the other end, is moved there.
+# Draws never reach 0 or 1, though a share can. So a lower limit under 5% of the upper becomes 0.
 _NEAR = 1 / 20
 
 
+@exported
 class Estimate(NamedTuple):
     """A figure and the ends of its interval: three floats, or three ``(K,)`` tensors."""
 
@@ -43,12 +57,13 @@ class Record(NamedTuple):
     optimism: Array  # at most this much of a class's coverage comes from its setting the threshold
 
 
-def shifted_figures(record: Record, mixes: Array, level: float) -> dict[str, Estimate]:
-    """For a target whose classes look like the source's, and whose mix is one of ``mixes``."""
+def shifted_figures(record: Record, draws: PosteriorDraws, level: float) -> dict[str, Estimate]:
+    """For a target that is one of the ``draws``. All but the class mix, which they are."""
+    mixes, drifts = map(as_floats, draws)
     sets, probs, always, optimism = record
     tail, size = (1 - level) / 2, mixes.shape[1]
     by_sets, by_probs = (Strata(x.labels, x.groups, size) for x in (sets, probs))
-    missed = by_sets.law(1 - sets.covered, mixes, always)
+    missed = by_sets.law(1 - sets.covered, mixes, always, drifts)
     # The interval allows for one random set a row, as evaluate() would draw.
     luck = by_sets.means(sets.covered * (1 - sets.covered)) / by_sets.rows.clip(1)
     missed = missed._replace(variance=missed.variance + mixes**2 @ luck).with_margin()
@@ -60,13 +75,19 @@ def shifted_figures(record: Record, mixes: Array, level: float) -> dict[str, Est
     )
     return _finished(
         coverage=Estimate(1, 1, 1) if always.all() else coverage,
-        accuracy=_of_law(by_probs.law(probs.correct, mixes).with_margin(), tail),
-        brier=_of_law(by_probs.law(probs.brier / 2, mixes).with_margin(), tail, most=2),
-        class_mix=_of_draws(mixes.mean(axis=0), mixes, tail),
-        class_coverage=_class_coverage(by_sets, record, tail),
-        precision=_precision(by_probs, probs, mixes, tail),
-        recall=_class_shares(by_probs, probs.correct, tail),
+        accuracy=_of_law(by_probs.law(probs.correct, mixes, None, drifts).with_margin(), tail),
+        brier=_of_law(
+            by_probs.law(probs.brier / 2, mixes, None, drifts).with_margin(), tail, most=2
+        ),
+        class_coverage=_class_coverage(by_sets, record, tail, drifts.mean()),
+        precision=_precision(by_probs, probs, mixes, drifts, tail),
+        recall=_class_shares(by_probs, probs.correct, tail, drifts.mean()),
     )
+
+
+def mix_figure(mean: Tensor, draws: PosteriorDraws, level: float) -> Estimate:
+    found = _of_draws(as_floats(mean), as_floats(draws.mixes), (1 - level) / 2)
+    return _finished(class_mix=found)["class_mix"]
 
 
 def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
@@ -79,7 +100,7 @@ def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
     )
     worth = np.full(num_classes, whole.groups[0])
     for k in np.flatnonzero(by_label.rows) if whole.dependent else ():
-        worth[k] = whole.effective_rows((rows.labels == k).astype(float))[0]
+        worth[k] = whole.effective_sample_sizes((rows.labels == k).astype(float))[0]
     value, low, high = (x[0] for x in _class_shares(whole, sets.covered, tail))
     hidden = np.mean(sets.covered * (optimism * ~always)[sets.labels])
     # Refitting without a fold is a little worse than the fit in force, which flatters its own rows.
@@ -105,27 +126,22 @@ def _finished(**figures: Estimate) -> dict[str, Estimate]:
     }
 
 
-def _of_law(law: Law, tail: float, most: float = 1) -> Estimate:
+def _of_law(law: BetaMixture, tail: float, most: float = 1) -> Estimate:
     ends = 1 - law.mirrored().upper_end(tail), law.upper_end(tail)
     return Estimate(*(most * x for x in (law.mean.mean(), *ends)))
 
 
 def _of_share(share: Array, rows: Array, tail: float) -> Estimate:
-    """Clopper and Pearson's interval, for rows and hits that need not be whole."""
-    from scipy.special import betaincinv
-
-    def low_end(hits: Array) -> Array:
-        return np.where(hits > 1e-6, betaincinv(hits.clip(1e-6), rows - hits + 1, tail), 0)
-
-    return Estimate(share, low_end(share * rows), 1 - low_end((1 - share) * rows))
+    return Estimate(share, *share_interval(share * rows, rows, tail))
 
 
-def _class_shares(strata: Strata, hits: Array, tail: float) -> Estimate:
-    return _of_share(strata.means(hits).clip(0, 1), strata.effective_rows(hits), tail)
+def _class_shares(strata: Strata, hits: Array, tail: float, drift: Any = 0.0) -> Estimate:
+    rows = strata.effective_sample_sizes(hits)
+    return _of_share(strata.means(hits).clip(0, 1), rows / (1 + drift * rows), tail)
 
 
-def _class_coverage(strata: Strata, record: Record, tail: float) -> Estimate:
-    value, low, high = _class_shares(strata, record.for_sets.covered, tail)
+def _class_coverage(strata: Strata, record: Record, tail: float, drift: Any = 0.0) -> Estimate:
+    value, low, high = _class_shares(strata, record.for_sets.covered, tail, drift)
     ends = value * (1 - record.optimism / 2), low * (1 - record.optimism), high
     return Estimate(*(np.where(record.always, 1, x) for x in ends))
 
@@ -140,14 +156,20 @@ def _of_draws(value: Array, draws: Array, tail: float) -> Estimate:
     )
 
 
-def _precision(strata: Strata, rows: Outcomes, mixes: Array, tail: float) -> Estimate:
+def _precision(
+    strata: Strata, rows: Outcomes, mixes: Array, drifts: Array, tail: float
+) -> Estimate:
     """True positives over all positives, from draws of the two."""
     from scipy.sparse import csr_array
 
     generator, size = np.random.default_rng(0), mixes.shape[1]
     if len(mixes) == 1:
-        mixes = mixes.repeat(max(100, min(2000, 2**22 // size)), axis=0)
-    worth, recall = strata.effective_rows(rows.correct), strata.means(rows.correct).clip(0, 1)
+        mixes = mixes.repeat(draw_count(size), axis=0)
+    worth, recall = (
+        strata.effective_sample_sizes(rows.correct),
+        strata.means(rows.correct).clip(0, 1),
+    )
+    worth = worth / (1 + drifts[:, None] * worth)
     true = mixes * generator.beta(recall * worth + 0.5, (1 - recall) * worth + 0.5, mixes.shape)
 
     wrong = rows.predicted != rows.labels

@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._correction import Correction
+from .._engine import Correction, allows, require
+from .._parts import current, exported, versioned
 from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
-from ..functional._class_means import as_floats
-from ..functional._thresholds import per_class_levels
-from ..shift._mix_draws import plausible_mixes
-from ..shift._targets import Counted
-from .figures import Estimate, Record, labelled_figures, shifted_figures
+from ..functional.internal import per_class_levels
+from ..shift.internal import ORIGINS, PosteriorDraws
+from .figures import Estimate, Record, labelled_figures, mix_figure, shifted_figures
 from .neglect import FAR_BELOW, neglect_lines
 from .outcomes import Predict, labelled_record, source_record
 
@@ -31,16 +30,18 @@ _FEW_ROWS = 10
 # Two such intervals are apart by chance less than once in a hundred, unless one is far narrower.
 _CHECK_LEVEL = 0.98
 _MISFIT = (
-    "WARNING: label shift does not explain the target. These figures assume that it does, so the "
-    "truth may be far outside their intervals. Label about 100 target rows and pass them as "
-    "adapt(target, labelled=rows)."
+    "WARNING: label shift does not explain the target. The intervals allow for the drift that the "
+    "outputs show, but the labels may have drifted further. Label about 100 target rows and pass "
+    "them as adapt(target, labelled=rows)."
 )
+_UNKNOWN_WIDTH = 0.5
 _RESAMPLED = (
     "WARNING: the source's loader repeated or reweighted rows, so the intervals may be too narrow. "
     "Calibrate on a loader that gives each row once."
 )
 
 
+@exported
 class Forecast(Mapping[str, Estimate]):
     """What ``forecast`` returns: a mapping of :class:`Estimate` that prints as a table.
 
@@ -88,9 +89,20 @@ class Forecast(Mapping[str, Estimate]):
             for mine, theirs in zip(self[key], other[key], strict=True)
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        figures = {key: tuple(estimate) for key, estimate in self.items()}
+        return versioned(
+            {k: x for k, x in vars(self).items() if k != "_figures"} | {"figures": figures}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current(state, Forecast)
+        self._figures = {key: Estimate(*ends) for key, ends in state.pop("figures").items()}
+        vars(self).update(state)
+
     def plot(self) -> "Figure":
         """The figures and their intervals on one sheet. Needs the ``plots`` extra."""
-        from ..plots._forecast import forecast_sheet
+        from ..plots.internal import forecast_sheet
 
         return forecast_sheet(self)
 
@@ -126,85 +138,94 @@ def _cell(value: Any, low: Any, high: Any, *, digits: int) -> str:
 @cpu_by_default
 def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     """Forecast for the target that ``correction`` is adapted to. It changes nothing."""
-    level, kept, target = check_level("level", level), correction.kept, correction.target
-    alarm = correction.alarm
-    with torch.no_grad():
-        if kept.labelled is not None:
-            return _checked_by_labels(correction, level, alarm)
-        mixes = _mixes(correction)
+    level, origin = check_level("level", level), correction.posterior.origin
+    if correction.labelled.sample is not None:
+        with torch.no_grad():
+            return _checked_by_labels(correction, level, correction.alarm)
+    require(correction, "forecast()")
     basis = (
-        "under label shift"
-        if target.estimated
-        else f"under label shift, if what was given as {target.origin} is right"
-        if target.shifted
+        "under label shift and the drift that the outputs show"
+        if origin.estimated
+        else f"under label shift, if what was given as {origin.name} is right"
+        if origin.shifted
         else "for the source's class mix (call adapt() for a target's)"
     )
-    return forecast_for_mixes(correction, mixes, correction, level, basis=basis, alarm=alarm)
+    draws, mean = correction.posterior.draws(correction.source), correction.posterior.mean
+    return forecast_for(
+        correction, mean, draws, correction, level, basis=basis, alarm=correction.alarm
+    )
 
 
 @cpu_by_default
-def forecast_for_mixes(
+def forecast_for(
     correction: Correction,
-    mixes: Tensor,
+    mean: Tensor,
+    draws: PosteriorDraws,
     predict: Predict,
     level: float,
     *,
-    basis: str = "under label shift",
-    alarm: bool = False,
+    basis: str,
+    alarm: bool,
 ) -> Forecast:
-    """Forecast what ``predict(logits, u)`` does on a target with one of ``(B, K)`` class mixes.
+    """Forecast what ``predict(logits, u)`` does on a target with this mean mix and these draws.
 
     ``predict`` must have the correction's fitted parts, but may have other weights.
     """
-    level = check_level("level", level)
-    require_source(correction)
     with torch.no_grad():
         record = source_record(correction, predict)
-    figures = shifted_figures(record, as_floats(mixes), level)
-    notes = [_MISFIT] * alarm + _doubts(correction, record)
+    figures = shifted_figures(record, draws, level) | {"class_mix": mix_figure(mean, draws, level)}
+    notes = [_MISFIT] * alarm + _unknowns(figures) + _doubts(correction, record)
     return _assembled(correction, figures, level, basis, notes)
 
 
-def require_source(correction: Correction) -> None:
-    if correction.kept.source is None:
-        raise RuntimeError(
-            "A forecast needs a sample of the source's outputs, which this calibration was stored "
-            "without. Call calibrate() and adapt() again, or evaluate() on labelled target rows."
-        )
+def class_mix(correction: Correction, level: float) -> Estimate:
+    """The forecast's figure alone."""
+    if correction.labelled.sample is not None:
+        return forecast(correction, level)["class_mix"]
+    posterior = correction.posterior
+    return mix_figure(posterior.mean, posterior.draws(correction.source), level)
 
 
-def _mixes(correction: Correction) -> Tensor:
-    require_source(correction)
-    kept = correction.kept
-    assert kept.source is not None
-    if correction.target.estimated and kept.target is None:
-        raise RuntimeError("A forecast needs a sample of the target's outputs. Call adapt() again.")
-    return plausible_mixes(
-        correction.target, kept.source, kept.target, correction.evidence.class_rows
-    )
+def _unknowns(figures: Figures) -> list[str]:
+    widths = {key: figures[key].high - figures[key].low for key in ("coverage", "accuracy")}
+    widths["class mix"] = float((figures["class_mix"].high - figures["class_mix"].low).max())
+    unknown = [key for key, width in widths.items() if width > _UNKNOWN_WIDTH]
+    return [
+        f"Next to nothing is known of the {' or the '.join(unknown)}: read the intervals, not the "
+        "values. About 100 labelled target rows would tell."
+    ] * bool(unknown)
 
 
 def _checked_by_labels(correction: Correction, level: float, alarm: bool) -> Forecast:
     """The label-shift forecast if labelled target rows bear it out; or else their own figures."""
-    kept, size = correction.kept, correction.num_classes
-    assert kept.labelled is not None
+    sample, size, posterior = (
+        correction.labelled.sample,
+        correction.num_classes,
+        correction.posterior,
+    )
+    assert sample is not None
     rows, labels = (
         labelled_record(correction),
-        f"{len(kept.labelled.logits):,} labelled target rows",
+        f"{len(sample.logits):,} labelled target rows",
     )
     counted = labelled_figures(rows, level)
     if alarm:
         note = "Label shift does not explain the target, so the figures rest on the labels alone."
         return _assembled(correction, counted, level, f"from {labels}", [note])
-    if kept.source is None or isinstance(correction.target, Counted):
+    if not allows(correction, "forecast()") or posterior.origin is ORIGINS["labelled"]:
         return _assembled(correction, counted, level, f"from {labels}", [])
 
-    record, mixes = source_record(correction, correction), as_floats(_mixes(correction))
+    record, draws = source_record(correction, correction), posterior.draws(correction.source)
+
+    def shifted(level: float) -> Figures:
+        mix = mix_figure(posterior.mean, draws, level)
+        return shifted_figures(record, draws, level) | {"class_mix": mix}
+
     apart = []
     for keys, strict in ((OVERALL, _CHECK_LEVEL), (("class_mix",), 1 - (1 - _CHECK_LEVEL) / size)):
-        ours, theirs = shifted_figures(record, mixes, strict), labelled_figures(rows, strict)
+        ours, theirs = shifted(strict), labelled_figures(rows, strict)
         apart += [key for key in keys if _apart(ours[key], theirs[key])]
-    expected = shifted_figures(record, mixes, level)
+    expected = shifted(level)
     if apart:
         note = (
             f"WARNING: the labels disagree with label shift on {' and '.join(apart)}, so the "
@@ -234,10 +255,10 @@ def _assembled(
     promised = 1 - per_class_levels(correction.options.alpha, correction.num_classes)
     value, _, high = figures["class_coverage"]
     far = (value < promised - FAR_BELOW) & (high < promised)
-    each_class = correction.conformal.rule.per_class_alpha
+    each_class = correction.conformal.rule.per_class
     notes = [*notes, *neglect_lines(far, value, correction.class_names, each_class)]
     return Forecast(
-        figures,
+        {key: figures[key] for key in (*OVERALL, *BY_CLASS)},
         level=level,
         class_names=correction.class_names,
         promised=promised,
@@ -255,7 +276,7 @@ def _doubts(correction: Correction, record: Record) -> list[str]:
         return notes
     more = f" and {len(thin) - 6:,} more" if len(thin) > 6 else ""
     listed = ", ".join(names[k] for k in thin[:6]) + more
-    whole = len(record.for_sets.labels) == int(correction.evidence.class_rows.sum())
+    whole = len(record.for_sets.labels) == int(correction.source.class_rows.sum())
     cure = "Add source rows, or" if whole else "Only a sample of the source is kept, so"
     return [
         *notes,

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._parts import current, exported, versioned
+from .._stats import tallies
 from .._utils.tensors import cpu_by_default
-from ..conformal._methods import METHODS
-from ..functional import _tallies as tallies
-from ..shift._evidence import Counts
+from ..conformal.internal import RULES
 from .diagnostics import Diagnostics
 from .neglect import FAR_BELOW, neglect_lines
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Tallies = dict[str, Tensor]
+MixIntervals = tuple[Tensor, Tensor | None]  # (2, K) ends of the source's shares and the target's
 
 ALPHA_GRID = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
 _CLASSES_SHOWN = 10
@@ -47,6 +48,7 @@ def _figures(sums: Tallies) -> dict[str, Tensor]:
     }
 
 
+@exported
 class Report(Mapping[str, float]):
     """What ``evaluate`` returns: a mapping of floats that prints as a table. Not built by hand.
 
@@ -69,10 +71,10 @@ class Report(Mapping[str, float]):
         alpha: float | tuple[float, ...],
         method: str,
         diagnostics: Diagnostics,
-        counts: Counts,
+        mix_intervals: MixIntervals,
     ) -> None:
         self._tallies = {"corrected": corrected, "uncorrected": uncorrected}
-        self._alpha, self._method, self._counts = alpha, method, counts
+        self._alpha, self._method, self._mix_intervals = alpha, method, mix_intervals
         self.rows, self.diagnostics = int(corrected["sizes"].sum()), diagnostics
         columns = {
             "": _figures(corrected),
@@ -91,6 +93,15 @@ class Report(Mapping[str, float]):
 
     def __len__(self) -> int:
         return len(self._values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name.lstrip("_"): value for name, value in vars(self).items()}
+        return versioned(state | {"diagnostics": asdict(self.diagnostics)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current(state, Report)
+        self.rows, self.diagnostics = state.pop("rows"), Diagnostics(**state.pop("diagnostics"))
+        vars(self).update({f"_{name}": value for name, value in state.items()})
 
     def plot(self) -> "Figure":
         """All of :mod:`torch_lsuq.plots` on one sheet. Needs the ``plots`` extra."""
@@ -149,7 +160,7 @@ class Report(Mapping[str, float]):
         level = 1 - rows.new_tensor(self._alpha)
         noise = 3 * (level * (1 - level) / rows).sqrt()
         far = hits / rows < level - noise.clamp_min(FAR_BELOW)
-        each_class = METHODS[self._method].per_class_alpha
+        each_class = RULES[self._method].per_class
         return neglect_lines(far, hits / rows, self.diagnostics.class_names, each_class)
 
 
@@ -159,14 +170,14 @@ class Details(NamedTuple):
     tallies: dict[str, Tallies]
     alpha: float | tuple[float, ...]
     each_class: bool  # the level is promised for each class
-    counts: Counts
+    mix_intervals: MixIntervals
     summary: list[str]
 
 
 def details(report: Report) -> Details:
-    each_class = METHODS[report._method].per_class_alpha
+    each_class = RULES[report._method].per_class
     summary = report._lines(class_mix=False)
-    return Details(report._tallies, report._alpha, each_class, report._counts, summary)
+    return Details(report._tallies, report._alpha, each_class, report._mix_intervals, summary)
 
 
 def _finite(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Prediction under a class mix that moves."""
 
+from .history import Trace
 from .stream import LabelShiftStream
 
-__all__ = ["LabelShiftStream"]
+__all__ = ["LabelShiftStream", "Trace"]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import warn
-from ..functional._bets import correlation_within, fit_bets, log_gains
+from .bets import correlation_within, fit_bets, log_gains
 from .running import Running
 
 # The chance of ever raising a false alarm has two parts: a misleading source, and lucky bets.

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._correction import Correction
+from .._engine import Correction, require
+from .._stats import Sample
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, in_float64
-from ..functional._sample import Sample
 from .alarm import Alarm
 from .history import BLOCK, History, Trace
 from .positions import ROWS_AN_EXAMPLE, spread_sample
@@ -37,7 +37,7 @@ class Follower(Running):
     @cpu_by_default
     def __init__(self, correction: Correction) -> None:
         super().__init__()
-        source, device = _source_for_stream(correction), correction.weights.device
+        source, device = _source_for_stream(correction), correction.device
         assert source.labels is not None
         self.correction = correction = correction.fork()
         self.tracker, self.alarm = Tracker(), Alarm()
@@ -46,8 +46,8 @@ class Follower(Running):
 
         logits, labels = source.logits.cpu(), source.labels.cpu()
         groups = None if source.groups is None else source.groups.cpu()
-        start = correction.target_prior.cpu()
-        start_rows = _START_ROWS_IF_ADAPTED if correction.target.shifted else _START_ROWS
+        start = correction.posterior.mean.cpu()
+        start_rows = _START_ROWS_IF_ADAPTED if correction.posterior.origin.shifted else _START_ROWS
         self.tracker.fit(logits, labels, start, start_rows)
         group_rows = _group_rows(correction, groups)
         log_probs, likelihoods = self.tracker.read(logits)
@@ -58,8 +58,8 @@ class Follower(Running):
         if correction.conformal.rule.uses_weights:
             self.thresholds.fit(correction.conformal, correction.num_classes)
         if correction.calibrator is not None:
-            correction.calibrator.reweight(torch.ones_like(correction.source_prior))
-        prior = in_float64(correction.source_prior).cpu()
+            correction.calibrator.reweight(torch.ones_like(correction.source.prior))
+        prior = in_float64(correction.source.prior).cpu()
         prior = prior.where(prior > 0, 0.5 / len(labels))  # half a row, for a class with none
         weights = (start / prior).clamp_min(1e-12)
         if correction.calibrator is not None:
@@ -146,28 +146,9 @@ class Follower(Running):
 
 def _source_for_stream(correction: Correction) -> Sample:
     """Refuse what a stream could not make good."""
-    rule, source = correction.conformal.rule, correction.kept.source
-    if correction.repair.in_force:
-        raise ValueError(
-            "A stream follows the source's classes, but this wrapper was repaired with labelled "
-            "target rows. Predict with the wrapper; or calibrate on labelled target rows, or "
-            "adapt without labelled=, and then call stream()."
-        )
-    if rule.takes_range:
-        raise ValueError(
-            "A stream cannot bound a mix that moves, as method='robust' must. Use "
-            "method='weighted', or 'label-conditional', whose guarantee holds under any mix."
-        )
-    if rule.uses_weights and correction.options.confidence is not None:
-        raise ValueError(
-            "A stream cannot give confidence= for a mix that moves. Use fork(confidence=None)"
-            ".stream(), or method='label-conditional', whose confidence holds under any mix."
-        )
-    if source is None:
-        raise RuntimeError(
-            "A stream needs source rows, which this calibration did not keep, as an earlier "
-            "release stored it. Calibrate again."
-        )
+    require(correction, "stream()")
+    source = correction.source.sample
+    assert source is not None
     if correction.alarm:
         warn(
             "Label shift does not explain this wrapper's target, and a stream assumes label shift "
@@ -181,7 +162,7 @@ def _group_rows(correction: Correction, groups: Tensor | None) -> float:
     if groups is None:
         return 1.0
     sizes, options = groups.unique(return_counts=True)[1].double(), correction.options
-    thinning = int(correction.evidence.class_rows.sum()) / len(groups)
+    thinning = int(correction.source.class_rows.sum()) / len(groups)
     rows = 1 + float(sizes @ (sizes - 1) / sizes.sum()) * thinning
     return rows if options.layout == "rows" or options.group_fn else min(rows, ROWS_AN_EXAMPLE)
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._report.forecast import Forecast, forecast_for_mixes
+from .._parts import Needs, Summary
+from .._report import Forecast, forecast_for
 from .._utils.checks import check_level, usable_rows
 from .._utils.tensors import cpu_by_default
-from ..functional._sample import Sample
-from ..shift._mix_draws import observed_mixes, plausible_mixes
+from ..shift.internal import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, SourceModel, infer
 from .follower import Follower
 
 
@@ -15,20 +15,17 @@ from .follower import Follower
 def forecast_present(follower: Follower, level: float) -> Forecast:
     """Forecast what the stream would do to its next batch. It changes nothing."""
     level, correction = check_level("level", level), follower.correction
-    kept, rows = correction.kept, correction.evidence.class_rows
-    assert kept.source is not None
     if follower.started:
-        mixes, basis = _recent_mixes(follower, kept.source), "the stream's latest rows"
-        alarm = bool(follower.alarm.ringing)
+        mean, draws = _recent_mixes(follower, correction.source)
+        basis, alarm = "the stream's latest rows", bool(follower.alarm.ringing)
     else:
-        mixes = plausible_mixes(correction.target, kept.source, kept.target, rows)
+        mean, draws = correction.posterior.mean, correction.posterior.draws(correction.source)
         basis, alarm = "the mix that the stream starts from", correction.alarm
-    return forecast_for_mixes(
-        correction, mixes, follower, level, basis=f"for {basis}, under label shift", alarm=alarm
-    )
+    basis = f"for {basis}, under label shift"
+    return forecast_for(correction, mean, draws, follower, level, basis=basis, alarm=alarm)
 
 
-def _recent_mixes(follower: Follower, source: Sample) -> Tensor:
+def _recent_mixes(follower: Follower, source: SourceModel) -> tuple[Tensor, PosteriorDraws]:
     """Draws of the mix behind the latest rows.
 
     The tracker's own mixes would leave out the errors of the source and of the scaling.
@@ -43,4 +40,8 @@ def _recent_mixes(follower: Follower, source: Sample) -> Tensor:
     recent = recent[-max(1, follower.tracker.memory // 2) :]
     # The stream is given no ids, so neighbours stand for the groups that the source had.
     groups = torch.arange(len(recent), device=recent.device) // round(follower.group_rows)
-    return observed_mixes(source, Sample(recent, None, None if source.groups is None else groups))
+    grouped = {} if follower.group_rows == 1 else {"groups": groups}
+    found = infer(source, Summary.of(Needs(sample=True), recent, **grouped), None)
+    if found.draws is None:
+        raise ValueError(f"A stream's forecast takes at most {MOST_CLASSES_FOR_DRAWS:,} classes.")
+    return found.mean, found.draws

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._parts.fitted import Fitted
+from .._parts import Fitted
 from .._utils.torch_internals import own_buffers
 
 

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._correction import Correction
-from .._correction.session import Prediction
 from .._data import Parts, Ranks, Reader, Rows, StreamGuards, with_mask
-from .._report.forecast import Forecast
+from .._engine import Correction, Prediction
+from .._report import Forecast
 from .._utils.checks import check_logits
 from .._utils.tensors import as_tensor
 from .._utils.torch_internals import is_exporting, shallow_module
@@ -101,7 +100,7 @@ class LabelShiftStream(nn.Module):
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The estimated mix over time, shaded where the alarm rang. Needs the ``plots`` extra."""
-        from ..plots._stream import mix_over_time
+        from ..plots.internal import mix_over_time
 
         return mix_over_time(self._follower.trace(), self._follower.correction.class_names, ax)
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._stats import companion_share, companion_share_by_class
 from .._utils.tensors import in_float64, sorted_with_order
 from ..conformal import ConformalPredictor
-from ..functional._sample import group_share, group_share_by_class
 from .running import Running
 
 # A class keeps its share of _ROWS, and at least _ROWS_A_CLASS, so that a step's cost is bounded.
@@ -53,8 +53,8 @@ class Thresholds(Running):
         )
         if conformal.groups is not None:
             labelled, groups = conformal.labels.cpu(), conformal.groups.cpu()
-            within = group_share_by_class(labelled, groups, num_classes)
-            whole = group_share(torch.ones_like(labelled).double(), groups)
+            within = companion_share_by_class(labelled, groups, num_classes)
+            whole = companion_share(torch.ones_like(labelled).double(), groups)
             across = whole - within @ (counts.cpu().double() / len(labels)).square()
             self._store(labels.device, _companions=within, _mixed_companions=across.clamp_min(0))
         if conformal.scorer.score.moves_with_weights:

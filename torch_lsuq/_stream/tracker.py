@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..functional._bets import correlation_within
-from ..functional._scaling import fit_scaling
+from .._stats import fit_scaling
+from .bets import correlation_within
 from .running import Running
 
 _SPANS = (8, 24, 72, 220, 700, 2000, 20_000)  # rows over which each estimate forgets

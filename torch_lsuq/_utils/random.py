@@ -94,7 +94,7 @@ def permutations_from(u: Tensor, size: int) -> Tensor:
     return _scramble(_scramble((u * 2**24).long()) ^ columns).argsort(dim=1)
 
 
-class Stream:
+class Draws:
     """Successive draws for one purpose."""
 
     def __init__(self, seed: int, purpose: str) -> None:

@@ -16,13 +16,16 @@ _T = TypeVar("_T")
 
 
 def cpu_by_default(work: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Make the tensors that name no device on the CPU, whatever torch's default device is."""
+    """Make the tensors that name no device on the CPU, whatever torch's default device is.
+
+    The CPU's autocast is off meanwhile, as this is the once-only mathematics.
+    """
 
     @wraps(work)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        if torch.empty(0).is_cpu:  # the context below slows every operator
-            return work(*args, **kwargs)
-        with torch.device("cpu"):
+        if torch.empty(0).is_cpu and not torch.is_autocast_enabled("cpu"):
+            return work(*args, **kwargs)  # the context below slows every operator
+        with torch.device("cpu"), torch.autocast("cpu", enabled=False):
             return work(*args, **kwargs)
 
     return wrapped

@@ -14,7 +14,6 @@ __all__ = [
     "CALL_SLOT",
     "MODULE_TABLES",
     "behind_fabric",
-    "call_of",
     "inner_tensors",
     "is_compiled",
     "is_exporting",
@@ -44,11 +43,6 @@ MODULE_TABLES = {name for name, value in vars(nn.Module()).items() if isinstance
 # A context that spares each operator autograd's bookkeeping, a tenth of a small batch's time.
 # Unlike inference mode, it makes ordinary tensors.
 without_autograd: Any = torch._C._AutoDispatchBelowADInplaceOrView
-
-
-def call_of(module: nn.Module) -> Any:
-    """What calling the module runs at present, hooks included."""
-    return module._compiled_call_impl or module._call_impl
 
 
 def is_compiled(function: Any) -> bool:

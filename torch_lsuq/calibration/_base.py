@@ -6,12 +6,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._parts.deriving import Deriving
-from .._parts.fitted import all_or_nothing
-from .._parts.summary import Needs, Summary
+from .._cpu import CpuBatch
+from .._parts import Deriving, Needs, Summary, all_or_nothing
+from .._stats import Guarantee, Sample
 from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
 from .._utils.torch_internals import own_buffers
-from ..functional._softmax import Softmax
+from ._refit import apply_refit, fit_refit
 
 _Self = TypeVar("_Self", bound="Calibrator")
 
@@ -23,6 +23,7 @@ class Calibrator(Deriving):
     """
 
     _weights: Tensor
+    _refit: Tensor  # a last touch from labelled target rows; empty without them
 
     name: str  # in reports
     slot: str  # its key in stored state
@@ -45,9 +46,12 @@ class Calibrator(Deriving):
         """Whether to prefer it to the next in line."""
         return True
 
-    def guarantee(self, where: str) -> str:
-        """What holds ``where``, in words that start with the kind of guarantee."""
-        return "none"
+    def guarantee(self, scope: str) -> Guarantee:
+        """What holds in this scope, such as "under label shift"."""
+        return Guarantee.none()
+
+    def allow_for_drift(self, source: Sample, target: Sample, chance: float) -> None:
+        """Be told that the target has drifted with this chance, until the next ``reweight``."""
 
     def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:
         """Warn if rows with these labels are too few for such a target."""
@@ -89,20 +93,30 @@ class Calibrator(Deriving):
         return self
 
     def _set_weights(self, weights: Tensor, device: torch.device) -> None:
-        self._store(device, _weights=(weights / weights.max()).float())
+        self._store(device, _weights=(weights / weights.max()).float(), _refit=weights[:0].float())
         self._refresh()
+
+    def refit(self, logits: Tensor, labels: Tensor) -> None:
+        """Adjust the present probabilities to labelled target rows, until the next ``reweight``."""
+        self._store(self._weights.device, _refit=fit_refit(self._probs(logits), labels))
+
+    def refitted(self, probs: Tensor) -> Tensor:
+        refit = own_buffers(self)["_refit"]
+        return apply_refit(probs, refit) if refit.numel() else probs
 
     def forward(self, logits: Tensor) -> Tensor:
         """``(N, K)`` probabilities; NaN in a row whose logits hold NaN or +inf."""
         logits = self._checked(logits)
-        return self._probs(logits).masked_fill(~usable_rows(logits), torch.nan)
+        return self.refitted(self._probs(logits)).masked_fill(~usable_rows(logits), torch.nan)
 
-    def of_softmax(self, batch: Softmax) -> Tensor:
+    def of_batch(self, batch: CpuBatch) -> Tensor:
         """As ``forward``, for usable rows on a CPU."""
         shortcut = self._derived(own_buffers(self).values(), self._shortcut)
-        return (shortcut(batch) if shortcut else self._probs(batch.logits)).contiguous()
+        return self.refitted(
+            shortcut(batch) if shortcut else self._probs(batch.logits)
+        ).contiguous()
 
-    def _shortcut(self) -> Callable[[Softmax], Tensor] | None:
+    def _shortcut(self) -> Callable[[CpuBatch], Tensor] | None:
         """A quicker ``_probs`` for a CPU, if there is one. It lasts while the buffers do."""
         return None
 

@@ -5,15 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._parts.summary import Needs, Summary
-from .._utils.tensors import in_float64, like, may_branch_on_values
-from ..functional._bins import bins_per_group, top_and_margin
-from ..functional._mass import probabilities
-from ..functional._softmax import Softmax
-from ._cpu_bins import BinLookup
+from .._cpu import BinLookup, cpu_batch
+from .._parts import Needs, Summary
+from .._stats import Sample, bins_per_group, top_and_margin
+from .._utils.tensors import in_float64, like
+from ..functional.internal import probabilities
 from ._histogram import HistogramBinning
 
-_SHARES = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
+_SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
 _MOST_ROWS = 4096  # to choose among those
 _DEVIATIONS = 2.5  # a smaller excess of the softmax over a class's rows may be chance
 
@@ -33,16 +32,16 @@ class BlendedBinning(HistogramBinning):
     _damping: Tensor  # (K,), at most 1
     _bin_mass: Tensor  # (M, 1): the bins' part of the mixture, before it is normalised
 
-    calibration_needs = Needs(kept=True)
+    calibration_needs = Needs(sample=True)
 
     def _fit(self, estimation: Summary, calibration: Summary) -> None:
         super()._fit(estimation, calibration)
         if self._bins is not None:
             return
-        some = slice(None, None, math.ceil(len(calibration.sample) / _MOST_ROWS))
-        sample = {name: column[some] for name, column in calibration.sample.columns().items()}
+        some = slice(None, None, math.ceil(len(calibration.sample["labels"]) / _MOST_ROWS))
+        sample = {name: column[some] for name, column in calibration.sample.items()}
         logits, counts = sample["logits"], self._smoothed_counts()
-        batch = Softmax(logits) if may_branch_on_values(logits) else None
+        batch = cpu_batch(logits)
         probs = batch.probs if batch else logits.softmax(dim=1)
         damping = _damping(probs, calibration.counts().to(probs))
         probs = probs * damping
@@ -74,6 +73,26 @@ class BlendedBinning(HistogramBinning):
             mass = (counts * self._weights.to(counts.device)).sum(dim=1) / counts.sum(dim=1)
             self._store(self._share.device, _bin_mass=(1 - float(self._share)) * mass[:, None])
 
+    def allow_for_drift(self, source: Sample, target: Sample, chance: float) -> None:
+        """Give way to the softmax in the bins whose target rows are unlike their source rows.
+
+        A bin mends the softmax's error e on the source, but cannot see that its rows' mean softmax
+        has moved by d. It keeps the part ``(e / (e + d))**2`` of its say.
+        """
+        if not self._share.numel():
+            return
+        counts, means = self._smoothed_counts().cpu(), []
+        for rows in (source, target):
+            logits = rows.thinned(4 * _MOST_ROWS).logits
+            bins, probs = self.bin_index(logits).cpu(), logits.softmax(dim=1).cpu().float()
+            sums = torch.zeros_like(counts).index_add_(0, bins, probs)
+            means.append(sums / sums.sum(dim=1, keepdim=True))
+        error = (counts / counts.sum(dim=1, keepdim=True) - means[0]).norm(dim=1)
+        moved = chance * (means[1] - means[0]).norm(dim=1)
+        kept, share = (error / (error + moved)).square().nan_to_num(1)[:, None], float(self._share)
+        odds = kept * share / (1 - kept * (1 - share))  # of the bin's part, over what they were
+        self._store(self._share.device, _bin_mass=self._bin_mass.cpu() * odds)
+
     def _probs(self, logits: Tensor) -> Tensor:
         if not self._share.numel():
             return super()._probs(logits)
@@ -88,10 +107,10 @@ class BlendedBinning(HistogramBinning):
         table, pull = self._table * self._bin_mass, self._share * self._softmax_weights
         return BinLookup(self._edges.cpu(), table.cpu(), pull.cpu())
 
-    def spread(self) -> Tensor:
+    def distance_to_table(self) -> Tensor:
         """A bin's edges confine the softmax's top probability, and so how far it can pull."""
         if not self._share.numel():
-            return super().spread()
+            return super().distance_to_table()
         table, weights, edges = map(in_float64, (self._table, self._softmax_weights, self._edges))
         group = torch.repeat_interleave(bins_per_group(edges))
         lower = torch.nn.functional.pad(edges, (1, 0), value=-torch.inf)

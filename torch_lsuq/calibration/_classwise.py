@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._parts.summary import Needs, Summary
+from .._parts import Needs, Summary
+from .._stats import Guarantee, count_pairs, top_and_margin, uniform_mass_edges
 from .._utils.checks import check_choice
 from .._utils.tensors import off_mps, row_chunks
-from ..functional._bins import count_pairs, top_and_margin, uniform_mass_edges
-from ..functional._scores import log_odds_against
+from ..functional.internal import log_odds_against
 from ._histogram import Binning
 
 
@@ -32,8 +32,10 @@ class ClasswiseBinning(Binning):
         check_choice("normalize", normalize, (True, False))
         self._normalize = normalize
 
-    def guarantee(self, where: str) -> str:
-        return f"none once normalised; before that, asymptotic for each class {where}"
+    def guarantee(self, scope: str) -> Guarantee:
+        return Guarantee.none(
+            f"they are normalised; before that, asymptotic for each class {scope}"
+        )
 
     def _assign(self, logits: Tensor) -> Tensor:
         """``(N, K)`` bins, numbered class by class."""

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
-from .._utils.checks import check_count
-from .._utils.messages import name_classes, warn
-from .._utils.tensors import in_float64, off_mps, sorted_in_groups, sums_by_index
-from ..functional._bins import (
+from .._cpu import BinLookup
+from .._parts import MOST_CLASSES_FOR_MATRICES, Summary
+from .._stats import (
+    Guarantee,
+    Kind,
     assign_bins,
     bins_per_group,
     coordinates,
@@ -17,8 +17,10 @@ from ..functional._bins import (
     edges_of_sorted,
     top_and_margin,
 )
+from .._utils.checks import check_count
+from .._utils.messages import name_classes, warn
+from .._utils.tensors import in_float64, off_mps, sorted_in_groups, sums_by_index
 from ._base import Calibrator
-from ._cpu_bins import BinLookup
 
 _TABLE_CELLS = 2**23
 _ROWS_A_CLASS_TO_BIN = 50
@@ -99,8 +101,10 @@ class HistogramBinning(Binning):
         size = calibration.num_classes
         return len(calibration) >= _ROWS_A_CLASS_TO_BIN * size and size <= MOST_CLASSES_FOR_MATRICES
 
-    def guarantee(self, where: str) -> str:
-        return f"finite-sample {where}, within the bounds of calibration_certificate()"
+    def guarantee(self, scope: str) -> Guarantee:
+        return Guarantee(
+            Kind.FINITE_SAMPLE, f"{scope}, within the bounds of calibration_certificate()"
+        )
 
     @property
     def counts(self) -> Tensor:
@@ -114,7 +118,7 @@ class HistogramBinning(Binning):
         """``(M, K)`` probabilities that each bin gives."""
         return self._table
 
-    def spread(self) -> Tensor:
+    def distance_to_table(self) -> Tensor:
         """``(M,)`` bounds on the L1 distance from a row's probabilities to its bin's ``table``."""
         return torch.zeros_like(in_float64(self._table[:, 0]))
 

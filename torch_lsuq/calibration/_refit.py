@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted
 from .._utils.tensors import in_float64
 
 _LEAST = 1e-6
@@ -12,28 +11,21 @@ _PRECISIONS = (0.25, 1.0, 4.0, 16.0, 64.0, 1024.0)
 _STEPS = 60
 
 
-class Refit(Fitted):
-    """``softmax(slope * log(probs) + bias)``, as far from ``probs`` as the labels give reason to.
+def fit_refit(probs: Tensor, labels: Tensor) -> Tensor:
+    """``(1 + K,)``: the slope and bias of ``softmax(slope * log(probs) + bias)``.
 
     Fits under several priors are averaged by how well each explains the labels (by Laplace's
     approximation), so probabilities that were right already stay nearly as they are.
     """
+    log_probs = in_float64(probs).clamp_min(_LEAST).log()
+    fits = [_fit(log_probs, labels.to(log_probs.device), x) for x in _PRECISIONS]
+    evidence, slopes, biases = (torch.stack(column) for column in zip(*fits, strict=True))
+    return (evidence.softmax(dim=0) @ torch.column_stack([slopes, biases])).float()
 
-    _slope: Tensor
-    _bias: Tensor
 
-    def fit(self, probs: Tensor, labels: Tensor) -> None:
-        log_probs = in_float64(probs).clamp_min(_LEAST).log()
-        fits = [_fit(log_probs, labels.to(log_probs.device), x) for x in _PRECISIONS]
-        evidence, slopes, biases = (torch.stack(column) for column in zip(*fits, strict=True))
-        shares = evidence.softmax(dim=0)
-        self._store(probs.device, _slope=(shares @ slopes).float(), _bias=(shares @ biases).float())
-
-    def forward(self, probs: Tensor) -> Tensor:
-        if not self._bias.numel():
-            return probs
-        log_probs = probs.clamp_min(_LEAST).log()
-        return (log_probs * self._slope.to(probs) + self._bias.to(probs)).softmax(dim=1)
+def apply_refit(probs: Tensor, refit: Tensor) -> Tensor:
+    refit = refit.to(probs)
+    return (probs.clamp_min(_LEAST).log() * refit[0] + refit[1:]).softmax(dim=1)
 
 
 def _fit(log_probs: Tensor, labels: Tensor, precision: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._parts.summary import Needs, Summary
-from ..functional._mass import contiguous, probabilities
-from ..functional._softmax import Softmax
+from .._cpu import CpuBatch
+from .._parts import Needs, Summary
+from ..functional.internal import contiguous, probabilities
 from ._base import Calibrator
 
 
@@ -47,12 +47,12 @@ class TemperatureScaling(Calibrator):
     def _probs(self, logits: Tensor) -> Tensor:
         return self.of_scaled(self.scaled(logits))
 
-    def _shortcut(self) -> Callable[[Softmax], Tensor]:
+    def _shortcut(self) -> Callable[[CpuBatch], Tensor]:
         floor, slope = float(self._floor), 1 / float(self.temperature)
         exact = self.bias.cpu().double() + self._weights.cpu().double().log()
         offsets = {torch.float32: exact.float(), torch.float64: exact}
 
-        def probs(batch: Softmax) -> Tensor:
+        def probs(batch: CpuBatch) -> Tensor:
             scaled = batch.floored(floor)
             torch.add(offsets[scaled.dtype], scaled, alpha=slope, out=scaled)
             if scaled.is_contiguous():

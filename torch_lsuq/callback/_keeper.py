@@ -6,6 +6,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from .._data import Ranks, digest_of, fingerprint, same_weights, warn_of_moved_names
+from .._engine import only_target
 from .._utils.messages import warn
 from .._wrapper import LabelShiftUQ
 from . import _internals, _running, _seam, _sites
@@ -38,9 +39,7 @@ class Keeper:
             raise ValueError("estimation must be other rows than source. Leave it out to split.")
         self._known = {name: value for name, value in known.items() if value is not None}
         if self._known:
-            _seam.only_target(
-                target=None if target.name == DEFAULT_TARGET else target.given, **known
-            )
+            only_target(target=None if target.name == DEFAULT_TARGET else target.given, **known)
             self._target = Data("target", None)
         # What uq was calibrated under; empty when it holds no calibration.
         self._stamp: dict[str, str] = {}

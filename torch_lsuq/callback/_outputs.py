@@ -15,14 +15,13 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._data import Ranks, same_weights
-from .._report.forecast import OVERALL, Forecast
-from .._report.report import Report
+from .._engine import write_atomically
+from .._report import OVERALL, Forecast, Report
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
 from ._internals import add_callback_metrics
 from ._running import dev_run_batches
-from ._seam import write_atomically
 
 Results = Sequence[Report | Forecast | None]  # one for each loader or site
 
@@ -203,7 +202,7 @@ def _picture(report: Report | Forecast, caption: str) -> bytes | None:
     from matplotlib.figure import Figure
 
     from ..plots import sheet
-    from ..plots._forecast import forecast_sheet
+    from ..plots.internal import forecast_sheet
 
     png = io.BytesIO()
     draw: Any = sheet if isinstance(report, Report) else forecast_sheet

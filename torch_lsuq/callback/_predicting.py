@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._utils.random import Stream, preserved_generators, seed_or_drawn
+from .._utils.random import Draws, preserved_generators, seed_or_drawn
 from .._wrapper import LabelShiftUQ
 from . import _seam
 from ._internals import stand_in_steps
@@ -17,7 +17,7 @@ class PredictStep:
     """No hook can change what the predict loop returns, so the step itself is lent for the run."""
 
     def __init__(self) -> None:
-        self._draws: Stream | None = None
+        self._draws: Draws | None = None
         self._ready: list[tuple[Any, ...]] = []
 
     def lend(
@@ -41,6 +41,6 @@ class PredictStep:
             rows = loop_reader(uq, trainer).read(copied(batch), None, labelled=False)
         if self._draws is None and _seam.options_of(uq)["seed"] is None:
             with preserved_generators():  # the wrapper would draw from the global generator
-                self._draws = Stream(seed_or_drawn(None), f"predict {trainer.global_rank}")
+                self._draws = Draws(seed_or_drawn(None), f"predict {trainer.global_rank}")
         u = None if self._draws is None else self._draws.draw(rows.logits)
         self._ready = [_seam.predict(uq, rows, u)]

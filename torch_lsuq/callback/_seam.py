@@ -9,15 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._correction import options, session, storage
 from .._data import Ranks, Reader, Rows
-from .._parts.fitted import all_or_nothing
-from .._report.evaluation import Evaluation
+from .._engine import (
+    ADDED_DEFAULTS,
+    Prediction,
+    Session,
+    check_payload,
+    fit_options,
+    payload_of,
+    predict_rows,
+)
+from .._parts import all_or_nothing
+from .._report import Evaluation
 from .._wrapper import LabelShiftUQ, session_of
 
-only_target = session.only_target
-check_record = storage.check_payload
-write_atomically = storage.write_atomically
+check_record = check_payload
 
 
 def options_of(uq: LabelShiftUQ) -> dict[str, Any]:
@@ -27,11 +33,11 @@ def options_of(uq: LabelShiftUQ) -> dict[str, Any]:
 
 def fit_options_of(uq: LabelShiftUQ) -> dict[str, Any]:
     """Those that a calibration depends on."""
-    return options.fit_options(options_of(uq))
+    return fit_options(options_of(uq))
 
 
 def default_options() -> dict[str, Any]:
-    return options.ADDED_DEFAULTS | fit_options_of(LabelShiftUQ())
+    return ADDED_DEFAULTS | fit_options_of(LabelShiftUQ())
 
 
 def num_classes(uq: LabelShiftUQ) -> int:
@@ -40,12 +46,12 @@ def num_classes(uq: LabelShiftUQ) -> int:
 
 
 def has_target(uq: LabelShiftUQ) -> bool:
-    return bool(num_classes(uq)) and session_of(uq).correction.target.shifted
+    return bool(num_classes(uq)) and session_of(uq).correction.posterior.origin.shifted
 
 
 def record_of(uq: LabelShiftUQ) -> dict[str, Any]:
     """What ``uq.save`` writes."""
-    return storage.payload_of(session_of(uq).correction)
+    return payload_of(session_of(uq).correction)
 
 
 def restore(uq: LabelShiftUQ, record: dict[str, Any]) -> None:
@@ -60,7 +66,7 @@ def restore(uq: LabelShiftUQ, record: dict[str, Any]) -> None:
 
 def clear(uq: LabelShiftUQ) -> None:
     correction = session_of(uq).correction
-    correction.clear(correction.weights.device)
+    correction.clear(correction.device)
 
 
 def move(uq: LabelShiftUQ, device: torch.device) -> None:
@@ -76,9 +82,9 @@ def reader_of(uq: LabelShiftUQ) -> Reader:
     return session_of(uq).reader
 
 
-def session_with(uq: LabelShiftUQ, reader: Reader, ranks: Ranks) -> session.Session:
+def session_with(uq: LabelShiftUQ, reader: Reader, ranks: Ranks) -> Session:
     """Its ``calibrate`` and ``adapt`` are the wrapper's, with the trainer's reader and ranks."""
-    return session.Session(session_of(uq).correction, reader, ranks)
+    return Session(session_of(uq).correction, reader, ranks)
 
 
 def evaluations(wrappers: list[LabelShiftUQ], ranks: Ranks) -> list[Evaluation]:
@@ -87,5 +93,5 @@ def evaluations(wrappers: list[LabelShiftUQ], ranks: Ranks) -> list[Evaluation]:
     return [Evaluation(session_of(uq).correction, stream("predict")) for uq in wrappers]
 
 
-def predict(uq: LabelShiftUQ, rows: Rows, u: Tensor | None) -> session.Prediction:
-    return session.predict(session_of(uq).correction, rows, u)
+def predict(uq: LabelShiftUQ, rows: Rows, u: Tensor | None) -> Prediction:
+    return predict_rows(session_of(uq).correction, rows, u)

@@ -15,7 +15,7 @@ from .._data import (
     unfairness,
     warn_of_resampling,
 )
-from .._report.report import Report
+from .._report import Report
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
 from . import _internals, _reuse, _seam

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts.fitted import all_or_nothing
+from .._cpu import CpuBatch
+from .._parts import all_or_nothing
 from .._utils.checks import (
     IGNORE_INDEX,
     PerClass,
@@ -24,12 +25,12 @@ from .._utils.checks import (
     usable_rows,
 )
 from .._utils.messages import name_classes
-from .._utils.random import Process, Stream, make_key, rotated_by_row, uniform_at, uniform_on_cpu
-from .._utils.tensors import in_float64, may_branch_on_values, moved
+from .._utils.random import Draws, Process, make_key, rotated_by_row, uniform_at, uniform_on_cpu
+from .._utils.tensors import in_float64, like, may_branch_on_values, moved
 from .._utils.torch_internals import is_exporting, own_buffers
-from ..functional._softmax import Softmax
-from ._methods import METHODS, WeightRange
+from ..functional.internal import per_class_levels
 from ._quantiles import Quantiles
+from ._rules import RULES, Need, WeightRange
 from ._scorer import Scorer, Shortcut
 from ._scores import SCORES, ScoreOption
 
@@ -59,9 +60,9 @@ class ConformalPredictor(Quantiles):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        check_choice("method", method, list(METHODS))
+        check_choice("method", method, list(RULES))
         check_choice("include_top", include_top, (True, False))
-        check = check_levels if METHODS[method].per_class_alpha else check_level
+        check = check_levels if RULES[method].per_class else check_level
         self._alpha, self._method, self._include_top = check("alpha", alpha), method, include_top
         self._scorer = Scorer(score, randomized, tie_break)
         self._score_name = SCORES.describe(score)
@@ -90,7 +91,7 @@ class ConformalPredictor(Quantiles):
         """Calibrate on ``(n, K)`` logits and their labels, afresh and with all weights 1."""
         logits = check_logits(logits)
         if u is None and self._seed is not None:
-            u = Stream(self._seed, "fit").draw(logits)
+            u = Draws(self._seed, "fit").draw(logits)
         draws, given = self._draws(logits, u), check_labels(labels, *logits.shape)
         labels = given.to(logits.device)
         if not len(labels) or (labels == IGNORE_INDEX).any():
@@ -130,7 +131,7 @@ class ConformalPredictor(Quantiles):
         ``delta``, the chance that the true weights lie outside, is taken out of alpha.
         """
         self._require(self._cutoffs)
-        if not self.rule.takes_range or isinstance(self._alpha, tuple):
+        if self.rule.needs is not Need.BOUNDS or isinstance(self._alpha, tuple):
             raise ValueError(f"A range of weights needs method='robust', not {self._method!r}.")
         if not 0 <= delta < self._alpha:
             raise ValueError(f"delta must be at least 0 and below alpha; got {delta!r}.")
@@ -144,16 +145,24 @@ class ConformalPredictor(Quantiles):
         """
         return self.sets(self._checked(logits), u)
 
-    def sets(self, logits: Tensor, u: Tensor | None, softmax: Softmax | None = None) -> Tensor:
+    def sets(self, logits: Tensor, u: Tensor | None, batch: CpuBatch | None = None) -> Tensor:
         """As ``forward``, from checked logits, and their softmax if the caller has it."""
+        sets = self._sets(logits, u, batch)
+        if (void := self.void_class) is None:
+            return sets
+        others = sets & (torch.arange(sets.shape[1], device=sets.device) != void)
+        # With include_top no set is empty, so it stays where it is the top label and alone.
+        return others | (sets & ~others.any(dim=1, keepdim=True)) if self._include_top else others
+
+    def _sets(self, logits: Tensor, u: Tensor | None, batch: CpuBatch | None) -> Tensor:
         cutoffs = own_buffers(self)["_cutoffs"]
         scored = self._scored(logits, cutoffs)
-        draws = self._draws(scored, u, softmax if scored is logits else None)
-        on_cpu = softmax is not None or may_branch_on_values(scored)
+        draws = self._draws(scored, u, batch if scored is logits else None)
+        on_cpu = batch is not None or may_branch_on_values(scored)
         if on_cpu and (shortcut := self._shortcut(scored, cutoffs)):
             if u is not None and not self._scorer.uses_draws:
                 draws = torch.zeros_like(draws)
-            return shortcut(softmax if softmax and scored is logits else Softmax(scored), draws)
+            return shortcut(batch if batch and scored is logits else CpuBatch(scored), draws)
         limits = self._scorer.score.relaxed(cutoffs.to(scored))
         return self._scorer.sets(scored, draws, limits, self._include_top)
 
@@ -169,7 +178,7 @@ class ConformalPredictor(Quantiles):
 
         For the same ``u``, a set is the labels with ``p > alpha``, before ``include_top``.
         """
-        if not self.rule.has_p_values:
+        if self.rule.needs is Need.BOUNDS:
             raise ValueError(
                 f"method={self._method!r} has no p-values. For finite-sample ones under any label "
                 "shift, use method='label-conditional'."
@@ -182,9 +191,16 @@ class ConformalPredictor(Quantiles):
         below = torch.searchsorted(calibration, scores.contiguous()).to(self._labels.device)
         values = self.rule.p_values(self._labels, self._lower, below)
         if self.groups is not None:
-            share = moved(self.group_share(), values.device).to(values.dtype)
+            share = moved(self.companion_share(), values.device).to(values.dtype)
             values = (values + share) / (1 + share)
-        return values.to(logits).masked_fill(~usable_rows(logits), 1)
+        values = values.to(logits)
+        if self.confidence is not None:  # a larger p-value is still valid
+            inside = scores <= self._scorer.score.relaxed(self._cutoffs.to(logits))
+            least = per_class_levels(self._alpha, values.shape[1]) * (1 + 1e-6)
+            values = values.maximum(inside * like(least, values))
+        if (void := self.void_class) is not None:
+            values[:, void] = 0
+        return values.masked_fill(~usable_rows(logits), 1)
 
     def covered_at(self, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
         """``(G, N)``: whether each row's set would hold its label, for ``(G, K)`` limits."""
@@ -207,7 +223,7 @@ class ConformalPredictor(Quantiles):
             logits = logits.double()
         return self._shifted(logits)
 
-    def _draws(self, logits: Tensor, u: Tensor | None, softmax: Softmax | None = None) -> Tensor:
+    def _draws(self, logits: Tensor, u: Tensor | None, batch: CpuBatch | None = None) -> Tensor:
         rows = logits.shape[0]
         if u is not None:
             return check_draws(u, logits)
@@ -220,7 +236,7 @@ class ConformalPredictor(Quantiles):
         else:
             draws, rotate = self._seeded_draws(logits), "rotated_draws" in self.notes
         draws = draws if logits.dtype == draws.dtype else draws.to(logits.dtype)
-        return rotated_by_row(draws, logits, softmax.peak if softmax else None) if rotate else draws
+        return rotated_by_row(draws, logits, batch.peak if batch else None) if rotate else draws
 
     def _seeded_draws(self, logits: Tensor) -> Tensor:
         rows, device = logits.shape[0], logits.device

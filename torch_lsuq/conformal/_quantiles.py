@@ -1,22 +1,31 @@
 """The calibration side of ``ConformalPredictor``."""
 
-from collections.abc import Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._parts.deriving import Deriving
-from .._parts.fitted import all_or_nothing
+from .._parts import Deriving, all_or_nothing
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import sorted_with_order
 from .._utils.torch_internals import own_buffers
-from ..functional import _thresholds as quantiles
-from ._methods import METHODS, Method, WeightRange
+from ..functional.internal import per_class_levels, scores_at, weighted_ranks
+from ..shift.internal import PosteriorDraws
+from ._on_target import rule_on_target
+from ._rules import RULES, Rule, WeightRange
 from ._scorer import Scorer
 from ._shortage import Shortage
 
 _Self = TypeVar("_Self", bound="Quantiles")
+
+
+class ScoredRows(NamedTuple):
+    """The rows behind the thresholds. ``groups`` and ``logits`` are empty where there are none."""
+
+    scores: Tensor
+    labels: Tensor
+    groups: Tensor
+    logits: Tensor
 
 
 class Quantiles(Deriving):
@@ -30,19 +39,37 @@ class Quantiles(Deriving):
     _lower: Tensor  # the weights; a range of them with method="robust"
     _upper: Tensor
     _delta: Tensor  # the chance that this range is wrong
-    _mixes: Tensor  # with confidence, what else the target's mix may be
+    _mixes: Tensor  # with confidence, the posterior's draws
+    _drifts: Tensor
     _cutoffs: Tensor  # the thresholds, on the internal scale
     _drawn: Tensor  # how many private draws predictions have used
 
     _alpha: float | tuple[float, ...]
     _method: str
     _scorer: Scorer
-    confidence: float | None = None  # the wrapper's option
+    confidence: float | None = None  # the wrapper's options
+    ignore_index: int | None = None
 
     @property
-    def rule(self) -> Method:
+    def rule(self) -> Rule:
         """The part that ``method`` names."""
-        return METHODS[self._method]
+        rule = RULES[self._method]
+        return rule_on_target(rule, self.groups) if self.on_target else rule
+
+    @property
+    def on_target(self) -> bool:
+        """Whether the rows are labelled ones of the target itself."""
+        return self.notes.get("on_target", False)
+
+    @property
+    def void_class(self) -> int | None:
+        """The ``ignore_index``, if it has an output. It is never a label that counts."""
+        index = self.ignore_index
+        return index if index is not None and 0 <= index < self._cutoffs.shape[0] else None
+
+    @property
+    def rows(self) -> ScoredRows:
+        return ScoredRows(self._scores, self._labels, self._groups, self._logits)
 
     @property
     def is_fitted(self) -> bool:
@@ -75,8 +102,10 @@ class Quantiles(Deriving):
     @property
     def weight_range(self) -> WeightRange:
         """The weights behind the thresholds."""
-        mixes = self._mixes if self._mixes.numel() else None
-        return WeightRange(self._lower, self._upper, float(self._delta), mixes)
+        draws = PosteriorDraws.without_drift(self._mixes) if self._mixes.numel() else None
+        if draws is not None and self._drifts.numel():
+            draws = draws._replace(drifts=self._drifts)
+        return WeightRange(self._lower, self._upper, float(self._delta), draws)
 
     def fit_scores(
         self,
@@ -86,103 +115,100 @@ class Quantiles(Deriving):
         logits: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> None:
-        """Calibrate on rows that ``scorer`` has scored already."""
-        self.keep_scores(scores, labels, logits, groups)
+        """Calibrate afresh on rows that ``scorer`` has scored already."""
+        self.clear(scores.device)
+        self.notes = {"rotated_draws": True}  # what 0.1 and 0.2 stored keeps its seeded sets
+        self._store(scores.device, _drawn=labels.new_zeros(()))
+        groups, logits = (scores[:0] if x is None else x for x in (groups, logits))
+        self.use_rows(ScoredRows(scores, labels, groups, logits), on_target=False)
         ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
         self.warn_of_full_sets(self.set_weights(WeightRange(ones, ones)))
 
-    def keep_scores(
-        self, scores: Tensor, labels: Tensor, logits: Tensor | None, groups: Tensor | None
-    ) -> None:
-        """Start afresh from scored rows. There are no thresholds until ``set_weights``."""
-        if scores.isnan().any():
+    def use_rows(self, rows: ScoredRows, on_target: bool) -> None:
+        """Take these rows in place of the present ones. Their thresholds need ``set_weights``."""
+        if rows.scores.isnan().any():
             raise ValueError("The score gave NaN for a calibration row. Return a number or inf.")
-        self.clear(scores.device)
-        logits = logits if self._scorer.score.moves_with_weights else None
-        self._keep_sorted(scores, _labels=labels, _logits=logits, _groups=groups)
-        self._store(scores.device, _drawn=labels.new_zeros(()))
-        self.notes = {"rotated_draws": True}  # what 0.1 and 0.2 stored keeps its seeded sets
+        if not self._scorer.score.moves_with_weights:
+            rows = rows._replace(logits=rows.scores[:0])
+        self._keep_sorted(rows)
+        self.notes = self.notes | {"on_target": on_target}
 
-    def _keep_sorted(self, scores: Tensor, **columns: Tensor | None) -> None:
-        ascending, order = sorted_with_order(scores)
-        columns = {k: x.index_select(0, order) for k, x in columns.items() if x is not None}
-        self._store(scores.device, _scores=ascending, **columns)  # type: ignore[arg-type]
+    def _keep_sorted(self, rows: ScoredRows) -> None:
+        ascending, order = sorted_with_order(rows.scores)
+        labels, groups, logits = (x.index_select(0, order) if x.numel() else x for x in rows[1:])
+        self._store(order.device, _scores=ascending, _labels=labels, _groups=groups, _logits=logits)
 
-    def apply_weights(
-        self: _Self, weights: WeightRange, score_weights: Tensor | None = None
-    ) -> _Self:
+    def apply_weights(self: _Self, weights: WeightRange) -> _Self:
         """As ``set_weights``, with a warning of labels that will be in every set."""
         with all_or_nothing(self):
-            ranks = self.set_weights(weights, score_weights)
-            # Fitting has already warned of thresholds that the weights do not move.
-            if self.rule.uses_weights:
-                self.warn_of_full_sets(ranks)
+            self.warn_of_new_full_sets(self.set_weights(weights))
         return self
 
-    def set_weights(self, weights: WeightRange, score_weights: Tensor | None = None) -> Tensor:
-        """Set the thresholds, and return their ranks.
-
-        ``score_weights`` serve a score that moves; they must not depend on calibration rows.
-        """
-        device = self._scores.device
-        if not self.rule.corrects:
-            score_weights = torch.ones_like(weights.lower)
-            weights = WeightRange(score_weights, score_weights)
-        if self._scorer.score.moves_with_weights:
-            if score_weights is None:
-                score_weights = ((weights.lower + weights.upper) / 2).nan_to_num(posinf=1)
-            self._store(device, _log_weights=self._scorer.score.offsets(score_weights))
-            unused = self._logits.new_zeros(len(self._logits), 1)
-            scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
-            self._keep_sorted(
-                scores, _labels=self._labels, _logits=self._logits, _groups=self.groups
-            )
+    def set_weights(self, weights: WeightRange) -> Tensor:
+        """Move the score and the thresholds to these weights, and return the thresholds' ranks."""
+        self.move_score(((weights.lower + weights.upper) / 2).nan_to_num(posinf=1))
         return self.set_thresholds(weights)
+
+    def move_score(self, weights: Tensor) -> None:
+        """Score the rows again, if the score moves. Their thresholds then need setting."""
+        score = self._scorer.score
+        if not score.moves_with_weights:
+            return
+        weights = weights if self.rule.corrects else torch.ones_like(weights)
+        self._store(self._scores.device, _log_weights=score.offsets(weights))
+        unused = self._logits.new_zeros(len(self._logits), 1)
+        scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
+        self._keep_sorted(self.rows._replace(scores=scores))
 
     def set_thresholds(self, weights: WeightRange) -> Tensor:
         """As ``set_weights``, leaving the score as it is."""
-        device, (lower, upper, delta, mixes) = self._scores.device, weights
-        self._store(device, _mixes=lower[:0].float() if mixes is None else mixes)
+        if not self.rule.corrects:
+            ones = torch.ones_like(weights.lower)
+            weights = WeightRange(ones, ones)
+        device, (lower, upper, delta, draws) = self._scores.device, weights
+        mixes, drifts = draws or (lower[:0], lower[:0])
+        self._store(device, _mixes=mixes.float(), _drifts=drifts.float())
         self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
-        ranks = self._ranks(quantiles.per_class_levels(self._alpha, len(lower)))
-        self._store(device, _cutoffs=quantiles.scores_at(self._scores, ranks))
+        ranks = self._ranks(per_class_levels(self._alpha, len(lower)))
+        self._store(device, _cutoffs=scores_at(self._scores, ranks))
         return ranks
 
-    def widest(self, candidates: Sequence[Tensor], score_weights: Tensor | None) -> Tensor:
-        """Those of several ``(K,)`` weights that would give the highest thresholds."""
-        twin = self.fork()
-        twin.confidence = None
-        twin.set_weights(WeightRange(candidates[0], candidates[0]), score_weights)
-        return max(candidates, key=lambda x: int(twin.set_thresholds(WeightRange(x, x)).sum()))
+    def miss_rates(self, weights: Tensor) -> Tensor:
+        """``(K,)`` on the CPU: the share of each class that is missed under these weights."""
+        labels, weights = self._labels.cpu(), weights.cpu()
+        alpha = float(per_class_levels(self._alpha, len(weights))[0])
+        rank = int(weighted_ranks(labels, weights, alpha).min())
+        missed, rows = (x.bincount(minlength=len(weights)) for x in (labels[rank:], labels))
+        return (missed + alpha).double() / (rows + 1)
 
     def set_cutoffs(self, cutoffs: Tensor, offsets: Tensor | None = None) -> None:
         """Predict with thresholds, and a moving score's offsets, found elsewhere. No host sync."""
         moving = {} if offsets is None else {"_log_weights": offsets}
         self._store(self._cutoffs.device, _cutoffs=cutoffs, **moving)
 
-    def group_share(self) -> Tensor:
-        """``(K,)`` on the CPU: see ``Method.group_share``. It is 0 for independent rows."""
+    def companion_share(self) -> Tensor:
+        """``(K,)`` on the CPU: see ``Rule.companion_share``. It is 0 for independent rows."""
         if self.groups is None:
             return torch.zeros(len(self._lower), dtype=torch.float64, device="cpu")
         middle = torch.where(self._upper < torch.inf, (self._lower + self._upper) / 2, self._lower)
-        return self.rule.group_share(self._labels, self._groups, middle)
+        return self.rule.companion_share(self._labels, self._groups, middle)
 
     def _ranks(self, alpha: Tensor) -> Tensor:
         labels, weights = self._labels, self.weight_range
         ranks = self.rule.ranks(
-            labels, weights, (alpha - (1 - alpha) * self.group_share()).clamp_min(0)
+            labels, weights, (alpha - (1 - alpha) * self.companion_share()).clamp_min(0)
         )
         if self.confidence is None:
             return ranks
         levels = alpha.expand(ranks.shape).reshape(-1, ranks.shape[-1])
         sure = [
-            self.rule.sure_ranks(labels, self.groups, weights, x, self.confidence) for x in levels
+            self.rule.pac_ranks(labels, self.groups, weights, x, self.confidence) for x in levels
         ]
         return ranks.maximum(torch.stack(sure).view(ranks.shape).to(ranks.device))
 
     def limits_at(self, alpha: Tensor) -> Tensor:
         """``(G, K)`` limits for ``covered_at``, from a ``(G, 1)`` column of other levels."""
-        return self._scorer.score.relaxed(quantiles.scores_at(self._scores, self._ranks(alpha)))
+        return self._scorer.score.relaxed(scores_at(self._scores, self._ranks(alpha)))
 
     def confidence_is_exact(self) -> bool:
         """Whether the law of order statistics gives ``confidence``, with no resampling."""
@@ -194,10 +220,17 @@ class Quantiles(Deriving):
     def shortage(self, ranks: Tensor) -> Shortage | None:
         """The classes that these ranks put in every set for want of rows, if any."""
         short = (ranks.cpu() == len(self._scores)) & self._lower.cpu().isfinite()
+        if (void := self.void_class) is not None:
+            short[void] = False
         if not short.any():
             return None
-        alpha = float(quantiles.per_class_levels(self._alpha, len(short))[short].min())
+        alpha = float(per_class_levels(self._alpha, len(short))[short].min())
         return Shortage(short, alpha - float(self._delta), self.confidence)
+
+    def warn_of_new_full_sets(self, ranks: Tensor) -> None:
+        """Fitting has already warned of thresholds that the weights do not move."""
+        if self.rule.uses_weights:
+            self.warn_of_full_sets(ranks)
 
     def warn_of_full_sets(self, ranks: Tensor) -> None:
         if short := self.shortage(ranks):

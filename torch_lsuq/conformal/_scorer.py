@@ -6,16 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._cpu import CpuBatch, MassSets, OddsSets, opaque_sets_on_cpu
 from .._utils.checks import check_choice, usable_rows
 from .._utils.random import permutations_from
 from .._utils.tensors import at_most, compiling_for_cpu, row_chunks
-from ..functional._cpu_odds import OddsSets
-from ..functional._cpu_sets import MassSets, opaque_sets_on_cpu
-from ..functional._mass import lower_mass_of
-from ..functional._softmax import Softmax
+from ..functional.internal import lower_mass_of
 from ._scores import APS, LAC, LEAST_MASS, SCORES, ScoreOption
 
-Shortcut = Callable[[Softmax, Tensor], Tensor]
+Shortcut = Callable[[CpuBatch, Tensor], Tensor]
 
 
 class Scorer:
@@ -35,7 +33,7 @@ class Scorer:
         return isinstance(self.score, APS) and self.tie_break == "shared"
 
     def true_label(
-        self, logits: Tensor, labels: Tensor, u: Tensor, batch: Softmax | None = None
+        self, logits: Tensor, labels: Tensor, u: Tensor, batch: CpuBatch | None = None
     ) -> Tensor:
         """``(N,)`` scores of ``labels``. ``batch`` is the logits' softmax, if the caller has it."""
         if self.is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks

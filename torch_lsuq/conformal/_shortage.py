@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ._confidence import rows_for_confidence
-from ._methods import Method, WeightRange, rows_needed
+from ._pac import rows_for_confidence
+from ._rules import Rule, WeightRange, rows_needed
 
 
 class Shortage(NamedTuple):
@@ -21,12 +21,10 @@ class Shortage(NamedTuple):
         sure = 0 if self.confidence is None else rows_for_confidence(self.alpha, self.confidence)
         return max(sure, rows_needed(self.alpha))
 
-    def cause(
-        self, rule: Method, labels: Tensor, groups: Tensor | None, weights: WeightRange
-    ) -> str:
-        whose = "of its own" if rule.per_class_alpha else "times its share of the target"
+    def cause(self, rule: Rule, labels: Tensor, groups: Tensor | None, weights: WeightRange) -> str:
+        whose = "of its own" if rule.per_class else "times its share of the target"
         if groups is not None:
-            each = f" for a class, {whose}" if rule.per_class_alpha or self.confidence else ""
+            each = f" for a class, {whose}" if rule.per_class or self.confidence else ""
             return (
                 f"the calibration rows come from {len(groups.unique()):,} groups, and a group "
                 f"counts as one row. At least {self.fewest_rows} groups of equal size and weight "

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._stats import clopper_pearson
 from .._utils.checks import check_level
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import as_tensor, moved
@@ -47,24 +48,6 @@ def require_boundable(num_classes: int) -> None:
         )
 
 
-def clopper_pearson(
-    counts: Tensor, delta: float, rows: Tensor | None = None, alike: Tensor | float = 1.0
-) -> tuple[Tensor, Tensor]:
-    """Exact intervals on each count's share of ``rows``, by default of the counts' total.
-
-    Each interval fails with chance ``delta``. Where rows come in groups, ``alike`` of them count
-    as one; the intervals are then no longer exact.
-    """
-    from scipy.special import betaincinv
-
-    hits = counts.cpu().double().numpy()
-    misses = (hits.sum() if rows is None else rows.cpu().numpy()) - hits
-    hits, misses = hits / np.asarray(alike), misses / np.asarray(alike)
-    lower = np.where(hits > 0, betaincinv(hits + (hits == 0), misses + 1, delta / 2), 0)
-    upper = np.where(misses > 0, 1 - betaincinv(misses + (misses == 0), hits + 1, delta / 2), 1)
-    return torch.from_numpy(lower), torch.from_numpy(upper)
-
-
 def weight_bounds(
     confusion_counts: Tensor, target_counts: Tensor, delta: float = 0.05
 ) -> tuple[Tensor, Tensor]:
@@ -89,7 +72,7 @@ def weight_bounds(
 
 
 def solve_weight_bounds(
-    top: Table, delta: float, marks: Table | None = None, alike: Tensor | None = None
+    top: Table, delta: float, marks: Table | None = None, effects: Tensor | None = None
 ) -> tuple[Tensor, Tensor, str | None]:
     """The bounds on the CPU, and what is wrong with them, if anything.
 
@@ -97,25 +80,27 @@ def solve_weight_bounds(
         top: counts of the top label.
         delta: the chance that any bound fails.
         marks: counts of other events, chosen without sight of the rows counted.
-        alike: ``(K + 1,)`` rows that count as one: of each source class, and of the target.
+        effects: ``(K + 1,)`` design effects: of each source class, and of the target.
     """
     from scipy.optimize import linprog
 
     size = len(top.target)
     require_boundable(size)
-    alike = top.target.new_ones(size + 1) if alike is None else alike
+    effects = top.target.new_ones(size + 1) if effects is None else effects
     joint, rates, prior, marked = (delta * x for x in (_SHARES_WITH_MARKS if marks else _SHARES))
     if marks and size == 2:  # the second class's intervals repeat the first's
         rates, prior = 2 * rates, 2 * prior
 
     def inequalities(table: Table, joint: float, rates: float) -> Tensor:
         """``(2, K, K + 1)``: for each event two rows ``(a, b)``, which say ``a @ w <= b``."""
-        low, high = clopper_pearson(table.source, joint, table.class_rows.sum(), alike[:-1])
-        least, most = clopper_pearson(table.target, rates, table.target_rows, alike[-1])
+        low, high = clopper_pearson(table.source, joint, table.class_rows.sum(), effects[:-1])
+        least, most = clopper_pearson(table.target, rates, table.target_rows, effects[-1])
         return torch.stack([torch.column_stack([low, most]), -torch.column_stack([high, least])])
 
     # As w >= 0, the true weights satisfy all of these while the intervals hold.
-    prior_low, prior_high = clopper_pearson(top.class_rows, prior / size, alike=alike[:-1])
+    prior_low, prior_high = clopper_pearson(
+        top.class_rows, prior / size, design_effect=effects[:-1]
+    )
     one = prior_low.new_ones(1)
     parts = [inequalities(top, joint / size**2, rates / size).flatten(0, 1)]
     parts += [torch.cat([prior_low, one])[None], -torch.cat([prior_high, one])[None]]

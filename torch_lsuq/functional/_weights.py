@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._stats import Local, matrix_condition, newton, nonnegative_solve
 from .._utils.checks import (
     PerClass,
     check_count,
@@ -14,7 +15,6 @@ from .._utils.checks import (
     check_weights,
 )
 from .._utils.tensors import as_tensor, in_float64
-from ._solvers import Local, matrix_condition, newton, nonnegative_solve
 
 # When the plain solution is no set of weights, a class with n rows is drawn toward weight 1 as if
 # by this many more rows. It matters for classes with a handful of rows, and fades as 1 / n.

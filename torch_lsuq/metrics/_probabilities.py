@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .._stats import tallies
 from .._utils.checks import IGNORE_INDEX, check_count
-from ..functional import _tallies as tallies
 from ._base import TallyMetric, check_classes
 
 

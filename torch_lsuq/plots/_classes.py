@@ -6,9 +6,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._report.report import Report, details
+from .._report import Report, details
+from .._stats import share
 from .._utils.tensors import cpu_by_default
-from ..functional._tallies import share
 from ._style import COLOURS, PROMISE, draw_shares, finish, start
 
 MOST_NAMED = 30
@@ -61,15 +61,14 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
 def class_mix(report: Report, ax: Axes | None = None) -> Figure:
     """The source's class mix beside the target's.
 
-    The 95% intervals are finite-sample and hold for all classes at once. An estimated target mix
-    has them for up to 100 classes.
+    The target's shares and 95% intervals are those of ``forecast()``. Each holds by itself.
     """
     ax = start(report, ax, "Class mix")
     found = report.diagnostics
     size = len(found.class_names)
     source, target = torch.tensor(found.source_prior), torch.tensor(found.target_prior)
     order = torch.arange(size) if size <= MOST_NAMED else target.argsort(descending=True)
-    sides = zip((source, target), details(report).counts.mix_intervals(), strict=True)
+    sides = zip((source, target), details(report).mix_intervals, strict=True)
     looks = (("source", "0.55", -0.2), ("target", COLOURS["corrected"], 0.2))
     for (mix, interval), (name, colour, offset) in zip(sides, looks, strict=True):
         label = name if interval is None else f"{name}, with 95% intervals"

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._report.report import ALPHA_GRID, Report, details
+from .._report import ALPHA_GRID, Report, details
+from .._stats import mean_confidence
 from .._utils.tensors import cpu_by_default
-from ..functional._tallies import mean_confidence
 from ._style import COLOURS, MARKERS, PROMISE, draw_shares, finish, start
 
 _MOST_BARS = 25

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report.forecast import OVERALL, Estimate, Forecast
+from .._report import OVERALL, Estimate, Forecast
 from .._utils.tensors import cpu_by_default
 from ._classes import MOST_NAMED, name_ticks
 from ._style import COLOURS, PROMISE, blank_sheet, write_text

@@ -4,7 +4,7 @@ from textwrap import fill
 
 from matplotlib.figure import Figure
 
-from .._report.report import Report, details
+from .._report import Report, details
 from .._utils.tensors import cpu_by_default
 from ._classes import class_coverage, class_mix
 from ._curves import coverage_by_alpha, reliability, set_sizes

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report.report import Report
-from ..functional._weight_bounds import clopper_pearson
+from .._report import Report
+from .._stats import clopper_pearson
 
 # Okabe and Ito's blue and vermilion stay distinct for colour-blind readers.
 COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}

@@ -5,14 +5,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted, all_or_nothing
-from .._parts.summary import Needs, Summary
+from .._parts import Fitted, Needs, Summary, all_or_nothing
 from .._utils.checks import check_fit_data, check_logits, check_weights, require_usable
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
-from ..functional._weights import normalized
-from ._noise import Noise, independent_rows, steadied
-from ._targets import Weights
+from ..functional.internal import normalized
+from ._inference import Proposal
 
 _Self = TypeVar("_Self", bound="Estimator")
 
@@ -25,10 +23,10 @@ class Estimator(Fitted):
     """
 
     _class_rows: Tensor
-    _independence: Tensor  # what a source row is worth; below 1 where rows come in groups
 
     needs = Needs()  # what to keep of the source and of the target
     consistent = False  # known to be, whether or not the model is calibrated
+    binding = False  # if not, its weights yield to the posterior's where data are scarce
 
     def fit(self: _Self, logits: Tensor, labels: Tensor) -> _Self:
         """Fit on ``(n, K)`` source logits and their labels."""
@@ -49,42 +47,24 @@ class Estimator(Fitted):
         self.warn_of_doubts()
         return weights.to(logits)
 
-    def wrapper_needs(self) -> Needs:
-        """``needs``, and a sample if a user's override is to be called."""
-        return self.needs | Needs(sample=self._overrides("fit") or self._overrides("forward"))
-
     def learn(self, source: Summary) -> None:
         """Fit for the wrapper, through a user's ``fit`` if there is one."""
         self.fit_summary(source)
         if self._overrides("fit"):
             self.fit(source.sample["logits"], source.sample["labels"])
 
-    def estimate(self, target: Summary) -> Weights:
-        """Give weights to the wrapper, through a user's ``forward`` if there is one."""
+    def propose(self, target: Summary) -> Proposal | None:
+        """The target's mix for the wrapper, through a user's ``forward`` if there is one."""
         if self._overrides("forward"):
             weights = check_weights(self(target.sample["logits"]), target.num_classes)
-            return _never_zero(weights.to(in_float64(self._class_rows).device), target)
-        estimated = self.steady_weights(target)
-        self.warn_of_doubts()
-        return estimated
-
-    def steady_weights(self, target: Summary) -> Weights:
-        """``weights_for``, with allowance for their error. None is 0."""
-        weights, rows = self.weights_for(target), in_float64(self._class_rows)
-        if (rows > 0).sum() < 2:
-            return Weights.all(weights)
-        noise = self._noise(target, weights)
-        if noise is None:
-            return _never_zero(weights, target)
-        return steadied(weights, noise, rows, independent_rows(target))
-
-    def _noise(self, target: Summary, weights: Tensor) -> Noise | None:
-        """What is known of the error of ``weights``. Without it they are taken as they are."""
-        return None
-
-    def _independent_class_rows(self) -> Tensor:
-        rows = in_float64(self._class_rows)
-        return rows * float(self._independence) if self._independence.numel() else rows
+        else:
+            weights = self.weights_for(target)
+            self.warn_of_doubts()
+        weights, rows = weights.cpu().double(), self._class_rows.cpu().double()
+        # A class that was not seen in m rows is rare, but not impossible.
+        mix = weights.where(weights > 0, weights.max() * 1e-3 / len(target)) * rows.clamp_min(0.5)
+        users = not type(self).__module__.startswith(f"{__package__}.")
+        return Proposal(mix / mix.sum(), self.binding or users)
 
     def condition(self) -> float | None:
         """The condition number of the matrix that it inverts, if any."""
@@ -96,8 +76,7 @@ class Estimator(Fitted):
     def fit_summary(self, source: Summary) -> None:
         """As ``fit``, from what was kept of a stream."""
         self.clear(source.device)
-        worth = torch.tensor(independent_rows(source) / max(1, len(source)), device="cpu")
-        self._store(source.device, _class_rows=source.counts(), _independence=worth)
+        self._store(source.device, _class_rows=source.counts())
         self._fit(source)
 
     def weights_for(self, target: Summary) -> Tensor:
@@ -126,8 +105,3 @@ class Estimator(Fitted):
 
     def _estimate(self, target: Summary) -> Tensor:
         raise NotImplementedError
-
-
-def _never_zero(weights: Tensor, target: Summary) -> Weights:
-    """A class that was not seen in ``m`` rows is rare, but not impossible."""
-    return Weights.all(weights.where(weights > 0, weights.max() * 1e-3 / len(target)))

@@ -7,13 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._parts.choices import Choices
-from .._parts.summary import Needs, Summary
+from .._parts import Choices, Needs, Summary
 from .._utils.checks import check_weights
 from ._base import Estimator
 from ._confusion import BBSE, RLLS
 from ._mlls import MLLS
-from ._moments import Moments
+from ._moments import PosteriorMean
 
 EstimatorFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 EstimatorOption = str | Estimator | EstimatorFunction
@@ -23,7 +22,7 @@ class _UsersEstimator(Estimator):
     _logits: Tensor
     _labels: Tensor
 
-    needs = Needs(sample=True)
+    needs, binding = Needs(sample=True), True
 
     def __init__(self, function: EstimatorFunction) -> None:
         super().__init__()
@@ -47,7 +46,7 @@ ESTIMATORS = Choices[Estimator](
         "bbse-hard": partial(BBSE, hard=True),
         "rlls": RLLS,
         "mlls": MLLS,
-        "moments": Moments,
+        "moments": PosteriorMean,
     },
     _UsersEstimator,
 )

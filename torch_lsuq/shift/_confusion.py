@@ -5,20 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
+from .._parts import MOST_CLASSES_FOR_MATRICES, Needs, Summary
 from .._utils.checks import check_choice, check_strength
 from .._utils.messages import warn
 from .._utils.tensors import in_float64
-from ..functional._weights import bbse_weights, confusion_condition, rlls_weights
+from ..functional import bbse_weights, rlls_weights
+from ..functional.internal import confusion_condition
 from ._base import Estimator
-from ._noise import Noise, confusion_noise, independent_rows
 
 _ILL_CONDITIONED = 50.0
 
 
 class ConfusionEstimator(Estimator):
     _confusion: Tensor  # summed predictions: [predicted class, label]
-    _squares: Tensor  # (K,) summed squares of soft predictions
     _cached_condition: Tensor  # computed on first use, as it takes K**3 steps
 
     consistent = True
@@ -50,23 +49,10 @@ class ConfusionEstimator(Estimator):
             confusion = torch.bincount(pairs, minlength=size * size).view(size, size)
         else:
             confusion = source.sums.T.contiguous()
-            self._store(source.device, _squares=source.squares)
         self._store(source.device, _confusion=confusion)
-
-    def include(self, more: Summary) -> None:
-        """Add a second part of the source to a soft fit."""
-        self._store(more.device, _class_rows=self._class_rows + more.counts())
-        if self._confusion.numel():
-            confusion, squares = self._confusion + more.sums.T, self._squares + more.squares
-            self._store(more.device, _confusion=confusion, _squares=squares)
 
     def _rates(self, target: Summary) -> Tensor:
         return target.counts("top") if self._hard else target.sums[0]
-
-    def _noise(self, target: Summary, weights: Tensor) -> Noise:
-        rates = in_float64(self._rates(target)) / len(target)
-        rows = self._independent_class_rows(), independent_rows(target)
-        return confusion_noise(weights, self._confusion, self._squares, *rows, rates)
 
     def condition(self) -> float:
         if not self._cached_condition.numel():
@@ -87,7 +73,7 @@ class ConfusionEstimator(Estimator):
             warn(
                 f"The confusion matrix is ill-conditioned (condition number "
                 f"{self.condition():.3g}): {cause}. The weights may be far off. "
-                "estimator='moments' is steadier; method='label-conditional' needs no weights."
+                "Add source rows, or use method='label-conditional', which needs no weights."
             )
 
 

@@ -4,20 +4,19 @@ from typing import Any
 
 from torch import Tensor
 
-from .._parts.summary import Needs, Summary
+from .._parts import Needs, Summary
 from .._utils.checks import check_strength
 from .._utils.messages import warn
 from .._utils.tensors import in_float64
 from ..calibration import TemperatureScaling
-from ..functional._weights import mlls_weights
+from ..functional import mlls_weights
 from ._base import Estimator
-from ._noise import MOST_CLASSES_FOR_COVARIANCE, Noise, confusion_noise, independent_rows
 
 
 class MLLS(Estimator):
     """The class mix that makes the target likeliest, after bias-corrected temperature scaling.
 
-    Usually closer than BBSE with many classes, and beyond 1,500 of them it keeps no K x K matrix.
+    Usually closer than BBSE with many classes, and it keeps no K x K matrix.
     It is consistent only if the scaled model is calibrated. Large inputs are subsampled to 2**24
     logits.
 
@@ -26,8 +25,6 @@ class MLLS(Estimator):
     """
 
     _mean_prediction: Tensor  # the prior that the scaled model implies
-    _confusion: Tensor  # its summed predictions and their squares, which tell the noise
-    _squares: Tensor
 
     needs = Needs(sample=True)
 
@@ -39,10 +36,6 @@ class MLLS(Estimator):
     def settings(self) -> dict[str, Any]:
         return {"pseudo_count": self._pseudo_count}
 
-    @property
-    def mean_prediction(self) -> Tensor:
-        return self._mean_prediction
-
     def probs(self, logits: Tensor) -> Tensor:
         """The scaled model's source posterior, in float64."""
         return in_float64(self._scaling.scaled(logits)).softmax(dim=1)
@@ -52,14 +45,6 @@ class MLLS(Estimator):
         probs, size = self.probs(source.sample["logits"]), source.num_classes
         mean = probs.mean(dim=0).nan_to_num(nan=1 / size)
         self._store(source.device, _mean_prediction=mean.clamp_min(1e-30))
-        if size <= MOST_CLASSES_FOR_COVARIANCE:
-            labels = source.sample["labels"].to(probs.device)
-            sums = probs.new_zeros(size, size).index_add_(0, labels, probs)
-            self._store(source.device, _confusion=sums.T, _squares=probs.square_().sum(dim=0))
-
-    def _noise(self, target: Summary, weights: Tensor) -> Noise:
-        rows = self._independent_class_rows(), independent_rows(target)
-        return confusion_noise(weights, self._confusion, self._squares, *rows)
 
     def _estimate(self, target: Summary) -> Tensor:
         probs = self.probs(target.sample["logits"])

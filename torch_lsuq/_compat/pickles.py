@@ -1,0 +1,105 @@
+"""Pickles of releases 0.1 and 0.2, which name private classes by the modules that held them."""
+
+import sys
+from dataclasses import asdict
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engine import Correction, Options, Prediction, fit_options
+from .._parts import OLD_PICKLES, UPGRADES, Fitted, Needs, json_tensor
+from .._report import Diagnostics, Forecast, MixIntervals, Report
+from .._stats import clopper_pearson
+from .._utils.messages import LabelShiftWarning
+from .._utils.random import Draws
+from .._utils.torch_internals import own_children
+from ..conformal import ConformalPredictor
+from ..conformal.internal import Adapted
+from ..functional.internal import Table, solve_weight_bounds
+
+
+class _Relic(Fitted):
+    """Stands for a part that is gone, just long enough to give its state dict."""
+
+
+class _OldCorrection(_Relic):
+    """Becomes a ``Correction``, by way of the migration of state dicts."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        options, stored = state["options"], self.state_dict()
+        settings = {"format_version": 1, "notes": self.notes, **fit_options(options.plain())}
+        stored["settings"] = json_tensor(settings)
+        correction = Correction(options)
+        if not isinstance(estimator := own_children(self)["estimator"], _Relic):
+            correction.estimator = estimator  # a user's may hold more than buffers
+        correction.load_state_dict(stored)
+        correction.to(stored["weights"].device).train(self.training)
+        vars(self).clear()
+        vars(self).update(vars(correction))
+        self.__class__ = Correction  # type: ignore[assignment]
+
+
+class _Counts(NamedTuple):
+    """What a report kept to draw the intervals of the class mix."""
+
+    class_rows: Tensor
+    confusion_and_target: tuple[Tensor, Tensor] | None
+    marks: Table | None = None
+    effects: Tensor | None = None
+
+    def mix_intervals(self) -> MixIntervals:
+        rows, effects = self.class_rows, 1.0 if self.effects is None else self.effects[:-1]
+        source = torch.stack(clopper_pearson(rows, 0.025 / len(rows), design_effect=effects))
+        if self.confusion_and_target is None:
+            return source, None
+        top = Table.of_partition(*self.confusion_and_target)
+        lower, upper, _ = solve_weight_bounds(top, 0.025, self.marks, self.effects)
+        return source, (torch.stack([lower, upper]) * source).clamp_max(1)
+
+
+def _report_record(state: dict[str, Any]) -> dict[str, Any]:
+    state = {name.lstrip("_"): value for name, value in state.items()}
+    intervals = state.pop("counts").mix_intervals()
+    return state | {"mix_intervals": intervals, "diagnostics": asdict(state["diagnostics"])}
+
+
+def _forecast_record(state: dict[str, Any]) -> dict[str, Any]:
+    return {name.lstrip("_"): value for name, value in state.items()}
+
+
+def _upgrade_predictor(predictor: ConformalPredictor) -> None:
+    if predictor._score_name == "adapted":  # in 0.1 it was a flag beside the LAC score
+        predictor.scorer.score = Adapted()
+
+
+_NAMES: dict[str, dict[str, Any]] = {
+    # Release 0.1.
+    "_correction": {"Correction": _OldCorrection},
+    "_diagnostics": {"Diagnostics": Diagnostics},
+    "_messages": {"LabelShiftWarning": LabelShiftWarning},
+    "_options": {"Options": Options},
+    "_random": {"Stream": Draws},
+    "_report": {"Report": Report},
+    "_summary": {"Needs": Needs},
+    # Release 0.2.
+    "_correction.adapted": {"AdaptedCorrection": _OldCorrection},
+    "_correction.correction": {"Correction": _OldCorrection},
+    "_correction.kept": {"Kept": _Relic},
+    "_correction.options": {"Options": Options},
+    "_correction.repair": {"Repair": _Relic},
+    "_correction.session": {"Prediction": Prediction},
+    "_utils.random": {"Stream": Draws},
+    "calibration._refit": {"Refit": _Relic},
+    "conformal._labelled": {"LabelledPredictor": _Relic},
+    "shift._evidence": {"Counts": _Counts, "Evidence": _Relic},
+    "shift._moments": {"Moments": _Relic},
+}
+
+for _path, _members in _NAMES.items():
+    _name = f"torch_lsuq.{_path}"
+    vars(sys.modules.setdefault(_name, ModuleType(_name))).update(_members)
+OLD_PICKLES.update({Report: _report_record, Forecast: _forecast_record})
+UPGRADES[ConformalPredictor] = _upgrade_predictor

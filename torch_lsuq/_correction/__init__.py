@@ -1,5 +1,0 @@
-"""Holds sets, probabilities and weights in step, fits them from data, and stores them."""
-
-from .correction import Correction
-
-__all__ = ["Correction"]

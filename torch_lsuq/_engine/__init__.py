@@ -1,0 +1,41 @@
+"""Holds sets, probabilities and weights in step, fits them from data, and stores them."""
+
+from .adapting import with_options
+from .correction import Correction
+from .limits import allows, require
+from .options import ADDED_DEFAULTS, FORKABLE, Options, fit_options, options_from_saved
+from .presets import with_preset
+from .session import Prediction, Session, only_target, predict_rows
+from .storage import (
+    FilePath,
+    check_payload,
+    payload_of,
+    pickled,
+    read_payload,
+    unpickled,
+    write_atomically,
+)
+
+__all__ = [
+    "ADDED_DEFAULTS",
+    "FORKABLE",
+    "Correction",
+    "FilePath",
+    "Options",
+    "Prediction",
+    "Session",
+    "allows",
+    "check_payload",
+    "fit_options",
+    "only_target",
+    "options_from_saved",
+    "payload_of",
+    "pickled",
+    "predict_rows",
+    "read_payload",
+    "require",
+    "unpickled",
+    "with_options",
+    "with_preset",
+    "write_atomically",
+]

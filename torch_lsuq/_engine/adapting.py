@@ -1,0 +1,156 @@
+"""Moves a fitted correction to a target: infer a posterior, then apply the rule."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._parts import Summary
+from .._utils.messages import warn
+from .._utils.tensors import cpu_by_default, in_float64, row_chunks
+from ..calibration.internal import Calibrator
+from ..conformal.internal import RULES, Need, WeightRange
+from ..shift.internal import ORIGINS, Known, TargetPosterior
+from .correction import Correction, make_predictor
+from .labelled import check_enough
+from .limits import require
+from .options import Options
+
+
+@cpu_by_default
+def adapt(
+    correction: Correction,
+    argument: str,
+    value: Any,
+    labelled: Summary | None = None,
+    resampled: bool = False,
+) -> None:
+    """Move to the target that one of the wrapper's arguments gives. Data comes summarised.
+
+    ``resampled`` says that the labelled rows' loader repeated or reweighted them.
+    """
+    source, posterior, origin = correction.source, correction.posterior, ORIGINS[argument]
+    require(correction, argument)
+    correction.labelled.hand_back(correction.conformal)
+    if isinstance(origin, Known):
+        posterior.take_known(source, origin, value)
+    elif origin.estimated:
+        proposal = correction.estimator.propose(value)
+        if proposal is None:
+            source.warn_if_ill_conditioned()
+        posterior.take_data(source, value, proposal)
+    else:
+        assert labelled is not None
+        groups = labelled.rows.columns().get("groups")
+        posterior.take_labels(source, labelled.counts(), groups)
+    if posterior.goodness_of_fit.alarm and labelled is None:
+        warn(_misfit_warning(posterior))
+    for_score = _move_probabilities(correction)
+    if labelled is None:
+        conformal = correction.conformal
+        conformal.move_score(for_score)
+        conformal.warn_of_new_full_sets(conformal.set_thresholds(allowed_weights(correction)))
+        return
+    if not (value is not None and RULES[correction.options.method].corrects):
+        for_score = torch.ones_like(for_score)  # it may not have seen the labels
+    rows = labelled.sample
+    correction.labelled.take_over(
+        correction.conformal, rows, correction.scored(rows["logits"]), for_score
+    )
+    correction.labelled.notes = {"resampled": True} if resampled else {}
+    if correction.calibrator is not None:
+        correction.calibrator.refit(rows["logits"], rows["labels"])
+
+
+def _misfit_warning(posterior: TargetPosterior) -> str:
+    _, p_value, size = posterior.goodness_of_fit
+    return (
+        f"Label shift does not explain the target (p = {p_value:.2g}, misfit size {size:.2f} of "
+        "1): no mix of the source's classes gives these outputs, so no guarantee holds, and the "
+        f"weights keep {posterior.trust:.0%} of the estimated shift. Look for changed inputs or a "
+        "new class, and pass group_fn if rows depend on each other. To restore coverage, label "
+        "about 100 target rows and call adapt(target, labelled=rows)."
+    )
+
+
+def _move_probabilities(correction: Correction) -> Tensor:
+    """Reweight the calibrator, and return the weights for a score that moves."""
+    source, posterior, calibrator = correction.source, correction.posterior, correction.calibrator
+    for_score = posterior.weights
+    if correction.score_moves:
+        for_score = posterior.weights_for(source, _own_mix(correction, correction.scaling))
+    if calibrator is None:
+        return for_score
+    if correction.score_moves and calibrator is correction.scaling:
+        calibrator.reweight(for_score)
+    else:
+        calibrator.reweight(posterior.weights_for(source, _own_mix(correction, calibrator)))
+    if source.sample is not None and posterior.sample is not None:
+        calibrator.allow_for_drift(source.sample, posterior.sample, posterior.chance_of_drift)
+    calibrator.warn_of_doubts(correction.conformal.labels, posterior.mean)
+    return for_score
+
+
+def _own_mix(correction: Correction, calibrator: Calibrator) -> Tensor:
+    """The class mix that a calibrator has learnt, by which Bayes' rule divides.
+
+    That is about the mix of its part of the source. For a rare class, whose estimated weight may
+    be huge, its mean probability there says it better.
+    """
+    source, sample = correction.source, correction.source.sample
+    counted = calibrator.needs_parts_apart and not correction.crossed
+    rows = correction.conformal.labels.bincount(minlength=correction.num_classes)
+    mix = source.mix_of(rows) if counted else in_float64(source.prior)
+    if sample is None or not correction.posterior.origin.estimated:
+        return mix
+    own = sample.logits if correction.crossed else sample.logits[source.calibrates == counted]
+    twin = calibrator.fork().reweight(torch.ones_like(mix))
+    sums = sum(in_float64(twin(own[chunk]).sum(dim=0)) for chunk in row_chunks(own))
+    return (sums + mix) / (len(own) + 1)
+
+
+def allowed_weights(correction: Correction) -> WeightRange:
+    """What the rule needs of the posterior, as weights of the calibration rows."""
+    source, posterior, options = correction.source, correction.posterior, correction.options
+    conformal, origin = correction.conformal, posterior.origin
+    if conformal.rule.needs is Need.BOUNDS and origin.shifted:
+        usual = min(options.alpha / 10, (1 - (options.confidence or 0)) / 2)
+        delta = 0.0 if origin.exact else options.delta or usual
+        return WeightRange(*posterior.bounds(source, delta), delta)
+    weights = in_float64(posterior.weights)
+    if origin.exact or not origin.shifted:
+        return WeightRange(weights, weights)
+    # A row of class k carries the mass q_k / n_k, which is right whatever mix the rows have.
+    rows = in_float64(conformal.labels.bincount(minlength=len(weights)))
+
+    def carrying(mix: Tensor) -> Tensor:
+        return torch.where(rows > 0, mix.to(rows.device) * rows.sum() / rows, weights)
+
+    carried, draws = carrying(in_float64(posterior.mean.to(rows.device))), None
+    if conformal.rule.uses_weights and origin.estimated:
+        carried = carrying(posterior.cautious_mix(conformal.miss_rates(carried)))
+    if conformal.rule.uses_weights and options.confidence:
+        require(correction, "confidence")
+        draws = posterior.draws(source)
+    return WeightRange(carried, carried, draws=draws)
+
+
+@cpu_by_default
+def with_options(correction: Correction, options: Options) -> Correction:
+    """Return a fork for options that leave the fit valid, with its thresholds set again."""
+    twin, earlier = correction.fork(), correction.options
+    if options is earlier:
+        return twin
+    twin.options, twin.conformal = options, make_predictor(options)
+    twin.conformal.take_fit(correction.conformal)
+    if not twin.num_classes:
+        return twin
+    options.check_names(twin.num_classes)
+    if (options.alpha, options.confidence) == (earlier.alpha, earlier.confidence):
+        return twin
+    conformal = twin.conformal
+    if conformal.on_target:
+        check_enough(conformal, conformal.set_thresholds(conformal.weight_range))
+    else:
+        conformal.warn_of_full_sets(conformal.set_thresholds(allowed_weights(twin)))
+    return twin

@@ -1,0 +1,101 @@
+"""Sorts source rows, as they arrive, into the estimation part and the calibration part."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._cpu import CpuBatch
+from .._data import Rows
+from .._parts import Summary
+from .._stats import Picked
+from .._utils.messages import warn
+from .._utils.random import Draws, Key, uniform_at
+from .correction import Correction
+
+
+def add_rows(part: Summary, rows: Rows, **columns: Tensor) -> None:
+    grouped = {} if rows.groups is None else {"groups": rows.groups}
+    part.add(rows.logits, rows.labels, **grouped, **columns)
+
+
+class Collector:
+    """With ``folds``, both parts keep all that either job needs.
+
+    A group's side is a hash of its id under ``group_key``, which all ranks share.
+    """
+
+    def __init__(
+        self,
+        correction: Correction,
+        stream: Callable[[str], Draws],
+        group_key: Key,
+        folds: int | None,
+    ) -> None:
+        first, second, _ = correction.needs()
+        if folds:
+            first = second = first | second
+        self.estimation = Summary(first, stream("estimation sample"))
+        self.calibration = Summary(second, stream("calibration sample"))
+        self._correction, self._group_key, self._folds = correction, group_key, folds
+        self._draws, self._split = stream("fit"), stream("split")
+
+    def add_to_estimation(self, rows: Rows, index: Tensor | None = None) -> None:
+        self._add(self.estimation, rows, index, scored=bool(self._folds))
+
+    def add_to_calibration(self, rows: Rows, index: Tensor | None = None) -> None:
+        self._add(self.calibration, rows, index, scored=True)
+
+    def divide(self, rows: Rows) -> None:
+        if rows.groups is None:
+            first, second = self._halves(rows.logits)
+        else:
+            calibrates = uniform_at(self._group_key, rows.groups) < 0.5
+            first, second = (side.nonzero()[:, 0] for side in (~calibrates, calibrates))
+        self.add_to_estimation(rows, first)
+        self.add_to_calibration(rows, second)
+
+    def _halves(self, logits: Tensor) -> list[Tensor]:
+        """A coin for each pair of rows gives exact halves of a stream of unknown length."""
+        start, size = self._split.position, len(logits)
+        self._split.position += size
+        pairs = torch.arange(start // 2, (start + size + 1) // 2, device=logits.device)
+        even_calibrates = ((uniform_at(self._split.key, pairs) < 0.5) | (pairs == 0)).long()
+        evens = 2 * pairs - start
+        sides = [evens + even_calibrates, evens + 1 - even_calibrates]
+        if start % 2 or size % 2:  # a pair lies across two batches
+            return [side[(side >= 0) & (side < size)] for side in sides]
+        return sides
+
+    def _add(self, part: Summary, rows: Rows, index: Tensor | None, *, scored: bool) -> None:
+        logits = Picked(rows.logits, index)
+        labels, groups = (
+            x if x is None or index is None else x.index_select(0, index)
+            for x in (rows.labels, rows.groups)
+        )
+        assert labels is not None
+        columns = {} if groups is None else {"groups": groups}
+        draws = self._draws.draw(labels) if scored else labels
+
+        def scores(at: slice, chunk: Tensor, batch: CpuBatch | None) -> dict[str, Tensor]:
+            return self._correction.early_scores(chunk, labels[at], draws[at], batch)
+
+        part.add(logits, labels, scores if scored else None, **columns)
+
+
+def check_groups(estimation: Summary, calibration: Summary, *, split: bool) -> None:
+    """Refuse groups too few to split, and warn of groups that the user put on both sides."""
+    first, second = (part.rows.columns().get("groups") for part in (estimation, calibration))
+    if first is None or second is None:
+        return
+    if split and not (len(first) and len(second)):
+        raise ValueError(
+            f"The source has only {len(torch.cat([first, second]).unique())} groups, and they all "
+            "fell on one side of the split. Add groups: a few dozen at least are needed. With "
+            "tokens or pixels, each example is a group."
+        )
+    if not split and (shared := int(torch.isin(first.unique(), second).sum())):
+        warn(
+            f"{shared:,} groups are in both source and estimation, so the two are not independent. "
+            "Keep each group on one side, or leave estimation out to have source split by group."
+        )

@@ -1,0 +1,222 @@
+"""One piece of work on a calibration: the seam that the wrapper and the callback both use."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data import (
+    Ranks,
+    Reader,
+    Rows,
+    by_class,
+    empty_data_error,
+    fingerprint,
+    module_of,
+    run_pass,
+)
+from .._parts import Needs, Split, Summary, all_or_nothing, exported
+from .._utils.checks import check_logits, require_usable
+from .._utils.messages import warn
+from .._utils.random import Draws, seed_or_drawn
+from .._utils.tensors import cpu_by_default
+from .._utils.torch_internals import name_for_export
+from .adapting import adapt
+from .collector import Collector, add_rows, check_groups
+from .correction import Correction
+from .storage import payload_of
+
+_CPU = torch.device("cpu")
+
+
+@exported
+class Prediction(NamedTuple):
+    """Three ``(N, K)`` tensors: boolean sets, calibrated probabilities and the model's logits."""
+
+    sets: Tensor
+    probs: Tensor
+    logits: Tensor
+
+
+name_for_export(Prediction, "torch_lsuq.Prediction")
+
+
+def predict_rows(correction: Correction, rows: Rows, u: Tensor | None = None) -> Prediction:
+    logits, size = rows.logits, correction.num_classes
+    if logits.dtype != torch.float32 or logits.requires_grad or logits.shape[1] != size:
+        logits = check_logits(logits, size)
+    if not rows.positions:
+        return Prediction(*correction.forward(logits, u), rows.logits)
+    sets, probs = correction.forward(logits, rows.flat(u))
+    return Prediction(rows.restore(sets), rows.restore(probs), rows.restore(rows.logits))
+
+
+@dataclass
+class Session:
+    """Reads data through ``reader``, pools it over ``group``, and updates ``correction``.
+
+    It is made for one call and never stored. A call that fails leaves the correction as it was.
+    """
+
+    correction: Correction
+    reader: Reader
+    group: Ranks
+
+    def streams(self) -> Callable[[str], Draws]:
+        """This rank's draws for each purpose. Without a seed, each call takes a new one."""
+        seed = seed_or_drawn(self.correction.options.seed)
+        return lambda purpose: Draws(seed, f"{purpose} {self.group.rank}")
+
+    def calibrate(self, source: Any, estimation: Any = None) -> None:
+        if estimation is not None and estimation is source:
+            raise ValueError(
+                "estimation must be other rows than source, or the guarantees are lost. "
+                "Leave it out to have source split."
+            )
+        self.correction.options.warn_of_ignored()
+        folds = self.correction.options.folds
+        if folds and estimation is not None:
+            folds = None
+            warn("folds is ignored when estimation is given. Pass folds=None, or no estimation.")
+        stream = self.streams()
+        group_key = self.group.from_first(lambda: stream("groups").key)
+        collector = Collector(self.correction, stream, group_key, folds)
+        fresh = replace(self, reader=replace(self.reader, seen={}, counts={}))
+        first, second = parts = [collector.estimation, collector.calibration]
+        if estimation is None:
+            first, second = fresh._collect(source, "source", None, collector.divide, parts)
+        else:
+            take = collector.add_to_estimation
+            (first,) = fresh._collect(estimation, "estimation", None, take, [first])
+            take = collector.add_to_calibration
+            (second,) = fresh._collect(source, "source", first.num_classes, take, [second])
+        first = first.move(second.device) if first.device != second.device else first
+        check_groups(first, second, split=estimation is None)
+        module = module_of(self.reader.model)
+        notes = {
+            "seen": fresh.reader.seen,
+            "source_rows": [sum(x) for x in zip(*fresh.reader.counts.values(), strict=True)],
+            "weights": "" if module is None else fingerprint(module),
+        }
+        split = Split.of(first, second, crossed=folds is not None)
+        self._update(partial(self.correction.fit, split, notes))
+
+    def adapt(self, target: Any = None, labelled: Any = None, **known: Any) -> None:
+        """As the wrapper's ``adapt``. Only data makes the ranks meet."""
+        correction, reader = self.correction, self.reader
+        origin, value = only_target(labelled is not None, target=target, **known)
+        if target is None and value is not None:
+            value = by_class(origin, value, reader.reading, reader.seen, correction.num_classes)
+        if target is None and labelled is None:
+            with all_or_nothing(correction):
+                return self._adapt(origin, value)
+        stream = self.streams()
+        if target is not None:
+            correction.require_estimable(correction.num_classes)
+            part = Summary(correction.needs()[2], stream("target sample"))
+            value = self._summarise(target, "target", part, partial(add_rows, part))
+        few = () if labelled is None else self._read_labelled(labelled, stream)
+        return self._update(partial(self._adapt, origin, value, *few))
+
+    def _adapt(self, origin: str, *given: Any) -> None:
+        correction = self.correction
+        adapt(correction, origin, *given)
+        notes = {key: x for key, x in correction.notes.items() if key != "target_rows"}
+        count = self.reader.counts.get(origin)  # of the target, or of labelled rows that came alone
+        correction.notes = notes if count is None else notes | {"target_rows": list(count)}
+
+    def _read_labelled(self, data: Any, stream: Callable[[str], Draws]) -> tuple[Summary, bool]:
+        """The labelled target rows, and whether their loader repeated or reweighted them."""
+        few, draws = Summary(Needs(sample=True), stream("labelled sample")), stream("labelled")
+        seen = self.reader.seen.copy()
+        seen.pop("resampled", None)  # that was the source's
+        few = replace(self, reader=replace(self.reader, seen=seen))._summarise(
+            data, "labelled", few, lambda rows: add_rows(few, rows, u=draws.draw(rows.logits))
+        )
+        return few, seen.get("resampled", False)
+
+    def _summarise(
+        self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]
+    ) -> Summary:
+        (part,) = self._collect(data, name, self.correction.num_classes, take, [part])
+        device = self.correction.device
+        return part if part.device == device else part.move(device)
+
+    @cpu_by_default
+    def _update(self, change: Callable[[], None]) -> None:
+        with all_or_nothing(self.correction):
+            self.group.gather(change)
+            if self.group.size > 1:  # the same sums may round differently on different hardware
+                payload = self.group.from_first(partial(payload_of, self.correction))
+                self.correction.load_state_dict(payload["state"])
+
+    def _collect(
+        self,
+        data: Any,
+        name: str,
+        num_classes: int | None,
+        take: Callable[[Rows], None],
+        parts: list[Summary],
+    ) -> list[Summary]:
+        """Feed ``data`` to ``take``, which fills ``parts``; return those, pooled over the ranks."""
+        device = self.correction.device
+
+        def work(batches: Iterator[Rows]) -> list[Summary]:
+            nonlocal device
+            for index, rows in enumerate(batches):
+                logits = rows.logits
+                if index == 0 and num_classes is None:
+                    self.correction.check_classes(logits.shape[1])
+                if not logits.sum().isfinite():  # the quicker pass
+                    require_usable(logits)
+                device = logits.device
+                take(rows)
+            return parts if self.group.size == 1 else [part.move(_CPU) for part in parts]
+
+        ranks = run_pass(self.reader, self.group, data, name, num_classes, work)
+        ranks = [found for found in ranks if any(map(len, found))]
+        if not ranks:
+            raise empty_data_error(name)
+        if self.group.size == 1:
+            return parts
+        if _are_copies(ranks, name):
+            count = self.reader.counts[name]
+            self.reader.counts[name] = count._replace(counted=count.counted // len(ranks))
+            ranks = ranks[:1]
+        for others in ranks[1:]:
+            for whole, part in zip(ranks[0], others, strict=True):
+                whole.merge(part)
+        return [part.move(device) for part in ranks[0]]
+
+
+def only_target(labelled: bool = False, /, **given: Any) -> tuple[str, Any]:
+    """The name and value of the one argument that gives the target."""
+    named = [(name, value) for name, value in given.items() if value is not None]
+    if labelled and not named:
+        return "labelled", None
+    if len(named) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(given)}; got "
+            f"{' and '.join(name for name, _ in named) or 'none'}."
+        )
+    return named[0]
+
+
+def _are_copies(ranks: list[list[Summary]], name: str) -> bool:
+    sizes = sorted({parts[0].num_classes for parts in ranks})
+    if len(sizes) > 1:
+        raise ValueError(f"The ranks' {name} outputs differ in their number of classes: {sizes}.")
+    margins = [torch.cat([part.rows["margin"] for part in parts]).sort().values for parts in ranks]
+    varied = len(ranks) > 1 and margins[0][0] != margins[0][-1]
+    if varied and all(
+        m.shape == margins[0].shape and m.allclose(margins[0], 1e-4) for m in margins
+    ):
+        warn(
+            f"Every rank read the same {name} rows; they are counted once. To share the work, give "
+            "each rank its own shard."
+        )
+        return True
+    return False

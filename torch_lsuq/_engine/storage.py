@@ -1,0 +1,178 @@
+"""The saved file. docs/deployment.md describes its format."""
+
+import io
+import os
+import pickle
+import stat
+import uuid
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+
+from .._parts import CUSTOM, FORMAT_VERSION, check_format
+from .._utils.messages import warn
+from ..shift.internal import Estimator
+from .correction import Correction
+from .options import Options, restored_options
+
+FilePath = str | os.PathLike[str]
+
+KIND = "torch_lsuq calibration"
+
+
+def payload_of(correction: Correction) -> dict[str, Any]:
+    """The record that files and checkpoints hold: plain values, and tensors on the CPU."""
+    return {
+        "kind": KIND,
+        "format_version": FORMAT_VERSION,
+        "options": correction.options.plain(),
+        "state": {name: x.to("cpu", copy=True) for name, x in correction.state_dict().items()},
+    }
+
+
+def pickled(correction: Correction) -> dict[str, Any]:
+    """The same record for a pickle, which keeps the device and can name the user's own code."""
+    options, record = correction.options, payload_of(correction)
+    restored = restored_options(record["options"])
+    own = {name: getattr(options, name) for name, x in restored.items() if x == CUSTOM}
+    # As bytes, since multiprocessing would share tensors that are gone before they are read.
+    torch.save(record["state"], state := io.BytesIO())
+    record["state"] = state.getvalue()
+    record |= {
+        "own": own,
+        "device": torch.empty(0, device=correction.device),
+        "training": correction.training,
+    }
+    if isinstance(own.get("estimator"), Estimator):
+        record["estimator"] = correction.estimator  # its fit may lie outside its buffers
+    return record
+
+
+def unpickled(record: dict[str, Any]) -> Correction:
+    check_payload(record, "This pickle")
+    correction = Correction(Options(**restored_options(record["options"]) | record["own"]))
+    correction.estimator = record.get("estimator", correction.estimator)
+    state = torch.load(io.BytesIO(record["state"]), weights_only=True, mmap=False)
+    correction.load_state_dict(state)
+    # torch.load's map_location has moved the marker, as it would the tensors.
+    return correction.to(record["device"].device).train(record["training"])
+
+
+def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> None:
+    """A reader sees the old file or the new one, never a part. A URL is written in one piece."""
+    if _is_url(path):
+        import fsspec
+        from fsspec.implementations.local import LocalFileSystem
+
+        write(whole := io.BytesIO())
+        filesystem, name = fsspec.core.url_to_fs(path)
+        if not isinstance(filesystem, LocalFileSystem):
+            filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
+            with filesystem.open(name, "wb") as remote:
+                remote.write(whole.getvalue())
+            return
+        path = name
+    final = Path(path).expanduser().resolve()
+    final.parent.mkdir(parents=True, exist_ok=True)
+    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            _take_permissions(partial, final)
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(final)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _take_permissions(new: Path, old: Path) -> None:
+    """As far as the file system and our rights allow, the same users can read the new file."""
+    with suppress(OSError):
+        earlier = old.stat()
+        for owner in ((-1, earlier.st_gid), (earlier.st_uid, -1)) if hasattr(os, "chown") else ():
+            with suppress(OSError):
+                os.chown(new, *owner)
+        new.chmod(stat.S_IMODE(earlier.st_mode))
+
+
+def _is_url(path: FilePath) -> bool:
+    return isinstance(path, str) and "://" in path
+
+
+def _opened(path: FilePath) -> IO[bytes]:
+    if not _is_url(path):
+        return Path(path).expanduser().open("rb")
+    import fsspec
+
+    filesystem, name = fsspec.core.url_to_fs(path)
+    with filesystem.open(name, "rb") as remote:
+        return io.BytesIO(remote.read())
+
+
+def read_payload(path: FilePath) -> dict[str, Any]:
+    """The record in a saved file, or in a Lightning checkpoint."""
+    with _opened(path) as file:
+        try:
+            # torch.load does not verify the archive's checksums, and can be told to write none.
+            archive = zipfile.ZipFile(file)
+            if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum does not match")
+            file.seek(0)
+            payload = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+        except pickle.UnpicklingError as error:
+            raise ValueError(
+                f"{path} holds objects that cannot be read with weights_only=True, so it is not a "
+                "file from LabelShiftUQ.save(). If it is a checkpoint that you trust, allow its "
+                "classes with torch.serialization.safe_globals([...]); the error above names them. "
+                "Or write the calibration alone, with callback.uq.save(path)."
+            ) from error
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated or corrupt, or is not a file from LabelShiftUQ.save(). "
+                "Copy it again, or calibrate again."
+            ) from error
+    if isinstance(payload, dict) and "pytorch-lightning_version" in payload:
+        payload = _in_checkpoint(payload, path)
+    return check_payload(payload, str(path))
+
+
+def _is_payload(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("kind") == KIND
+
+
+def _in_checkpoint(checkpoint: dict[str, Any], path: FilePath) -> dict[str, Any]:
+    found = {key: x for key, x in checkpoint.get("callbacks", {}).items() if _is_payload(x)}
+    if not found:
+        raise ValueError(
+            f"{path} is a Lightning checkpoint without a calibration: it was written before "
+            "LabelShiftCallback had calibrated, or with the weights only. Load the file that "
+            "callback.checkpoint_path names, or write one with callback.uq.save(path)."
+        )
+    if len(found) > 1:
+        raise ValueError(
+            f"{path} holds {len(found)} calibrations, of {' and '.join(found)}. Load it through "
+            "the Trainer with the callback that you want, and write that one with "
+            "callback.uq.save(path)."
+        )
+    (payload,) = found.values()
+    if payload.get("sites"):
+        warn(
+            f"{path} was adapted to several targets, and this wrapper is for none of them. Call "
+            "adapt(), or load a file from callback.sites[name].save(path)."
+        )
+    return payload
+
+
+def check_payload(payload: Any, source: str) -> dict[str, Any]:
+    if not _is_payload(payload):
+        raise ValueError(
+            f"{source} is not a file from LabelShiftUQ.save(), nor a Lightning checkpoint. Load a "
+            "state dict with load_state_dict()."
+        )
+    check_format(payload.get("format_version"), source)
+    return payload

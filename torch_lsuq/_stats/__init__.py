@@ -1,0 +1,92 @@
+"""Statistics that know nothing of label shift: samples, design effects, intervals and solvers."""
+
+from .bins import (
+    assign_bins,
+    bins_on_cpu,
+    bins_per_group,
+    coordinates,
+    count_pairs,
+    edges_of_sorted,
+    top_and_margin,
+    uniform_mass_edges,
+)
+from .columns import Columns, Picked
+from .design import (
+    class_design_effects,
+    companion_share,
+    companion_share_by_class,
+    design_effect,
+    effective_sample_size,
+    intraclass_correlation,
+)
+from .guarantee import AT_THE_SOURCE, UNDER_LABEL_SHIFT, Guarantee, Kind
+from .intervals import (
+    WHOLE,
+    Array,
+    BetaMixture,
+    Indices,
+    Mask,
+    Strata,
+    as_floats,
+    clopper_pearson,
+    dirichlet_draws,
+    draw_count,
+    ids_of,
+    one_stratum,
+    share_interval,
+)
+from .sample import Reservoir, Sample, pooled, reservoir_size
+from .scaling import Scaling, apply_scaling, fit_scaling, leave_one_out_bias
+from .solvers import Local, cholesky_root, matrix_condition, newton, nonnegative_solve
+from .tallies import mean_confidence, share
+
+__all__ = [
+    "AT_THE_SOURCE",
+    "UNDER_LABEL_SHIFT",
+    "WHOLE",
+    "Array",
+    "BetaMixture",
+    "Columns",
+    "Guarantee",
+    "Indices",
+    "Kind",
+    "Local",
+    "Mask",
+    "Picked",
+    "Reservoir",
+    "Sample",
+    "Scaling",
+    "Strata",
+    "apply_scaling",
+    "as_floats",
+    "assign_bins",
+    "bins_on_cpu",
+    "bins_per_group",
+    "cholesky_root",
+    "class_design_effects",
+    "clopper_pearson",
+    "companion_share",
+    "companion_share_by_class",
+    "coordinates",
+    "count_pairs",
+    "design_effect",
+    "dirichlet_draws",
+    "draw_count",
+    "edges_of_sorted",
+    "effective_sample_size",
+    "fit_scaling",
+    "ids_of",
+    "intraclass_correlation",
+    "leave_one_out_bias",
+    "matrix_condition",
+    "mean_confidence",
+    "newton",
+    "nonnegative_solve",
+    "one_stratum",
+    "pooled",
+    "reservoir_size",
+    "share",
+    "share_interval",
+    "top_and_margin",
+    "uniform_mass_edges",
+]

@@ -1,0 +1,198 @@
+"""How far a mean over labelled rows may be from the same mean on a target with another mix.
+
+Once-only mathematics, in NumPy. A value from 0 to 1 has a mean in each class, and a class mix turns
+these into the target's mean. Its error is given a Beta law of the right mean and variance, after
+adding one unseen row (or group) of the worst kind. For one class of independent 0s and 1s that is
+close to Clopper and Pearson's interval; in general it is approximate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+_TINY = 1e-30
+_MOST_DRAWS = 2000
+# The errors of the mix and of the class means are taken as independent, though they come from the
+# same rows, and their variances are estimated. Deviations are stretched by this for both.
+_MARGIN = 1.12
+
+
+def as_floats(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()
+
+
+def clopper_pearson(
+    counts: Tensor, delta: float, rows: Tensor | None = None, design_effect: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Exact intervals on each count's share of ``rows``, by default of the counts' total.
+
+    Each fails with chance ``delta``. With a design effect they are Korn and Graubard's (1998),
+    which are no longer exact.
+    """
+    hits = as_floats(counts)
+    total = hits.sum() if rows is None else as_floats(rows)
+    ends = share_interval(
+        hits / np.asarray(design_effect), total / np.asarray(design_effect), delta / 2
+    )
+    return torch.from_numpy(ends[0]), torch.from_numpy(ends[1])
+
+
+def share_interval(hits: Array, rows: Array, tail: float) -> tuple[Array, Array]:
+    """Clopper and Pearson's ends, for hits and rows that need not be whole."""
+    from scipy.special import betaincinv
+
+    def low_end(hits: Array) -> Array:
+        return np.where(hits > 1e-9, betaincinv(hits.clip(1e-9), rows - hits + 1, tail), 0)
+
+    return low_end(hits), 1 - low_end(rows - hits)
+
+
+def draw_count(num_classes: int) -> int:
+    return max(100, min(_MOST_DRAWS, 2**22 // num_classes))
+
+
+def dirichlet_draws(class_rows: Tensor) -> Tensor:
+    """``(B, K)`` mixes that may have given these effective rows, under Perks's prior."""
+    shapes = as_floats(class_rows) + 1 / len(class_rows)
+    return torch.from_numpy(np.random.default_rng(0).dirichlet(shapes, draw_count(len(shapes))))
+
+
+class BetaMixture(NamedTuple):
+    """A law on [0, 1]: one moment-matched Beta for each of ``B`` draws of the target."""
+
+    mean: Array
+    variance: Array
+    unseen: Array  # the mass of one more row or group
+
+    def chance_below(self, limit: float, pessimism: float = 1.0) -> float:
+        """The chance of at most ``limit``, if this share of an unseen row has the value 1."""
+        from scipy.special import betainc
+
+        unseen = pessimism * self.unseen
+        mean = ((self.mean + unseen) / (1 + unseen)).clip(1e-15, 1 - 1e-15)
+        variance = (self.variance + self.unseen * unseen * (1 - mean) ** 2) / (1 + unseen) ** 2
+        rows = (mean * (1 - mean) / (variance + _TINY) - 1).clip(0.1, 1e9)
+        return float(betainc(mean * rows, (1 - mean) * rows, limit).mean())
+
+    def upper_end(self, tail: float) -> float:
+        """The value that is exceeded with chance ``tail``."""
+        from scipy.optimize import brentq
+
+        # Half a row, as in Jeffreys' interval: a whole one at each end is needlessly wide.
+        return float(brentq(lambda x: self.chance_below(x, 0.5) - (1 - tail), 0, 1, xtol=1e-9))
+
+    def with_margin(self) -> "BetaMixture":
+        """With the same mean, and a somewhat larger deviation."""
+        centre = self.mean.mean()
+        mean = (centre + _MARGIN * (self.mean - centre)).clip(0, 1)
+        return BetaMixture(mean, self.variance * _MARGIN**2, self.unseen)
+
+    def mirrored(self) -> "BetaMixture":
+        """The law of one less the value."""
+        return self._replace(mean=1 - self.mean)
+
+
+class Strata:
+    """Labelled rows by class. Rows of one group may depend on each other in any way.
+
+    Attributes:
+        rows: ``(K,)`` rows of each class.
+        groups: ``(K,)`` how many groups of equal size each class's groups are worth.
+    """
+
+    def __init__(self, labels: Indices, groups: Indices | None, num_classes: int) -> None:
+        self.labels, self._size = labels, num_classes
+        self.rows = self._by_class(labels, None)
+        self.groups, self.dependent = self.rows, False
+        if groups is None:
+            return
+        names, group = np.unique(groups, return_inverse=True)
+        self.dependent = len(names) < len(labels)
+        # A cell is the rows of one class in one group.
+        cells, self._cell = np.unique(group * num_classes + labels, return_inverse=True)
+        self._cell_group, self._cell_class = np.divmod(cells, num_classes)
+        self._cell_share = np.bincount(self._cell) / self.rows[self._cell_class]
+        squares = self._by_class(self._cell_class, self._cell_share**2)
+        self.groups = (self.rows > 0) / (squares + _TINY)
+
+    def _by_class(self, classes: Indices, values: Array | None) -> Array:
+        return np.bincount(classes, values, self._size).astype(float)
+
+    def means(self, values: Array) -> Array:
+        """Each class's mean. A class without rows gets the mean of the others' means."""
+        means = self._by_class(self.labels, values) / self.rows.clip(1)
+        return np.where(self.rows > 0, means, means[self.rows > 0].mean())
+
+    def _variances(self, values: Array, means: Array, grouped: bool) -> Array:
+        """Of the class means; cluster-robust if ``grouped``.
+
+        The degree of freedom that a mean costs is borrowed from all rows.
+        """
+        residuals = (values - means[self.labels]) / self.rows[self.labels]
+        if grouped:
+            # A large group draws its class's mean toward itself, which hides its residual.
+            squares = np.bincount(self._cell, residuals) ** 2 / (1 - self._cell_share).clip(1e-9)
+            count = self.groups.clip(1)
+            own = self._by_class(self._cell_class, squares) * (1 - 1 / count)
+        else:
+            own, count = self._by_class(self.labels, residuals**2), self.rows.clip(1)
+        unknown = np.maximum(means, 1 - means) ** 2 / 2
+        return np.where(self.rows > 0, own + values.var() / count**2, unknown)
+
+    def effective_sample_sizes(self, values: Array) -> Array:
+        """How many independent rows would give each class's mean of ``values`` as precisely."""
+        if not self.dependent:
+            return self.rows
+        means = self.means(values)
+        alone, together = (self._variances(values, means, grouped) for grouped in (False, True))
+        return (self.rows * alone / (together + _TINY)).clip(self.groups, self.rows)
+
+    def law(
+        self, values: Array, mixes: Array, exempt: Mask | None = None, drifts: Array | float = 0.0
+    ) -> BetaMixture:
+        """The law of the target's mean of ``values``, for ``(B, K)`` plausible class mixes.
+
+        The classes that ``exempt`` marks are known to have the value 0. ``drifts`` are each mix's
+        intraclass correlation, which adds that share of a row's variance within its class.
+        """
+        if exempt is not None:
+            mixes = mixes * ~exempt
+        means, seen = self.means(values), self.rows > 0
+        # Classes without rows borrow the others' means, and so their errors.
+        borrowed = seen * (mixes @ ~seen)[:, None] / seen.sum()
+        squares = (mixes + borrowed) ** 2
+        variance = squares @ self._variances(values, means, self.dependent)
+        unseen = squares @ (1 / self.groups.clip(1))
+        if self.dependent:
+            mix = mixes.mean(axis=0)
+            residuals = (values - means[self.labels]) / self.rows[self.labels]
+            sums = np.bincount(self._cell, residuals).astype(float)
+            variance = variance * self._across_classes(sums, mix)
+            unseen = unseen * self._across_classes(self._cell_share, mix)
+        within = self.means((values - means[self.labels]) ** 2)
+        return BetaMixture(mixes @ means, variance + drifts * (mixes @ within), unseen)
+
+    def _across_classes(self, cells: Array, mix: Array) -> float:
+        """How much a sum of squares grows because a group has rows of several classes."""
+        cells = cells * mix[self._cell_class]
+        whole = np.bincount(self._cell_group, cells)
+        return max(1.0, float(whole @ whole / (cells @ cells + _TINY)))
+
+
+def one_stratum(rows: int, groups: Indices | None) -> Strata:
+    """Rows that were drawn from the very population of interest, whose mix is ``WHOLE``."""
+    return Strata(np.zeros(rows, dtype=np.int64), groups, 1)
+
+
+WHOLE = np.ones((1, 1))
+
+
+def ids_of(groups: Tensor | None) -> Indices | None:
+    return None if groups is None else groups.cpu().numpy()

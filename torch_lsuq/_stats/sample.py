@@ -1,0 +1,122 @@
+"""Rows of a model's outputs, and a uniform sample of bounded size from a pass over them."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.random import Draws
+from .._utils.tensors import off_mps
+from .columns import Columns, Picked
+
+_MOST_CELLS, _MOST_ROWS = 2**24, 200_000
+_SLACK = 1.25  # a reservoir may grow by this much before it is cut down again
+
+
+class Sample(NamedTuple):
+    """``(n, K)`` outputs. Rows with one group id are dependent; the ids are arbitrary int64."""
+
+    logits: Tensor
+    labels: Tensor | None = None
+    groups: Tensor | None = None
+
+    @classmethod
+    def of(cls, columns: dict[str, Tensor]) -> "Sample":
+        return cls(columns["logits"], columns.get("labels"), columns.get("groups"))
+
+    @classmethod
+    def stored(cls, logits: Tensor, labels: Tensor | None, groups: Tensor) -> "Sample | None":
+        """From buffers, which are empty where there is nothing."""
+        return cls(logits, labels, groups if groups.numel() else None) if logits.numel() else None
+
+    def cpu(self) -> "Sample":
+        labels, groups = (x if x is None else x.cpu() for x in (self.labels, self.groups))
+        return Sample(self.logits.cpu(), labels, groups)
+
+    def thinned(self, rows: int) -> "Sample":
+        """At most so many rows, drawn uniformly and the same each time."""
+        if len(self.logits) <= rows:
+            return self
+        index = _lowest(Draws(0, "thinning").draw(self.logits), rows)
+        logits, labels, groups = (x if x is None else x.index_select(0, index) for x in self)
+        assert logits is not None
+        return Sample(logits, labels, groups)
+
+
+def reservoir_size(num_classes: int) -> int:
+    return max(1, min(_MOST_ROWS, _MOST_CELLS // max(1, num_classes)))
+
+
+class Reservoir:
+    """Bottom-k sampling: each row draws a priority, and the rows of lowest priority are kept.
+
+    They are a uniform sample in whatever order the rows came, and two reservoirs merge into one.
+    ``capacity`` gives the number of rows to keep from the number of classes.
+    """
+
+    def __init__(self, priorities: Draws, capacity: Callable[[int], int] = reservoir_size) -> None:
+        self._priorities, self._capacity, self._rows = priorities, capacity, Columns()
+        self._limit = 1.0  # the highest priority that can still enter
+
+    def add(self, logits: Picked, **columns: Tensor) -> Picked:
+        """Copy only the rows that stay. Returns all rows, from that copy if it has them all."""
+        priority = columns["priority"] = self._priorities.draw(logits.whole[: len(logits)])
+        rows, held, size = self._rows, len(self._rows), self._capacity(logits.whole.shape[1])
+        new = (priority < self._limit).nonzero()[:, 0]
+        if held + len(new) > (_SLACK * size if held else size):
+            both = torch.cat([rows["priority"], priority[new]]) if held else priority[new]
+            lowest = _lowest(both, size)
+            rows.keep(lowest[lowest < held])
+            self._limit = float(both[lowest].max())
+            new = new[lowest[lowest >= held] - held]
+        if len(new) < len(priority):
+            rows.append(logits=logits.pick(new), **{k: x[new] for k, x in columns.items()})
+            return logits
+        rows.append(logits=logits, **columns)
+        copied = rows["logits"][len(rows) - len(new) :]
+        return Picked(copied) if copied.dtype == logits.whole.dtype else logits
+
+    def columns(self) -> dict[str, Tensor]:
+        """The sample: ``logits``, ``priority`` and whatever came with them."""
+        rows = self._rows
+        if len(rows) and len(rows) > (size := self._capacity(rows["logits"].shape[1])):
+            rows.keep(_lowest(rows["priority"], size))
+            self._limit = float(rows["priority"].max())
+        return rows.columns()
+
+    def move(self, device: torch.device) -> None:
+        self._rows.move(device)
+
+    def merge(self, other: "Reservoir") -> None:
+        self._rows.append(**other._rows.columns())
+
+
+def pooled(samples: list[dict[str, Tensor]], size: int) -> dict[str, Tensor]:
+    """One uniform sample from several reservoirs' columns, in new memory, with each row's part."""
+    lowest = _lowest(torch.cat([sample["priority"] for sample in samples]), size)
+    starts = list(accumulate((len(sample["priority"]) for sample in samples), initial=0))
+    ends = torch.searchsorted(lowest, lowest.new_tensor(starts)).tolist()
+    pieces = [slice(*pair) for pair in pairwise(ends)]
+    columns = {"part": torch.empty_like(lowest)}
+    for name in set.intersection(*map(set, samples)):
+        dtype = reduce(torch.promote_types, (sample[name].dtype for sample in samples))
+        first = samples[0][name]
+        columns[name] = first.new_empty((len(lowest), *first.shape[1:]), dtype=dtype)
+    for number, (sample, piece) in enumerate(zip(samples, pieces, strict=True)):
+        columns["part"][piece], index = number, lowest[piece] - starts[number]
+        for name in columns.keys() - {"part"}:
+            Picked(sample[name], index).copy_into(columns[name][piece])
+    return columns
+
+
+def _lowest(priorities: Tensor, size: int) -> Tensor:
+    """The positions of the ``size`` lowest, in their own order."""
+    if len(priorities) <= size:
+        return torch.arange(len(priorities), device=priorities.device)
+    highest = off_mps(priorities).kthvalue(size).values.to(priorities.device)
+    chosen = priorities < highest
+    chosen[(priorities == highest).nonzero()[: size - int(chosen.sum()), 0]] = True
+    return chosen.nonzero()[:, 0]

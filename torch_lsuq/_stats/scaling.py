@@ -1,0 +1,211 @@
+"""Bias-corrected temperature scaling (Alexandari, Kundaje and Shrikumar, 2020)."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import at_least_float32, in_float64, off_mps, row_chunks
+from .sample import Sample
+from .solvers import Local, newton
+
+# Log-probabilities below this are masks or exact zeros, not evidence of that strength.
+_MASKED = -5000.0
+# Gaussian priors: they keep separable data and absent classes finite, and fade as rows grow.
+_BIAS_PRECISION = 1.0
+_LOG_TEMPERATURE_PRECISION = 0.1
+# Beyond this, the curvature between two classes costs more than the passes that it saves.
+_MOST_CLASSES_FOR_FULL_CURVATURE = 128
+# Larger inputs are read in float32, and start from the temperature of a sample this large.
+_SMALL_CELLS = 2**19
+# In nats: what taking offsets out must gain.
+_CLEAR_GAIN = 3.0
+
+Scaling = tuple[Tensor, Tensor, Tensor]  # temperature, (K,) bias and floor
+
+
+def fit_scaling(
+    logits: Tensor, labels: Tensor, steps: int = 200, *, start: Scaling | None = None
+) -> Scaling:
+    """The temperature, ``(K,)`` bias and floor that best explain ``labels``.
+
+    The floor stands in for probabilities of zero: half of the least positive one seen. ``start``,
+    a fit to similar rows, saves passes.
+    """
+    rows, size = logits.shape
+    point = in_float64(logits.new_zeros(size + 1))
+    if not rows:
+        return point.new_ones(()), point[1:], point.new_tensor(-87)
+    small = logits.numel() <= _SMALL_CELLS
+    gaps, floor = _gaps(in_float64(logits) if small else at_least_float32(logits).to(point.device))
+    labels, centre = labels.to(point.device), point[1:].clone()
+    local = _objective(gaps, labels, centre)
+    if start is None:
+        point[0] = _first_log_slope(gaps, labels, centre, steps)
+    else:
+        point = torch.cat([-start[0].log()[None], start[1]])
+    tolerance = 1e-8 if small else 1e-4
+    best = _minimum(local, point, steps, tolerance)
+
+    # The prior on the bias would fight a large offset on a class's logit. Where there may be one,
+    # fit also without the classes' means, and with the prior centred on their frequencies.
+    offsets = _offsets(gaps)
+    if offsets is not None:
+        centre = (labels.bincount(minlength=size).double() + 0.5).log()
+        gaps, centre = _below_top(gaps - offsets), centre - centre.mean()
+        other_local = _objective(gaps, labels, centre)
+        point = torch.cat([_first_log_slope(gaps, labels, centre, steps)[None], centre])
+        other = _minimum(other_local, point, steps, tolerance)
+        if other_local(other).value < local(best).value - _CLEAR_GAIN:
+            best = torch.cat([other[:1], other[1:] - other[0].exp() * offsets])
+    return (-best[0]).exp(), best[1:], floor.double()
+
+
+def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
+    """Logits of the calibrated source posterior."""
+    temperature, bias, floor = (part.to(logits.dtype).to(logits.device) for part in scaling)
+    return logits.log_softmax(dim=1).clamp_min(floor) / temperature + bias
+
+
+def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
+    """``(n, K)``: how far each row, with its group, has drawn the fitted bias toward itself.
+
+    Leaving rows out takes their residuals ``y - p`` from the gradient and their ``p (1 - p)`` from
+    the curvature, and one Newton step on each bias follows (approximate leave-one-out: Pregibon,
+    1981). It is never allowed to favour a row's label, so a new row that ties with a calibration
+    row scores no worse than it. The fit saw ``fitted_rows`` rows like these.
+    """
+    assert scaled.labels is not None
+    probs, labels = scaled.logits.softmax(dim=1), scaled.labels[:, None]
+    curvatures = probs * (1 - probs)
+    total = curvatures.sum(dim=0) * (fitted_rows / max(1, len(probs)))
+    residuals = probs.scatter_(1, labels, probs.gather(1, labels) - 1).neg_()
+    if scaled.groups is not None:
+        index = off_mps(scaled.groups).unique(return_inverse=True)[1]
+        residuals, curvatures = (
+            torch.zeros_like(x).index_add_(0, index, x)[index].to(total.device)
+            for x in map(off_mps, (residuals, curvatures))
+        )
+    steps = residuals.div_(curvatures.neg_().add_(total).clamp_min_(0).add_(_BIAS_PRECISION))
+    own = steps.gather(1, labels).clamp(0, 2)
+    return steps.clamp_(-2, 0).scatter_(1, labels, own)
+
+
+def _gaps(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """How far each floored log-probability lies below its row's largest, and the floor."""
+    gaps = logits.log_softmax(dim=1)
+    least = gaps.amin()
+    floor = (least if least > _MASKED else gaps.where(gaps > _MASKED, 0).amin()) - math.log(2)
+    if least < floor:
+        gaps.clamp_(min=floor)
+    if gaps.shape[1] < 32:  # short rows vectorise badly
+        gaps = gaps.T.contiguous().T
+    return _below_top(gaps), floor
+
+
+def _below_top(values: Tensor) -> Tensor:
+    return values.sub_(values.amax(dim=1, keepdim=True))
+
+
+def _few(gaps: Tensor) -> slice:
+    return slice(None, None, 1 + (gaps.numel() - 1) // _SMALL_CELLS)
+
+
+def _offsets(gaps: Tensor) -> Tensor | None:
+    """The classes' mean logits, if they lie much further apart than the rows do."""
+    centred = gaps[_few(gaps)] - gaps[_few(gaps)].mean(dim=1, keepdim=True)
+    means = centred.mean(dim=0)
+    spread = (centred - means).square().mean().sqrt()
+    return means if means.max() - means.min() > 6 * spread else None
+
+
+def _first_log_slope(gaps: Tensor, labels: Tensor, centre: Tensor, steps: int) -> Tensor:
+    # Saturated outputs make the loss nearly linear at temperature 1, so start them cooler.
+    loss = -gaps.gather(1, labels[:, None]).double().mean()
+    log_slope = -(loss / math.log(gaps.shape[1])).clamp_min(1).log()
+    if gaps.numel() <= _SMALL_CELLS:
+        return log_slope
+    local = _objective(gaps[_few(gaps)].clone(), labels[_few(gaps)], centre)
+    return _minimum(local, torch.cat([log_slope[None], centre]), steps, 0.1)[0]
+
+
+def _minimum(
+    local: Callable[[Tensor], Local], start: Tensor, steps: int, tolerance: float
+) -> Tensor:
+    """``tolerance`` is in nats a parameter."""
+    best = newton(
+        local,
+        start,
+        name="Temperature scaling",
+        steps=steps,
+        tolerance=tolerance * len(start),
+        memory=0 if len(start) - 1 <= _MOST_CLASSES_FOR_FULL_CURVATURE else 8,
+    )
+    # The rows say nothing of the bias's mean, and the prior wants it at 0.
+    return torch.cat([best[:1], best[1:] - best[1:].mean()])
+
+
+def _objective(gaps: Tensor, labels: Tensor, centre: Tensor) -> Callable[[Tensor], Local]:
+    """The loss of a log slope followed by the bias, whose prior lies at ``centre``."""
+    size = gaps.shape[1]
+    full = size <= _MOST_CLASSES_FOR_FULL_CURVATURE
+    counts = torch.bincount(labels, minlength=size).double()
+    true_total = gaps.gather(1, labels[:, None]).double().sum()
+
+    def local(point: Tensor) -> Local:
+        slope, bias = point[0].exp(), point[1:]
+        parts = [_sums(gaps[chunk], float(slope), bias, full) for chunk in row_chunks(gaps, 2)]
+        totals = (reduce(torch.add, part) for part in zip(*parts, strict=True))
+        log_total, mean, variance, mass, cross, outer = totals
+        prior = (
+            _BIAS_PRECISION * (bias - centre).square().sum()
+            + _LOG_TEMPERATURE_PRECISION * point[0] ** 2
+        )
+        loss = log_total - slope * true_total - counts @ bias + prior / 2
+        pull = slope * (mean - true_total)
+        gradient = torch.cat(
+            [
+                (pull + _LOG_TEMPERATURE_PRECISION * point[0])[None],
+                mass - counts + _BIAS_PRECISION * (bias - centre),
+            ]
+        )
+        corner = slope**2 * variance + pull.clamp_min(0) + _LOG_TEMPERATURE_PRECISION
+        block = (mass + _BIAS_PRECISION).diag() if full else mass + _BIAS_PRECISION
+        return Local(float(loss), gradient, _bordered(corner, slope * cross, block - outer))
+
+    return local
+
+
+def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
+    """Sums over rows that give the loss and two derivatives. A probability is term * share."""
+    terms = torch.add(bias.to(gaps), gaps, alpha=slope)
+    peak = terms.amax(dim=1)
+    terms.sub_(peak[:, None]).clamp_(min=-35).exp_()  # no slow, subnormal squares
+    share = terms.sum(dim=1).reciprocal()
+    tilted = terms * gaps
+    mean = tilted.sum(dim=1) * share
+    mass = share @ terms
+    cross = share @ tilted - (share * mean) @ terms
+    variance = tilted.mul_(gaps).sum(dim=1) * share - mean.square()
+    if full:
+        probs = terms.mul_(share[:, None])
+        outer = probs.T @ probs
+    else:
+        outer = share.square() @ terms.square_()
+    by_row = torch.stack([peak - share.log(), mean, variance.clamp_min(0)]).double().sum(dim=1)
+    return [*by_row, mass.double(), cross.double(), outer.double()]
+
+
+def _bordered(corner: Tensor, edge: Tensor, block: Tensor) -> Callable[[Tensor], Tensor]:
+    """Solves with ``[[corner, edge], [edge, block]]``. A vector stands for a diagonal block."""
+
+    def solve(vector: Tensor) -> Tensor:
+        sides = torch.stack([edge, vector[1:]], dim=1)
+        inner = torch.linalg.solve(block, sides) if block.ndim == 2 else sides / block[:, None]
+        rest = (corner - edge @ inner[:, 0]).clamp_min(1e-3 * corner)
+        first = (vector[0] - edge @ inner[:, 1]) / rest
+        return torch.cat([first[None], inner[:, 1] - first * inner[:, 0]])
+
+    return solve

@@ -1,0 +1,122 @@
+"""The small optimisation problems behind the estimators, on the tensors' own device."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.messages import warn
+
+_LONGEST_STEP = 3.0
+
+
+class Local(NamedTuple):
+    """An objective near a point."""
+
+    value: float
+    gradient: Tensor
+    solve: Callable[[Tensor], Tensor]  # applies the inverse of a positive definite curvature
+
+
+def newton(
+    local: Callable[[Tensor], Local],
+    start: Tensor,
+    *,
+    name: str,
+    steps: int,
+    tolerance: float,
+    memory: int = 0,
+) -> Tensor:
+    """Damped Newton steps, until one promises to gain less than ``tolerance``.
+
+    Where the curvature is only rough, the last ``memory`` steps correct it, as in L-BFGS.
+    """
+    point, here = start, local(start)
+    history: list[tuple[Tensor, Tensor]] = []
+    for _ in range(steps):
+        step = -_corrected(here, history)
+        gain = -float(step @ here.gradient)
+        length = min(1.0, _LONGEST_STEP / max(float(step.abs().max()), 1e-300))
+        if gain < 2 * tolerance:
+            return point + length * step
+        while not (there := local(point + length * step)).value <= here.value - length * gain / 10:
+            length /= 3
+            if not length * gain > tolerance / 10:  # what is left is rounding
+                return point
+        change = there.gradient - here.gradient
+        if memory and change @ step > 0:
+            history = [*history, (length * step, change)][-memory:]
+        point, here = point + length * step, there
+    warn(
+        f"{name} did not converge in {steps} steps, so its result is approximate. This usually "
+        "means that the outputs barely tell the classes apart."
+    )
+    return point
+
+
+def _corrected(here: Local, history: list[tuple[Tensor, Tensor]]) -> Tensor:
+    vector, shares = here.gradient, []
+    for step, change in reversed(history):
+        shares.append(step @ vector / (step @ change))
+        vector = vector - shares[-1] * change
+    vector = here.solve(vector)
+    if history:
+        step, change = history[-1]
+        vector = vector * (step @ change) / (change @ here.solve(change))
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        vector = vector + (share - change @ vector / (step @ change)) * step
+    return vector
+
+
+def nonnegative_solve(gram: Tensor, rhs: Tensor) -> Tensor:
+    """Minimise ``x' gram x / 2 - rhs' x`` over ``x >= 0``, for a positive definite ``gram``.
+
+    Block principal pivoting (Judice and Pires, 1994): a few dense solves, where an active-set
+    method would need one for each class that it sets to zero.
+    """
+    free = torch.ones_like(rhs, dtype=torch.bool)
+    tolerance = 1e-11 * float(rhs.abs().max())
+    fewest, patience = len(rhs) + 1, 3
+    for _ in range(100 + 3 * len(rhs)):
+        index = free.nonzero().flatten()
+        solution = torch.zeros_like(rhs)
+        solution[index] = torch.linalg.solve(gram[index[:, None], index], rhs[index])
+        wrong = torch.where(free, solution < 0, gram @ solution - rhs < -tolerance).nonzero()
+        if not len(wrong):
+            return solution
+        patience = 3 if len(wrong) < fewest else patience - 1
+        fewest = min(fewest, len(wrong))
+        # Swapping every offender is fast but can cycle; swapping the last one alone cannot.
+        swap = wrong if patience >= 0 else wrong[-1:]
+        free[swap] = ~free[swap]
+    warn("The weights' least-squares problem did not converge, so they are approximate.")
+    return solution.clamp_min(0)
+
+
+def cholesky_root(covariance: Tensor) -> Tensor:
+    """The lower factor, with the least ridge that makes up for rounding."""
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    ridge = 1e-12 * covariance.diagonal().abs().max() + 1e-300
+    for _ in range(7):
+        if not failed:
+            break
+        ridge = 100 * ridge
+        root, failed = torch.linalg.cholesky_ex(covariance + ridge.expand(len(root)).diag())
+    return root
+
+
+def matrix_condition(matrix: Tensor) -> float:
+    """Largest over smallest singular value; estimated by power iteration if the SVD is dear."""
+    if matrix.shape[1] <= 1500:
+        values = torch.linalg.svdvals(matrix)
+        return float((values[0] / values[-1]).nan_to_num(torch.inf, torch.inf))
+    gram = matrix.T @ matrix
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    if failed:
+        return torch.inf
+    large = small = torch.arange(len(gram)).to(gram).cos()[:, None]
+    for _ in range(12):
+        large = gram @ (large / large.norm())
+        small = torch.cholesky_solve(small / small.norm(), factor)
+    return float((large.norm() * small.norm()).sqrt())

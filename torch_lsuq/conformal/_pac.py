@@ -1,0 +1,129 @@
+"""PAC thresholds: *this* calibration covers ``1 - alpha`` with a given chance (Vovk, 2012).
+
+As in ``functional._thresholds``, ``labels`` and ``groups`` are in order of ascending score, and
+the ``(K,)`` results are positions in that order, with ``n`` for an infinite threshold.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._stats import (
+    WHOLE,
+    Array,
+    Indices,
+    Mask,
+    Strata,
+    as_floats,
+    dirichlet_draws,
+    ids_of,
+    one_stratum,
+)
+from ..shift.internal import PosteriorDraws
+
+_MOST_MIXES = 500  # draws of the class mix that confidence allows for
+
+
+def rows_for_confidence(alpha: float, confidence: float) -> int:
+    """The fewest independent rows of equal weight that give a finite threshold."""
+    return max(1, math.ceil(math.log1p(-confidence) / math.log1p(-alpha) - 1e-9))
+
+
+def class_ranks(labels: Tensor, groups: Tensor | None, alpha: Tensor, confidence: float) -> Tensor:
+    """Each class covers its own ``1 - alpha`` with that chance. Finite-sample without groups."""
+    order, ids = labels.cpu().numpy().argsort(kind="stable"), ids_of(groups)
+    ends = labels.bincount(minlength=len(alpha)).cumsum(0).tolist()
+    ranks = []
+    for rows, level in zip(np.split(order, ends[:-1]), alpha.tolist(), strict=True):
+        rank = _plain_rank(len(rows), None if ids is None else ids[rows], level, confidence)
+        ranks.append(int(rows[rank]) if rank < len(rows) else len(labels))
+    return labels.new_tensor(ranks)
+
+
+def range_ranks(
+    labels: Tensor,
+    groups: Tensor | None,
+    lower: Tensor,
+    upper: Tensor,
+    alpha: float,
+    confidence: float,
+) -> Tensor:
+    """For the worst weights between ``lower`` and ``upper``, which may be equal.
+
+    Finite-sample if all weights are the same and there are no groups; otherwise approximate.
+    """
+    low, high, ids = as_floats(lower), as_floats(upper), ids_of(groups)
+    if low.min() == high.max():
+        return labels.new_full(low.shape, _plain_rank(len(labels), ids, alpha, confidence))
+    strata = Strata(labels.cpu().numpy(), ids, len(low))
+    source = as_floats(dirichlet_draws(torch.from_numpy(strata.groups)))[:_MOST_MIXES]
+    if strata.dependent:  # the shares are the rows', and only their spread is the groups'
+        source = source * (strata.rows + 1 / len(low)) / (strata.groups + 1 / len(low))
+    unbounded = np.isinf(high) & (strata.rows == 0)
+    high = np.where(
+        unbounded, 0, high.clip(max=1e6 * max(1, high[np.isfinite(high)].max(initial=0)))
+    )
+    low = low.clip(max=high)
+
+    def mixes_at(missed: Array) -> Array:
+        weights = np.where(strata.means(missed) > alpha, high, low)
+        mixes = (source + 1e-100) * (weights if weights.any() else high + 1e-100)
+        return mixes / mixes.sum(axis=1, keepdims=True)
+
+    always = unbounded | _too_heavy(strata, mixes_at(np.ones(len(labels))), alpha, confidence)
+    return labels.new_tensor(_least_ranks(strata, mixes_at, always, alpha, confidence))
+
+
+def mix_ranks(
+    labels: Tensor, groups: Tensor | None, draws: PosteriorDraws, alpha: float, confidence: float
+) -> Tensor:
+    """For a target that is one of the equally plausible ``draws``. Approximate."""
+    mixes, drifts = (as_floats(x[:: math.ceil(len(x) / _MOST_MIXES)]) for x in draws)
+    strata = Strata(labels.cpu().numpy(), ids_of(groups), mixes.shape[1])
+    always = _too_heavy(strata, mixes, alpha, confidence)
+    ranks = _least_ranks(strata, lambda _: mixes, always, alpha, confidence, drifts)
+    return labels.new_tensor(ranks)
+
+
+def _plain_rank(rows: int, groups: Indices | None, alpha: float, confidence: float) -> int:
+    """Without shift, the coverage of the ``r``-th least score is ``Beta(r, n + 1 - r)``."""
+    from scipy.special import betainc
+
+    exact = bisect_left(range(rows), confidence, key=lambda r: betainc(rows - r, r + 1, alpha))
+    if groups is None or exact == rows or not (strata := one_stratum(rows, groups)).dependent:
+        return exact
+    grouped = _least_ranks(strata, lambda _: WHOLE, np.array([False]), alpha, confidence)
+    return max(exact, int(grouped[0]))
+
+
+def _too_heavy(strata: Strata, mixes: Array, alpha: float, confidence: float) -> Mask:
+    """The classes with so few rows for their share that unseen misses alone could exceed alpha.
+
+    Putting them in every set is cheaper than raising every threshold to make up for them.
+    """
+    needed = rows_for_confidence(alpha, confidence)
+    return np.quantile(mixes, confidence, axis=0) * needed > strata.groups.clip(1)
+
+
+def _least_ranks(
+    strata: Strata,
+    mixes_at: Callable[[Array], Array],
+    always: Mask,
+    alpha: float,
+    confidence: float,
+    drifts: Array | float = 0.0,
+) -> Indices:
+    """One threshold for all classes but those that are ``always`` in the set."""
+    positions = np.arange(len(strata.labels))
+
+    def chance(rank: int) -> float:
+        missed = (positions > rank).astype(float)
+        law = strata.law(missed, mixes_at(missed), always, drifts)
+        return law.chance_below(alpha)
+
+    rank = bisect_left(range(len(positions)), confidence, key=chance)
+    return np.where(always, len(positions), rank)

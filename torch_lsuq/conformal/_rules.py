@@ -1,0 +1,193 @@
+"""How the calibration rows and the weights give thresholds. ``RULES`` is the table."""
+
+import math
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._stats import AT_THE_SOURCE, Guarantee, Kind, companion_share, companion_share_by_class
+from ..functional.internal import (
+    label_conditional_p_values,
+    label_conditional_ranks,
+    robust_ranks,
+    weighted_p_values,
+    weighted_ranks,
+)
+from ..shift.internal import Origin, PosteriorDraws
+from ._pac import class_ranks, mix_ranks, range_ranks
+
+_HALVES = "(LabelShiftUQ calibrates on half of its source, unless given estimation data.)"
+
+
+class WeightRange(NamedTuple):
+    """``(K,)`` ends, which miss the true weights with chance ``delta``. A point has equal ends."""
+
+    lower: Tensor
+    upper: Tensor
+    delta: float = 0.0
+    draws: PosteriorDraws | None = None  # for confidence, unless the weights are known
+
+
+class Need(Enum):
+    """What a rule reads of the posterior. With ``confidence``, ``MEAN`` reads its draws too."""
+
+    SOURCE = auto()  # it ignores the target, and even the score stays the source's
+    NOTHING = auto()  # its thresholds are right for any mix
+    MEAN = auto()
+    BOUNDS = auto()
+
+
+class Rule(ABC):
+    """Stateless. ``labels`` are those of the calibration rows, in order of ascending score."""
+
+    needs: Need
+    per_class = False  # the level is promised for each class, and may differ between them
+
+    @property
+    def corrects(self) -> bool:
+        return self.needs is not Need.SOURCE
+
+    @property
+    def uses_weights(self) -> bool:
+        """Whether they move the thresholds."""
+        return self.needs in (Need.MEAN, Need.BOUNDS)
+
+    @abstractmethod
+    def ranks(self, labels: Tensor, weights: WeightRange, alpha: Tensor) -> Tensor:
+        """Positions of the thresholds, for ``(K,)`` levels or ``(G, K)`` rows of them."""
+
+    @abstractmethod
+    def guarantee(self, origin: Origin) -> Guarantee:
+        """What holds for a target that is known in this way."""
+
+    def pac_ranks(
+        self,
+        labels: Tensor,
+        groups: Tensor | None,
+        weights: WeightRange,
+        alpha: Tensor,
+        chance: float,
+    ) -> Tensor:
+        """Positions for training-conditional (PAC) coverage of the ``(K,)`` levels."""
+        if weights.draws is not None:
+            return mix_ranks(labels, groups, weights.draws, float(alpha[0]), chance)
+        return range_ranks(labels, groups, weights.lower, weights.upper, float(alpha[0]), chance)
+
+    def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        """``(K,)`` mass of a test row's dependent companions, as a share of the rows' mass."""
+        share = companion_share(weights[labels].nan_to_num(posinf=0), groups)
+        return torch.full((len(weights),), share, dtype=torch.float64, device="cpu")
+
+    def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
+        """``(N, K)`` p-values, from how many calibration scores lie below each label's."""
+        raise NotImplementedError
+
+    def shortage(self, labels: Tensor, weights: WeightRange, short: Tensor, alpha: float) -> str:
+        """Why the classes that ``short`` marks are in every set, and how many rows would help."""
+        if not weights.lower.equal(weights.upper):
+            return (
+                "the calibration rows are too few for so wide a range of weights. A class that "
+                f"may make up the whole target needs at least {rows_needed(alpha)} rows of its "
+                "own. Add rows, narrow the range, or use method='label-conditional'."
+            )
+        mean_weight = float(weights.upper[labels].mean())
+        if mean_weight == 0:
+            return (
+                "no calibration row belongs to a class of positive weight. At least "
+                f"{rows_needed(alpha)} such rows are needed."
+            )
+        needed = rows_needed(alpha, float(weights.upper[short].max()) / mean_weight)
+        return (
+            f"too few calibration rows. At alpha={alpha:g} and these weights, at least "
+            f"{needed} rows are needed, and there are {len(labels)}. {_HALVES}"
+        )
+
+
+class Weighted(Rule):
+    """Theorem 2."""
+
+    needs = Need.MEAN
+
+    def ranks(self, labels: Tensor, weights: WeightRange, alpha: Tensor) -> Tensor:
+        return weighted_ranks(labels, weights.lower, alpha)
+
+    def guarantee(self, origin: Origin) -> Guarantee:
+        return origin.guarantee_of_mean
+
+    def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
+        return weighted_p_values(labels, weights, rows_below)
+
+
+class Standard(Weighted):
+    """Theorem 1, which is Theorem 2 with all weights 1."""
+
+    needs = Need.SOURCE
+
+    def guarantee(self, origin: Origin) -> Guarantee:
+        return AT_THE_SOURCE
+
+
+class LabelConditional(Rule):
+    """Each class's threshold from its own rows, equation (10)."""
+
+    needs, per_class = Need.NOTHING, True
+
+    def ranks(self, labels: Tensor, weights: WeightRange, alpha: Tensor) -> Tensor:
+        return label_conditional_ranks(labels, alpha, len(weights.lower))
+
+    def guarantee(self, origin: Origin) -> Guarantee:
+        return Guarantee(Kind.FINITE_SAMPLE, "for each class, under any label shift")
+
+    def pac_ranks(
+        self,
+        labels: Tensor,
+        groups: Tensor | None,
+        weights: WeightRange,
+        alpha: Tensor,
+        chance: float,
+    ) -> Tensor:
+        return class_ranks(labels, groups, alpha, chance)
+
+    def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        return companion_share_by_class(labels, groups, len(weights))
+
+    def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
+        return label_conditional_p_values(labels, rows_below)
+
+    def shortage(self, labels: Tensor, weights: WeightRange, short: Tensor, alpha: float) -> str:
+        fewest = int(torch.bincount(labels, minlength=len(short))[short].min())
+        return (
+            f"too few calibration rows. At alpha={alpha:g} a class needs at least "
+            f"{rows_needed(alpha)} rows of its own, and one has {fewest}. {_HALVES}"
+        )
+
+
+class Robust(Rule):
+    """The worst case of Theorem 2 over a range of weights."""
+
+    needs = Need.BOUNDS
+
+    def ranks(self, labels: Tensor, weights: WeightRange, alpha: Tensor) -> Tensor:
+        if alpha.ndim == 2:
+            return torch.stack([self.ranks(labels, weights, level) for level in alpha])
+        level = max(0.0, float(alpha[0]) - weights.delta)
+        return robust_ranks(labels, weights.lower, weights.upper, level)
+
+    def guarantee(self, origin: Origin) -> Guarantee:
+        return origin.guarantee_of_bounds
+
+
+RULES: dict[str, Rule] = {
+    "weighted": Weighted(),
+    "label-conditional": LabelConditional(),
+    "standard": Standard(),
+    "robust": Robust(),
+}
+
+
+def rows_needed(alpha: float, weight_ratio: float = 1.0) -> int:
+    """The fewest rows that give a finite threshold to a class of this relative weight."""
+    return max(1, math.ceil(min(weight_ratio * (1 - alpha) / alpha, 1e18) - 1e-9))

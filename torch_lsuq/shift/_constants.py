@@ -1,0 +1,37 @@
+"""Every constant that moves the posterior. docs/posterior.md gives each one's origin.
+
+They are read as attributes of this module, so that benchmarks/constants.py can vary them.
+"""
+
+# A class with fewer source rows is made up to so many with what the scaled model expects of it.
+FULL_CLASS = 20
+
+
+# The prior on the mix has Gamma shares. A mild shift has one of the first shapes, around the
+# source's mix. Any other has one of the second, around it or with this chance around the even mix.
+MILD_SHAPES, OTHER_SHAPES = (4.0, 16.0, 64.0), (0.15, 0.4, 1.0, 4.0)
+CHANCE_OF_EVEN = 0.8
+# Estimates take most shifts to be mild. Intervals and sets must hold for the others too.
+CHANCE_OF_MILD, CHANCE_OF_MILD_IN_DRAWS = 0.95, 0.01
+
+# The prior on drift: none, or with this chance a variance t that is log-uniform over the grid.
+CHANCE_OF_DRIFT = 0.2
+DRIFTS = tuple(2.0**power for power in range(-9, 3))
+
+# The share of drift's variance that is no smooth tilt of the logits.
+ROUGH_SHARE = 0.3
+
+# Drift of variance t explains half of an apparent shift of clarity S where S**2 = MIMICRY * t.
+MIMICRY = 30.0
+
+# The labels drift too, unseen: their intraclass correlation has the odds HIDDEN_DRIFT * t.
+HIDDEN_DRIFT = 2.0
+
+# An estimator's weights stand while they are expected to lose under the first of these, in nats a
+# row. By the second they have given way to the posterior's.
+TOLERATED_LOSS = (0.01, 0.03)
+
+# Sets take the mix that is so many deviations toward more misses, as its errors are skewed.
+CAUTION = 0.4
+
+ALARM_LEVEL = 0.01

@@ -1,0 +1,109 @@
+"""The cluster-robust variance of a target's mean less a mix of the source's class means.
+
+The contrast is a weighted sum over rows: a target row has the weight ``1 / m``, and a source row of
+class k has ``-q_k / n_k``. So its covariance is the sum, over independent groups, of the outer
+products of their weighted residuals (the sandwich of Liang and Zeger, 1986). Three small-sample
+corrections follow, each where it is made.
+"""
+
+import torch
+from torch import Tensor
+
+from .._stats import intraclass_correlation
+
+# Under label shift either sample can estimate either mean's variance. Its own rows alone (as in
+# Wald's test) are too bold where they lack a rare value, and the other's alone (as in the score
+# test) where they hold one. At a third the errors cancel to first order, as in a likelihood ratio.
+_OWN = 1 / 3
+
+Groups = tuple[Tensor | None, Tensor | None]
+
+
+class Contrast:
+    """Compares the source's rows, which come first in every argument, with the target's.
+
+    Args:
+        labels: the source's classes, numbered so that none is absent.
+        groups: the ids of the source's and of the target's groups, where they have any. A target
+            without ids is taken to be as dependent as the source.
+        features: ``(N, D)``.
+
+    Attributes:
+        gaps: ``(K, D)`` class means less the target's mean.
+        residuals: ``(N, D)`` features less their class's mean, or the target's.
+    """
+
+    def __init__(self, labels: Tensor, groups: Groups, features: Tensor) -> None:
+        self.labels, self.class_rows = labels, labels.bincount().double()
+        self._sizes = rows = [len(labels), len(features) - len(labels)]
+        on_source, on_target = features.split(rows)
+        sums = features.new_zeros(len(self.class_rows), features.shape[1])
+        means = sums.index_add_(0, labels, on_source) / self.class_rows[:, None]
+        self.gaps = means - (target_mean := on_target.mean(dim=0))
+        self.residuals = torch.cat([on_source - means[labels], on_target - target_mean])
+
+        source, target = (
+            torch.arange(count) if ids is None else ids.unique(return_inverse=True)[1]
+            for ids, count in zip(groups, rows, strict=True)
+        )
+        self._clusters = torch.cat([source, target + source.max() + 1])
+        sizes = self._clusters.bincount()[self._clusters].double()
+        together = sizes[: len(labels)]
+        if groups[0] is not None:
+            pairs = source * len(self.class_rows) + labels
+            _, index, counts = pairs.unique(return_inverse=True, return_counts=True)
+            together = counts[index]
+        # A group of leverage h draws its mean toward itself, and hides that share of its variance.
+        leverages = [together / self.class_rows[labels], sizes[len(labels) :] / rows[1]]
+        self._unshrink = 1 / (1 - torch.cat(leverages)).clamp_min(0.1)
+        self._target_leverage = float(leverages[1].mean())
+
+        self._design_effects = sizes  # of each row
+        if sizes.max() > 1:
+            unshrunk = (self.residuals * self._unshrink.sqrt()[:, None])[: len(labels)]
+            self._design_effects = 1 + (sizes - 1) * intraclass_correlation(unshrunk, source)
+        if groups[1] is None:
+            effect = self._design_effects[: len(labels)].mean().clamp_max(rows[1])
+            self._design_effects[len(labels) :] = effect
+            self._unshrink[len(labels) :] *= effect
+
+    def scales(self, mix: Tensor, like_source: Tensor) -> Tensor:
+        """``(N, 1)`` weights of the residuals, if the target's classes are ``mix``.
+
+        ``like_source`` is the weight ``q_k / n_k`` that each target row would have in the source.
+        """
+        source, target = (mix / self.class_rows)[self.labels], 1 / self._sizes[1]
+        # One side's groups stand in for the other's, which may be of another size.
+        ours, theirs = self._design_effects.split(self._sizes)
+        # A target of few groups tells little of its own noise.
+        for_target = (1 - _OWN * (1 - self._target_leverage)) * target * theirs.mean() / ours
+        for_source = (1 - _OWN) * like_source * (source @ ours) / theirs
+        variances = [source * (_OWN * source + for_target), target * (_OWN * target + for_source)]
+        return (torch.cat(variances) * self._unshrink).sqrt()[:, None]
+
+    def cluster_sums(self, weighted: Tensor) -> Tensor:
+        """One row for each group. Of weighted residuals, their Gram matrix is the covariance."""
+        clusters = int(self._clusters.max()) + 1
+        if clusters == len(weighted):
+            return weighted
+        return weighted.new_zeros(clusters, weighted.shape[1]).index_add_(
+            0, self._clusters, weighted
+        )
+
+    def variance_of_a_row(self, mix: Tensor) -> float:
+        """The contrast's variance, for a feature of variance 1."""
+        ours, theirs = self._design_effects.split(self._sizes)
+        source = (mix / self.class_rows)[self.labels]
+        return float(source.square() @ ours + theirs.mean() / self._sizes[1])
+
+    def recentring(self, scales: Tensor) -> float:
+        """The c in the small-sample correction ``T / (1 + c T)`` of a chi-square statistic T.
+
+        Centring the target's rows where label shift puts them, not on their own mean, adds
+        ``c d d'`` to the covariance of a contrast d, where c is the sum of their groups' squared
+        weights. Sherman and Morrison's formula then gives the correction. It bounds T by 1 / c, as
+        it must where few groups span the features; many groups keep that above five a feature.
+        """
+        of_target = torch.arange(len(scales)) >= self._sizes[0]
+        added = float(self.cluster_sums(of_target[:, None] * scales).square().sum())
+        return min(added, max(2 * self._target_leverage, 1 / (5 * self.gaps.shape[1])))

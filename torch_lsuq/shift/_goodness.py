@@ -1,0 +1,159 @@
+"""Whether label shift explains a target, and how much else has changed: step 2 of posterior.md.
+
+Under label shift the target's mean of any feature is a mix of the source's class means. With more
+features than classes that can be tested, as in Hansen's test of overidentifying restrictions. The
+p-values are asymptotic.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._stats import Array, cholesky_root
+from . import _constants as constants
+from ._contrast import Contrast, Groups
+from ._features import Features, pooled_columns, rebalanced
+
+
+class GoodnessOfFit(NamedTuple):
+    """What the tests say of a target; NaN where there was no test.
+
+    Attributes:
+        shift_p_value: of no change at all.
+        p_value: of no change but in the class mix.
+        size: from 0 to 1, the correlation between a row's side (the target, or the source at the
+            nearest mix) and the feature that best tells them apart, less what noise would give.
+    """
+
+    shift_p_value: float = torch.nan
+    p_value: float = torch.nan
+    size: float = torch.nan
+
+    @property
+    def alarm(self) -> bool:
+        return self.p_value < constants.ALARM_LEVEL
+
+
+def drift_grid() -> Tensor:
+    return torch.tensor([0.0, *constants.DRIFTS], dtype=torch.float64)
+
+
+def goodness_of_fit(
+    features: Features, labels: Tensor, groups: Groups, mix: Tensor
+) -> tuple[GoodnessOfFit, Tensor]:
+    """The tests, and the posterior chance of each drift on ``drift_grid``.
+
+    ``labels`` are the source's, and ``mix`` is the ``(K,)`` estimate under label shift.
+    """
+    from scipy.special import chdtrc
+
+    present, labels = labels.unique(return_inverse=True)
+    columns, rows = features.joined(), len(labels)
+    contrast = Contrast(labels, groups, columns)
+    mix, like_source = _mix_and_likeness(features.probs[rows:], present, mix, contrast.class_rows)
+    scales = contrast.scales(mix, like_source)
+    errors = contrast.cluster_sums(contrast.residuals * scales)
+    noise = errors.T @ errors
+    noise.diagonal().add_(1e-6 * noise.diagonal().mean() + 1e-12)  # features may repeat others
+
+    # A ridge regression on the class means, under so wide a prior that it nearly projects them out.
+    gaps, classes = contrast.gaps, pooled_columns(features.probs[:1]).shape[1]
+    covariance = noise + _of_mixes(gaps, (mix + 0.25 / len(mix)) ** 2)
+    inverse = torch.cholesky_inverse(cholesky_root(covariance))
+    left = inverse @ (mix @ gaps)
+    raw, freedom = float(left @ noise @ left), max(1.0, float((inverse * noise).sum()))
+    correction = 1 / (1 + raw * contrast.recentring(scales))
+    distance = max(0.0, raw - freedom) * contrast.variance_of_a_row(mix)  # Mahalanobis, squared
+
+    # Confidence, less what the probabilities explain of it. Alone it needs far fewer rows.
+    head = slice(classes + 1)
+    unexplained = torch.cholesky_inverse(cholesky_root(covariance[head, head]))[-1]
+    statistic = (mix @ gaps[:, head] @ unexplained) ** 2 / unexplained[-1]
+    of_confidence = _f_tails(statistic[None], (errors[:, head] @ unexplained)[:, None], classes)[0]
+    found = GoodnessOfFit(
+        _p_value_of_no_shift(columns[:, :classes], rows, groups),
+        min(
+            1.0, 2 * float(chdtrc(freedom, raw * correction)), 2 * float(of_confidence)
+        ),  # Bonferroni
+        math.sqrt(distance / (4 + distance)),
+    )
+    return found, _drift_chances(contrast, features.logits.shape[1], mix, noise, correction)
+
+
+def _mix_and_likeness(
+    target_probs: Tensor, present: Tensor, mix: Tensor, class_rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mix at which to judge the noise, and the weight that each target row would have had."""
+    by_class = target_probs.shape[1] == len(mix)
+    mix = mix[present] / mix[present].sum()
+    if not by_class:
+        return mix, (mix @ (mix / class_rows)).expand(len(target_probs))
+    probs = target_probs[:, present] + 1e-6
+    mix = mix.maximum(probs.sum(dim=0) / probs.sum() / 5)  # one thought absent may yet be there
+    mix = mix / mix.sum()
+    return mix, (rebalanced(probs, mix.float()) @ (mix / class_rows).float()).double()
+
+
+def _of_mixes(gaps: Tensor, variances: Tensor) -> Tensor:
+    """The covariance of ``q @ gaps``, for independent shares given that their sum is fixed."""
+    total = variances @ gaps
+    return (gaps.T * variances) @ gaps - total.outer(total) / variances.sum()
+
+
+def _drift_chances(
+    contrast: Contrast, logit_columns: int, mix: Tensor, noise: Tensor, correction: float
+) -> Tensor:
+    """Bayes' rule for t in ``contrast ~ N(0, noise + covariance of the mix + t * drift)``.
+
+    Tilting a class's density by ``exp(a' z)`` moves its mean features by ``Cov(features, z) a``. A
+    random tilt of the whitened logits z so has the covariance that z explains of the scatter W.
+    """
+    labels, prior = contrast.labels, contrast.class_rows / contrast.class_rows.sum()
+    shares = ((mix + prior) / 2 / contrast.class_rows)[labels, None]
+    scaled = contrast.residuals[: len(labels)] * shares.sqrt()
+    drift = scatter = scaled.T @ scaled
+    if logit_columns:
+        cross = scatter[-logit_columns:]
+        own = cross[:, -logit_columns:] + 1e-4 * torch.eye(logit_columns)
+        drift = (cross.T @ torch.linalg.solve(own, cross)).lerp(scatter, constants.ROUGH_SHARE)
+    drifts, log_evidence, even = drift_grid(), [], 1 / len(prior)
+    mild = constants.CHANCE_OF_MILD
+    for chance, variances in ((mild, 0.3 * prior**2), (1 - mild, (prior + even) * even)):
+        root = cholesky_root(noise + _of_mixes(contrast.gaps, variances))
+        half = torch.linalg.solve_triangular(root, drift, upper=False)
+        ratios, axes = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.T, upper=False))
+        white = torch.linalg.solve_triangular(root, (prior @ contrast.gaps)[:, None], upper=False)
+        growth = 1 + drifts[:, None] * ratios.clamp_min(0)
+        terms = correction * (white[:, 0] @ axes).square() / growth + growth.log()
+        log_evidence.append(math.log(chance) - terms.sum(dim=1) / 2 - root.diagonal().log().sum())
+    chances = torch.full_like(drifts, constants.CHANCE_OF_DRIFT / (len(drifts) - 1))
+    chances[0] = 1 - constants.CHANCE_OF_DRIFT
+    return (torch.stack(log_evidence).logsumexp(dim=0) + chances.log()).softmax(dim=0)
+
+
+def _p_value_of_no_shift(probs: Tensor, source_rows: int, groups: Groups) -> float:
+    """Simes's union of the F tests that each class keeps its mean probability."""
+    contrast = Contrast(torch.zeros(source_rows, dtype=torch.int64), groups, probs)
+    like_source = probs.new_full((len(probs) - source_rows,), 1 / source_rows)
+    scales = contrast.scales(probs.new_ones(1), like_source)
+    errors = contrast.cluster_sums(contrast.residuals.mul_(scales))
+    statistics = contrast.gaps[0] ** 2 / (errors.square().sum(dim=0) + 1e-12)
+    p_values = np.sort(_f_tails(statistics, errors))
+    return min(1.0, float((p_values * len(p_values) / np.arange(1, len(p_values) + 1)).min()))
+
+
+def _f_tails(statistics: Tensor, errors: Tensor, fitted: int = 0) -> Array:
+    """The p-values of squared z-scores, whose variances came from the columns of ``errors``.
+
+    The degrees of freedom are Satterthwaite's: the fewer groups carry a variance, the heavier the
+    tail. Those that went into a fit are taken off.
+    """
+    from scipy.special import fdtrc
+
+    squares = errors.square()
+    freedom = (3 * squares.sum(dim=0) ** 2 / squares.square_().sum(dim=0)).nan_to_num(torch.inf)
+    freedom = (freedom.clamp_max(len(errors) - 2) - fitted).clamp_min(1)
+    return fdtrc(1, freedom.numpy(), statistics.numpy())

@@ -1,0 +1,219 @@
+"""From unlabelled target rows to the posterior of the target. docs/posterior.md has the equations.
+
+All of it runs once for a target, on the CPU, and draws nothing from the user's generators.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._parts import Summary
+from .._stats import Sample, design_effect
+from . import _constants as constants
+from ._features import Features, features_of, features_of_cells
+from ._goodness import GoodnessOfFit, drift_grid, goodness_of_fit
+from ._likelihood import MomentEquation, pilot_weights
+from ._propagation import SharePosterior
+from ._source import SourceModel
+
+MOST_CLASSES_FOR_DRAWS = 2000  # they take K x K matrices
+DRAWS = 1000
+# Rows beyond these add time to the test, and little power.
+_MOST_TESTED_CELLS, _MOST_TESTED_ROWS = 2**22, 50_000
+
+
+class PosteriorDraws(NamedTuple):
+    """Equally plausible targets.
+
+    Attributes:
+        mixes: ``(B, K)`` class mixes.
+        drifts: ``(B,)`` from 0 to 1. Drift is a random effect that all of a target's rows share,
+            so it is their intraclass correlation: a class's mean of any value with variance v
+            may differ from the source's by a variance of ``drift * v``.
+    """
+
+    mixes: Tensor
+    drifts: Tensor
+
+    @classmethod
+    def without_drift(cls, mixes: Tensor) -> "PosteriorDraws":
+        return cls(mixes, mixes.new_zeros(len(mixes)))
+
+
+class Inference(NamedTuple):
+    """What is believed of a target, on the CPU.
+
+    Attributes:
+        mean: its expected class mix.
+        label_shift: the mix that it has if nothing else has changed.
+        trust: the share of the apparent shift that is expected to be in the labels.
+    """
+
+    mean: Tensor
+    label_shift: Tensor
+    trust: float
+    goodness: GoodnessOfFit
+    draws: PosteriorDraws | None
+
+
+class Proposal(NamedTuple):
+    """An estimator's class mix. A ``binding`` one is taken as it is."""
+
+    mix: Tensor
+    binding: bool
+
+
+class _Explanations(NamedTuple):
+    """The target's mix under label shift and under covariate shift, and what tells them apart."""
+
+    source: Tensor
+    label_shift: Tensor
+    covariate_shift: Tensor
+    clarity: float  # the squared move of the mean probabilities, over a row's ambiguity
+    shares: SharePosterior | None = None
+    ambiguity: Tensor | None = None  # (K,) mean of p * (1 - p)
+
+
+def infer(source: SourceModel, target: Summary, proposal: Proposal | None) -> Inference:
+    rows, sample = Sample.of(target.sample).cpu(), source.sample
+    if sample is None or target.num_classes > MOST_CLASSES_FOR_DRAWS:
+        found = _from_counts(source, target, proposal)
+        goodness, chances = _test_cells(source, target, found.label_shift)
+    else:
+        found = _from_samples(source, rows)
+        goodness, chances = _test_samples(source, rows, found.label_shift)
+    trusts = 1 / (1 + constants.MIMICRY * drift_grid() / max(found.clarity**2, 1e-12))
+    present, trust = source.class_rows.cpu() > 0, min(1.0, float(chances @ trusts))
+    if proposal is not None and (proposal.binding or found.shares is not None):
+        proposed = _among_all(
+            proposal.mix[present] / proposal.mix[present].sum(), found.source, present
+        )
+        kept = 1.0 if proposal.binding else _kept(found, proposed, 1 - float(chances[0]))
+        found = found._replace(label_shift=found.label_shift.lerp(proposed, kept))
+        trust += kept * (1 - trust)
+    mean = found.covariate_shift.lerp(found.label_shift, trust)
+    draws = None if found.shares is None else _draws(found, present, chances, trusts)
+    return Inference(mean, found.label_shift, trust, goodness, draws)
+
+
+def _from_samples(source: SourceModel, target: Sample) -> _Explanations:
+    sample, present = source.sample, source.class_rows.cpu() > 0
+    assert sample is not None
+    sample = sample.cpu()._replace(logits=source.probs(sample.logits))
+    probs = source.probs(target.logits)
+    prior, seen = (x.mean(dim=0).double() for x in (sample.logits, probs))
+    prior, seen = prior / prior.sum(), seen / seen.sum()
+    pilot = pilot_weights(probs, prior)
+    equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)
+    centre, near = (x[present] / x[present].sum() for x in (prior, prior * (9 * pilot + 1)))
+    shares = SharePosterior(equation.likelihood(near), centre)
+    mix = _among_all(shares.mean, prior, present)
+    move = (mix - prior)[present] @ equation.class_means
+    ambiguity = (seen - probs.square_().mean(dim=0)).clamp_min(0)
+    return _Explanations(
+        prior, mix, seen, float(move @ move) / equation.ambiguity, shares, ambiguity
+    )
+
+
+def _among_all(shares: Tensor, prior: Tensor, present: Tensor) -> Tensor:
+    """A class without source rows keeps the little that the scaled model gives it."""
+    mixes = prior.expand(*shares.shape[:-1], -1).clone()
+    mixes[..., present] = shares * prior[present].sum()
+    return mixes
+
+
+def _kept(found: _Explanations, proposed: Tensor, chance_of_drift: float) -> float:
+    """How far an estimator's mix stands: wholly, where it is expected to lose next to nothing.
+
+    Its expected Kullback-Leibler loss is the posterior mean's own, which is
+    ``sum(variance / mean) / 2`` to second order, plus its divergence from that mean. It knows
+    nothing of drift, so under drift it loses too much.
+    """
+    assert found.shares is not None
+    (least, most), mix = constants.TOLERATED_LOSS, found.label_shift
+    loss = float((found.shares.variance / found.shares.mean).sum()) / 2 + chance_of_drift * most
+    loss += float(mix @ (mix / proposed.clamp_min(1e-12)).log())
+    return min(1.0, max(0.0, (most - loss) / (most - least)))
+
+
+def _from_counts(source: SourceModel, target: Summary, proposal: Proposal | None) -> _Explanations:
+    """Without a sample, or with too many classes: a point, with half a row added to each class."""
+    class_rows, size = source.class_rows.cpu().double(), target.num_classes
+    prior = class_rows.clamp_min(0.5) / class_rows.clamp_min(0.5).sum()
+    if proposal is not None:
+        mix, added = proposal.mix, size / (size + 2 * len(target))
+    else:
+        mix = prior * pilot_weights(source.probs(target.sample["logits"]), prior)
+        added = size / (size + 2 * len(target.sample["logits"]))
+    present = class_rows > 0
+    mix = _among_all(mix[present] / mix[present].sum(), prior, present).lerp(prior, added)
+    (cells, labels, counts), sizes = source.cell_counts()
+    predicted = torch.repeat_interleave(sizes)[cells]
+    move = target.counts("top").cpu() / len(target)
+    move -= predicted.bincount(counts.double(), size) / counts.sum()
+    errors = float(counts[predicted != labels].sum() + 1) / float(counts.sum())
+    return _Explanations(prior, mix, prior, float(move @ move) / errors)
+
+
+def _test_samples(source: SourceModel, target: Sample, mix: Tensor) -> tuple[GoodnessOfFit, Tensor]:
+    assert source.sample is not None
+    size, rows = len(mix), min(_MOST_TESTED_CELLS // len(mix), _MOST_TESTED_ROWS)
+    sample = source.sample.cpu().thinned(2 * rows)
+    target = target.thinned(min(rows, max(4 * len(sample.logits), 4000)))
+    assert sample.labels is not None
+    features, labels, ids = features_of(sample, target.logits), sample.labels, sample.groups
+    # A class that the sample has missed would pass for a new one. Its likeliest row stands in.
+    missed = ((labels.bincount(minlength=size) == 0) & (source.class_rows.cpu() > 0)).nonzero()[
+        :, 0
+    ]
+    if len(missed):
+        stand_ins = features.probs[len(labels) :, missed].argmax(dim=0) + len(labels)
+        features = Features(*(torch.cat([part[stand_ins], part]) for part in features))
+        labels = torch.cat([missed, labels])
+        if ids is not None:
+            ids = torch.cat([-1 - missed, ids.unique(return_inverse=True)[1]])
+    return goodness_of_fit(features, labels, (ids, target.groups), mix)
+
+
+def _test_cells(source: SourceModel, target: Summary, mix: Tensor) -> tuple[GoodnessOfFit, Tensor]:
+    """The same test on the rows' cells. Their groups are unknown, so few enough rows are taken."""
+    (cells, labels, counts), sizes = source.cell_counts()
+    effect = max(
+        float(source.design_effects.max()), design_effect(target.rows.columns().get("groups"))
+    )
+    samples = (
+        Sample(cells.repeat_interleave(counts), labels.repeat_interleave(counts)),
+        Sample(source.cells_of(target).cpu()),
+    )
+    ours, theirs = (
+        x.thinned(min(_MOST_TESTED_ROWS, math.ceil(len(x.logits) / effect))) for x in samples
+    )
+    assert ours.labels is not None
+    features = features_of_cells(torch.cat([ours.logits, theirs.logits]), sizes)
+    return goodness_of_fit(features, ours.labels, (None, None), mix)
+
+
+def _draws(
+    found: _Explanations, present: Tensor, chances: Tensor, trusts: Tensor
+) -> PosteriorDraws:
+    """Each draw has its own drift, and so its own trust in the shift."""
+    assert found.shares is not None
+    assert found.ambiguity is not None
+    generator = torch.Generator().manual_seed(0)
+    shares = found.shares.draws(DRAWS, generator)
+    shares *= found.label_shift[present] / found.shares.mean  # an estimator may have moved it
+    mixes = _among_all(shares / shares.sum(dim=1, keepdim=True), found.source, present)
+    levels = (torch.arange(DRAWS, dtype=torch.float64) + 0.5) / DRAWS
+    index = torch.searchsorted(chances.cumsum(0)[:-1], levels)
+    odds = constants.HIDDEN_DRIFT * drift_grid()[index]
+    drifts = odds / (1 + odds)
+    mixes = found.covariate_shift.lerp(mixes, trusts[index, None])
+    # Drift moves the labels of ambiguous rows. Gamma shares have that mean and variance.
+    drifted = drifts > 0
+    scales = (drifts[drifted, None] * found.ambiguity / mixes[drifted]).clamp(1e-12, 1)
+    moved = np.random.default_rng(0).gamma((mixes[drifted] / scales).numpy(), scales.numpy())
+    mixes[drifted] = torch.from_numpy(moved) + 1e-6 * mixes[drifted]
+    return PosteriorDraws((mixes / mixes.sum(dim=1, keepdim=True)).float(), drifts.float())

@@ -1,0 +1,215 @@
+"""The ways to know a target, one for each argument of ``adapt``. Each is stateless."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._stats import (
+    AT_THE_SOURCE,
+    UNDER_LABEL_SHIFT,
+    Array,
+    Guarantee,
+    Kind,
+    as_floats,
+    clopper_pearson,
+    design_effect,
+    dirichlet_draws,
+    draw_count,
+)
+from .._utils.checks import check_per_class, check_range, check_weights
+from ._bounds import bounds_from_outputs, bounds_from_shares
+from ._inference import PosteriorDraws
+from ._source import SourceModel
+
+if TYPE_CHECKING:
+    from ._posterior import TargetPosterior
+
+Range = tuple[Tensor, Tensor]
+
+
+class Origin(ABC):
+    """How a posterior of this origin gives its draws, its bounds and its guarantees."""
+
+    name: str
+    shifted = True
+    exact = False  # its weights, or their bounds, hold for certain
+    estimated = False  # from unlabelled rows
+
+    @abstractmethod
+    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+        """Equally plausible targets."""
+
+    @abstractmethod
+    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+        """A range that holds all the true weights with chance ``1 - delta``."""
+
+    @property
+    def guarantee_of_bounds(self) -> Guarantee:
+        """What holds for sets that allow for all weights within the bounds."""
+        return UNDER_LABEL_SHIFT
+
+    @property
+    def guarantee_of_mean(self) -> Guarantee:
+        """What holds for sets that take the mean as true."""
+        return self.guarantee_of_bounds
+
+
+class Unshifted(Origin):
+    """No target yet: all weights are 1."""
+
+    name, shifted = "source", False
+
+    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+        return PosteriorDraws.without_drift(_source_mixes(source))
+
+    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+        raise RuntimeError("There are no weights to bound yet. Call adapt() first.")
+
+    @property
+    def guarantee_of_bounds(self) -> Guarantee:
+        return AT_THE_SOURCE
+
+
+class Observed(Origin):
+    """Unlabelled target data."""
+
+    name, estimated = "target", True
+
+    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+        return posterior.inferred_draws(source)
+
+    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+        counts, effect = posterior.top_counts, posterior.design_effect
+        return bounds_from_outputs(source, counts, posterior.sample, effect, delta)
+
+    @property
+    def guarantee_of_mean(self) -> Guarantee:
+        return UNDER_LABEL_SHIFT.weakened(Kind.ASYMPTOTIC, "the weights are estimated")
+
+
+class Counted(Origin):
+    """Labelled target rows alone. ``given`` has each class's rows, and its effective ones."""
+
+    name = "labelled"
+
+    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+        return PosteriorDraws.without_drift(dirichlet_draws(posterior.given[1]))
+
+    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+        shares = clopper_pearson(posterior.given[1], delta / (2 * len(source.class_rows)))
+        return bounds_from_shares(source, *shares, delta / 2)
+
+
+class Known(Origin):
+    """What the user states: a point, or a range. ``given`` has its two ends."""
+
+    is_range = False
+
+    @abstractmethod
+    def checked_ends(self, value: Any, num_classes: int) -> Range:
+        """The lower and upper ends of what the user passed."""
+
+    @abstractmethod
+    def middle(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """The point that stands for a range."""
+
+    @property
+    def guarantee_of_bounds(self) -> Guarantee:
+        return UNDER_LABEL_SHIFT.assuming(f"what was given as {self.name} is right")
+
+
+class KnownWeights(Known):
+    name, exact = "weights", True
+
+    def checked_ends(self, value: Any, num_classes: int) -> Range:
+        weights = check_weights(value, num_classes)
+        return weights, weights
+
+    def middle(self, lower: Tensor, upper: Tensor) -> Tensor:
+        return torch.where(upper < torch.inf, (lower + upper) / 2, lower.clamp_min(1))
+
+    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+        """The source's plausible mixes, under random corners of the range."""
+        mixes, (low, high) = as_floats(_source_mixes(source)), as_floats(posterior.given)
+        high = high.clip(max=1e6 * max(1, high[np.isfinite(high)].max(initial=0)))
+        weights = np.where(np.random.default_rng(0).random(mixes.shape) < 0.5, low, high)
+        weights[~weights.any(axis=1)] = high
+        return _normalised((mixes + 1e-300) * (weights / high.max()))
+
+    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+        lower, upper = posterior.given
+        return lower, upper
+
+
+class KnownPrior(Known):
+    name = "prior"
+
+    def checked_ends(self, value: Any, num_classes: int) -> Range:
+        prior = check_per_class("prior", value, num_classes)
+        if not abs(float(prior.sum()) - 1) <= 0.02:
+            raise ValueError(f"prior must sum to 1, not {prior.sum():g}. Divide it by its sum.")
+        return prior / prior.sum(), prior / prior.sum()
+
+    def middle(self, lower: Tensor, upper: Tensor) -> Tensor:
+        room = (upper - lower).sum().clamp_min(1e-300)
+        return lower + (upper - lower) * ((1 - lower.sum()) / room).clamp(0, 1)
+
+    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+        """Random corners of the range, as every figure is extreme at one of them."""
+        low, high = as_floats(posterior.given)
+        if not (room := high - low).any():
+            return _normalised(low[None])
+        order = np.random.default_rng(0).random((draw_count(len(low)), len(low))).argsort(axis=1)
+        left = 1 - low.sum() - (room[order].cumsum(axis=1) - room[order])
+        filled = np.take_along_axis(left.clip(0, room[order]), order.argsort(axis=1), axis=1)
+        return _normalised(low + filled)
+
+    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+        lower, upper = posterior.given
+        return bounds_from_shares(source, lower, upper, delta)
+
+    @property
+    def guarantee_of_mean(self) -> Guarantee:
+        return self.guarantee_of_bounds.weakened(Kind.ASYMPTOTIC, "the source's mix is estimated")
+
+
+class KnownWeightRange(KnownWeights):
+    name, is_range = "weight_range", True
+
+    def checked_ends(self, value: Any, num_classes: int) -> Range:
+        return check_range(self.name, value, num_classes)
+
+
+class KnownPriorRange(KnownPrior):
+    name, is_range = "prior_range", True
+
+    def checked_ends(self, value: Any, num_classes: int) -> Range:
+        lower, upper = check_range(self.name, value, num_classes)
+        if (upper > 1).any() or lower.sum() > 1 + 1e-6 or upper.sum() < 1 - 1e-6:
+            raise ValueError("prior_range must hold shares from 0 to 1, some of which sum to 1.")
+        # What the other classes' ranges leave over may be narrower than a class's own.
+        least, most = 1 - (upper.sum() - upper), 1 - (lower.sum() - lower)
+        return least.clamp(lower, upper), most.clamp(lower, upper)
+
+
+# Stored by position, so new ones go at the end.
+_KINDS = Unshifted, Observed, KnownPrior, KnownWeights, KnownPriorRange, KnownWeightRange, Counted
+ORIGINS: dict[str, Origin] = {kind.name: kind() for kind in _KINDS}  # type: ignore[abstract]
+
+
+def _source_mixes(source: SourceModel) -> Tensor:
+    rows, sample = source.class_rows.cpu().double(), source.sample
+    if sample is not None and sample.groups is not None and sample.labels is not None:
+        one_hot = torch.nn.functional.one_hot(sample.labels.cpu()).float()
+        effect = design_effect(sample.groups, one_hot - one_hot.mean(dim=0))
+        rows *= len(one_hot) / rows.sum() / effect
+    return dirichlet_draws(rows)
+
+
+def _normalised(shares: Array) -> PosteriorDraws:
+    return PosteriorDraws.without_drift(
+        torch.from_numpy(shares / shares.sum(axis=1, keepdims=True))
+    )

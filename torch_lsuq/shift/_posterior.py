@@ -1,0 +1,168 @@
+"""What is believed of the target. The weights, thresholds, forecast and alarm all read it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._parts import Fitted, Needs, Summary
+from .._stats import Sample, design_effect
+from .._utils.tensors import cpu_by_default, in_float64
+from . import _constants as constants
+from ._goodness import GoodnessOfFit
+from ._inference import PosteriorDraws, Proposal, infer
+from ._origins import ORIGINS, Known, Origin
+from ._source import SourceModel
+
+_KEPT_CELLS = 2**22  # of the target's sample, which is stored with each site
+
+
+class TargetPosterior(Fitted):
+    """A ``mean``, ``draws``, ``bounds`` and a ``goodness_of_fit``, however the target is known.
+
+    Each ``take_`` method replaces the belief.
+    """
+
+    mean: Tensor  # the class mix
+    weights: Tensor  # over the source's prior; under drift, only the part that is label shift
+    top_counts: Tensor  # the target's rows of each predicted class; empty without target data
+    _origin: Tensor  # position in ORIGINS
+    _given: Tensor  # (2, K), as the origin describes
+    _findings: Tensor  # the GoodnessOfFit, then the trust
+    _design_effect: Tensor  # of the target's rows, at worst
+    _logits: Tensor  # a sample of them
+    _groups: Tensor
+    _mixes: Tensor  # the PosteriorDraws from target data
+    _drifts: Tensor
+
+    @property
+    def origin(self) -> Origin:
+        return list(ORIGINS.values())[int(self._origin)]
+
+    @property
+    def given(self) -> Tensor:
+        return in_float64(self._given)
+
+    @property
+    def sample(self) -> Sample | None:
+        return Sample.stored(self._logits, None, self._groups)
+
+    @property
+    def design_effect(self) -> float:
+        return float(self._design_effect.prod())
+
+    @property
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        return GoodnessOfFit(*self._findings.tolist()[:3])
+
+    @property
+    def trust(self) -> float:
+        """The share of the apparent shift that the weights apply."""
+        return float(self._findings[3:].prod())
+
+    @property
+    def chance_of_drift(self) -> float:
+        """That more than the mix has changed; 0 unless the mix is from target data."""
+        return float((self._drifts > 0).float().mean()) if self._drifts.numel() else 0.0
+
+    @cpu_by_default
+    def draws(self, source: SourceModel) -> PosteriorDraws:
+        """On the CPU."""
+        return self.origin.draws(self, source)
+
+    @cpu_by_default
+    def bounds(self, source: SourceModel, delta: float) -> tuple[Tensor, Tensor]:
+        """A range that holds all the true weights with chance ``1 - delta``, under label shift."""
+        return self.origin.bounds(self, source, delta)
+
+    def inferred_draws(self, source: SourceModel) -> PosteriorDraws:
+        if self._mixes.numel():
+            return PosteriorDraws(self._mixes.cpu(), self._drifts.cpu())
+        assert self.sample is not None  # release 0.2 stored the sample without the draws
+        rows = self.sample.cpu()
+        columns = {} if rows.groups is None else {"groups": rows.groups}
+        summary = Summary.of(Needs(sample=True), rows.logits, **columns)
+        draws = infer(source.fork().cpu(), summary, None).draws
+        assert draws is not None
+        plain = draws.drifts == 0  # as that release took the target to be, unless its alarm rang
+        if self.goodness_of_fit.alarm or not plain.any():
+            return draws
+        return PosteriorDraws(draws.mixes[plain], draws.drifts[plain])
+
+    def cautious_mix(self, risks: Tensor) -> Tensor:
+        """The draws' mean, moved toward the mixes under which ``(K,)`` risks weigh more.
+
+        Tilting the draws by ``exp(c z)``, where z is the normal score of their risk, raises the
+        expected risk by about c of its deviations. That vanishes with ample data.
+        """
+        mean, mixes = self.mean.cpu().double(), self._mixes.cpu().double()
+        if not mixes.numel():
+            return mean
+        ranks = (mixes @ risks).argsort(stable=True).argsort().double()
+        tilt = (constants.CAUTION * torch.special.ndtri((ranks + 0.5) / len(ranks))).softmax(dim=0)
+        return tilt @ mixes
+
+    def weights_for(self, source: SourceModel, own_mix: Tensor) -> Tensor:
+        """The weights for probabilities whose mean is ``own_mix``, not the source's prior."""
+        weights, prior = in_float64(self.weights), in_float64(source.prior)
+        if self.origin.exact or not self.origin.shifted:
+            return weights
+        unmoved = 1 - self.trust
+        moved = ((weights - unmoved).clamp_min(0) * prior).where(
+            weights.isfinite(), in_float64(self.mean)
+        )
+        # A class without rows is taken to have had half of one.
+        own_mix = own_mix.to(prior.device).where(prior > 0, 0.5 / int(source.class_rows.sum()))
+        return torch.where((prior > 0) | (weights != 1), unmoved + moved / own_mix, 1)
+
+    def take_source(self, source: SourceModel) -> None:
+        prior = in_float64(source.prior)
+        self._take(source, "source", prior, torch.ones_like(prior))
+
+    def take_known(self, source: SourceModel, origin: Known, value: Any) -> None:
+        prior = in_float64(source.prior)
+        ends = torch.stack(origin.checked_ends(value, len(prior))).to(prior.device)
+        point = origin.middle(*ends)
+        if origin.exact:
+            mix, weights = point * prior if (point * prior).any() else point, point
+        else:
+            mix, weights = point, (point / prior).nan_to_num(0, torch.inf)
+        self._take(source, origin.name, mix, weights, _given=ends)
+
+    def take_labels(self, source: SourceModel, counts: Tensor, groups: Tensor | None) -> None:
+        """From the labelled rows' counts, with half a row a class added at the source's mix."""
+        rows, prior = in_float64(counts), in_float64(source.prior)
+        mix = rows + prior * len(prior) / 2
+        mix, given = mix / mix.sum(), torch.stack([rows, rows / design_effect(groups)])
+        self._take(source, "labelled", mix, torch.where(prior > 0, mix / prior, 1), _given=given)
+
+    def take_data(self, source: SourceModel, target: Summary, proposal: Proposal | None) -> None:
+        found, prior = infer(source, target, proposal), in_float64(source.prior)
+        shifted = found.label_shift.to(prior.device)
+        shifted = prior.lerp(shifted / shifted[prior > 0].sum(), found.trust)
+        weights = torch.where(prior > 0, shifted / prior, 1)
+        sample = Sample.of(target.sample).thinned(max(1, _KEPT_CELLS // len(prior)))
+        groups = target.rows.columns().get("groups")
+        # A target without ids is taken to be as dependent as the source.
+        effect = float(source.design_effects.min()) if groups is None else design_effect(groups)
+        self._take(
+            source,
+            "target",
+            found.mean,
+            weights,
+            top_counts=target.counts("top"),
+            _findings=shifted.new_tensor([*found.goodness, found.trust]),
+            _design_effect=shifted.new_tensor(effect),
+            _logits=sample.logits,
+            _groups=sample.groups,
+            _mixes=found.draws and found.draws.mixes,
+            _drifts=found.draws and found.draws.drifts,
+        )
+
+    def _take(
+        self, source: SourceModel, origin: str, mix: Tensor, weights: Tensor, **more: Tensor | None
+    ) -> None:
+        device, position = source.prior.device, torch.tensor(list(ORIGINS).index(origin))
+        self.clear(device)
+        self._store(device, mean=mix / mix.sum(), weights=weights, _origin=position)
+        self._store(device, **{name: x for name, x in more.items() if x is not None})
