@@ -184,10 +184,8 @@ def test_a_misfit_is_printed_beside_the_figures():
     assert "WARNING: label shift does not explain" in str(uq.forecast())
 
 
-def test_labels_that_agree_leave_the_narrower_figures():
+def test_coverage_from_labels_has_their_interval():
     forecast = adapted().adapt(target()[0], labelled=target(100)).forecast()
-    assert "agree with label shift" in forecast.notes[0]
-    assert width(forecast["accuracy"]) < 0.1
     # The labels set the thresholds, so coverage has the law of their order statistic.
     assert forecast["coverage"].low < 0.9 < forecast["coverage"].high
     assert width(forecast["coverage"]) > 0.07
@@ -210,7 +208,6 @@ def test_labels_take_over(case):
     forecast, truth = uq.forecast(0.999), truth_of(uq, rows(20_000))
     check_form(forecast, 3)
     assert forecast.basis == "from 150 labelled target rows"
-    assert ("disagree" in str(forecast)) == (case == "labels moved")
     assert [held(forecast, truth, key) for key in KEYS[:5]] == [1] * 5
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._parts import exported
 from .._stats import (
-    WHOLE,
     Array,
     BetaMixture,
     Indices,
@@ -16,7 +15,6 @@ from .._stats import (
     Strata,
     as_floats,
     draw_count,
-    one_stratum,
     share_interval,
 )
 from ..shift.internal import PosteriorDraws
@@ -88,32 +86,6 @@ def shifted_figures(record: Record, draws: PosteriorDraws, level: float) -> dict
 def mix_figure(mean: Tensor, draws: PosteriorDraws, level: float) -> Estimate:
     found = _of_draws(as_floats(mean), as_floats(draws.mixes), (1 - level) / 2)
     return _finished(class_mix=found)["class_mix"]
-
-
-def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
-    """For the population that the rows were drawn from."""
-    sets, rows, always, optimism = record
-    num_classes = len(always)
-    tail, whole = (1 - level) / 2, one_stratum(len(rows.labels), rows.groups)
-    by_label, by_prediction = (
-        Strata(classes, rows.groups, num_classes) for classes in (rows.labels, rows.predicted)
-    )
-    worth = np.full(num_classes, whole.groups[0])
-    for k in np.flatnonzero(by_label.rows) if whole.dependent else ():
-        worth[k] = whole.effective_sample_sizes((rows.labels == k).astype(float))[0]
-    value, low, high = (x[0] for x in _class_shares(whole, sets.covered, tail))
-    hidden = np.mean(sets.covered * (optimism * ~always)[sets.labels])
-    # Refitting without a fold is a little worse than the fit in force, which flatters its own rows.
-    brier, flattered = (_of_law(whole.law(x.brier / 2, WHOLE), tail, most=2) for x in (rows, sets))
-    return _finished(
-        coverage=Estimate(value - hidden / 2, max(0, low - hidden), high),
-        accuracy=Estimate(*(x[0] for x in _class_shares(whole, rows.correct, tail))),
-        brier=brier._replace(low=min(brier.low, flattered.low)),
-        class_mix=_of_share(by_label.rows / len(rows.labels), worth, tail),
-        class_coverage=_class_coverage(by_label, record, tail),
-        precision=_class_shares(by_prediction, rows.correct, tail),
-        recall=_class_shares(by_label, rows.correct, tail),
-    )
 
 
 def _finished(**figures: Estimate) -> dict[str, Estimate]:

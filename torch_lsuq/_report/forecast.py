@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import Correction, allows, require
+from .._engine import Correction, require
 from .._parts import current, exported, versioned
 from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
 from ..functional.internal import per_class_levels
-from ..shift.internal import ORIGINS, PosteriorDraws
-from .figures import Estimate, Record, labelled_figures, mix_figure, shifted_figures
+from ..shift.internal import PosteriorDraws
+from .figures import Estimate, Record, mix_figure, shifted_figures
+from .labelled import labelled_forecast
 from .neglect import FAR_BELOW, neglect_lines
-from .outcomes import Predict, labelled_record, source_record
+from .outcomes import Predict, source_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,8 +28,6 @@ OVERALL = ("coverage", "accuracy", "brier")
 BY_CLASS = ("class_mix", "class_coverage", "precision", "recall")
 _CLASSES_SHOWN = 12
 _FEW_ROWS = 10
-# Two such intervals are apart by chance less than once in a hundred, unless one is far narrower.
-_CHECK_LEVEL = 0.98
 _MISFIT = (
     "WARNING: label shift does not explain the target. The intervals allow for the drift that the "
     "outputs show, but the labels may have drifted further. Label about 100 target rows and pass "
@@ -141,7 +140,8 @@ def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     level, origin = check_level("level", level), correction.posterior.origin
     if correction.labelled.sample is not None:
         with torch.no_grad():
-            return _checked_by_labels(correction, level, correction.alarm)
+            figures, basis, notes = labelled_forecast(correction, level)
+        return _assembled(correction, figures, level, basis, notes)
     require(correction, "forecast()")
     basis = (
         "under label shift and the drift that the outputs show"
@@ -194,59 +194,6 @@ def _unknowns(figures: Figures) -> list[str]:
         f"Next to nothing is known of the {' or the '.join(unknown)}: read the intervals, not the "
         "values. About 100 labelled target rows would tell."
     ] * bool(unknown)
-
-
-def _checked_by_labels(correction: Correction, level: float, alarm: bool) -> Forecast:
-    """The label-shift forecast if labelled target rows bear it out; or else their own figures."""
-    sample, size, posterior = (
-        correction.labelled.sample,
-        correction.num_classes,
-        correction.posterior,
-    )
-    assert sample is not None
-    rows, labels = (
-        labelled_record(correction),
-        f"{len(sample.logits):,} labelled target rows",
-    )
-    counted = labelled_figures(rows, level)
-    if alarm:
-        note = "Label shift does not explain the target, so the figures rest on the labels alone."
-        return _assembled(correction, counted, level, f"from {labels}", [note])
-    if not allows(correction, "forecast()") or posterior.origin is ORIGINS["labelled"]:
-        return _assembled(correction, counted, level, f"from {labels}", [])
-
-    record, draws = source_record(correction, correction), posterior.draws(correction.source)
-
-    def shifted(level: float) -> Figures:
-        mix = mix_figure(posterior.mean, draws, level)
-        return shifted_figures(record, draws, level) | {"class_mix": mix}
-
-    apart = []
-    for keys, strict in ((OVERALL, _CHECK_LEVEL), (("class_mix",), 1 - (1 - _CHECK_LEVEL) / size)):
-        ours, theirs = shifted(strict), labelled_figures(rows, strict)
-        apart += [key for key in keys if _apart(ours[key], theirs[key])]
-    expected = shifted(level)
-    if apart:
-        note = (
-            f"WARNING: the labels disagree with label shift on {' and '.join(apart)}, so the "
-            f"figures rest on the labels alone. Label shift would give {_summary(expected)}."
-        )
-        return _assembled(correction, counted, level, f"from {labels}", [note])
-    note = (
-        f"The {labels} agree with label shift, though so few reveal only a large change. The "
-        f"overall coverage rests on them alone. They give {_summary(counted)}."
-    )
-    # They set the thresholds, so this interval holds whatever has changed.
-    expected["coverage"], notes = counted["coverage"], [note, *_doubts(correction, record)]
-    return _assembled(correction, expected, level, "under label shift", notes)
-
-
-def _apart(one: Estimate, other: Estimate) -> bool:
-    return bool(torch.as_tensor((one.low > other.high) | (other.low > one.high)).any())
-
-
-def _summary(figures: Figures) -> str:
-    return ", ".join(f"{key} {_cell(*figures[key], digits=3)}" for key in OVERALL)
 
 
 def _assembled(

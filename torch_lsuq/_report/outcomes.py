@@ -16,7 +16,7 @@ from .figures import Outcomes, Record
 # From logits and a draw for each row to sets and probabilities.
 Predict = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-_SETS_A_ROW, _FOLDS = 4, 5
+_SETS_A_ROW = 4
 
 
 def outcomes(predict: Predict, rows: Sample, randomized: bool) -> Outcomes:
@@ -60,30 +60,6 @@ def source_record(correction: Correction, predict: Predict) -> Record:
     optimism = in_sample / (as_floats(correction.source.class_rows) + 1)
     always = np.isposinf(as_floats(conformal.thresholds))
     return Record(for_sets, for_probs, always, optimism)
-
-
-def labelled_record(correction: Correction) -> Record:
-    """The rows set the thresholds and refit the probabilities, so each fold is refitted without."""
-    rows, conformal, size = correction.labelled.sample, correction.conformal, correction.num_classes
-    assert rows is not None
-    assert rows.labels is not None
-    for_sets = for_probs = outcomes(correction, rows, conformal.scorer.uses_draws)
-    if correction.calibrator is not None:
-        units = for_sets.groups if for_sets.groups is not None else np.arange(len(rows.labels))
-        fold = torch.from_numpy(np.unique(units, return_inverse=True)[1] % _FOLDS)
-        for_probs = for_sets._replace(
-            predicted=for_sets.predicted.copy(), brier=for_sets.brier.copy()
-        )
-        twin = correction.fork()
-        assert twin.calibrator is not None
-        for number in fold.unique():
-            held = (fold == number).to(rows.logits.device)
-            twin.calibrator.refit(rows.logits[~held], rows.labels[~held])
-            part = outcomes(twin, Sample(rows.logits[held], rows.labels[held]), randomized=False)
-            where = held.cpu().numpy()
-            for_probs.predicted[where], for_probs.brier[where] = part.predicted, part.brier
-    optimism = conformal.rule.per_class / (np.bincount(for_sets.labels, minlength=size) + 1)
-    return Record(for_sets, for_probs, np.isposinf(as_floats(conformal.thresholds)), optimism)
 
 
 def _left_out(correction: Correction, source: Sample) -> Sample:
