@@ -1,24 +1,36 @@
-"""A stream under a moving class mix: coverage, set size, forecasts and the alarm."""
+"""Streams: real ones, late labels, a moving mix, forecasts and the alarm.
+
+With all parts and files, it writes docs/results/stream.md.
+"""
 
 import argparse
 import gzip
+import inspect
 import math
 import os
 import statistics
 import time
 import timeit
 import warnings
+from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
-from table import print_table
+from table import print_table, write_results
 from torch import nn
 from trial import file_names, read
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
+from torch_lsuq._stream import tracker
 
-BATCHES, ROWS, SOURCE_ROWS = 300, 20, 4000
+INTRODUCTION = """
+[stream.md](../stream.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
+and the data's makers. alpha is 0.1, `include_top=False`, and a batch has 20 rows. The run took
+{minutes:.0f} minutes on one core.
+"""
+BATCHES, ROWS, SOURCE_ROWS, REAL_ROWS = 300, 20, 4000, 8000
 STEPS = torch.arange(BATCHES)
 PACES = {  # the share of the second mix in each batch
     "stays": STEPS * 0.0,
@@ -29,6 +41,104 @@ PACES = {  # the share of the second mix in each batch
 PRESETS = ("paper", "sharp")
 
 
+def wrapper(preset, seed=None):
+    return LabelShiftUQ(preset=preset, include_top=False, progress=False, seed=seed)
+
+
+def figures(sets, probs, labels):
+    """Coverage, set size and Brier score."""
+    own = labels.reshape(-1, 1)
+    brier = probs.square().sum(dim=1) - 2 * probs.gather(1, own)[:, 0] + 1
+    return torch.stack([x.float().mean() for x in (sets.gather(1, own), sets.sum(dim=1), brier)])
+
+
+def cell(found):
+    return "{:.3f}, {:.2f}, {:.3f}".format(*found)
+
+
+def run(live, logits, labels, given=None, delay=5):
+    """The figures over all rows, and the alarm's share of the batches."""
+    predictions, rang = [], 0
+    for step, batch in enumerate(logits.split(ROWS)):
+        predictions.append(live(batch))
+        rang += live.alarm
+        if given is not None and step >= delay:
+            live.feedback(predictions[step - delay], given[(step - delay) * ROWS :][:ROWS])
+    sets, probs, _ = map(torch.cat, zip(*predictions, strict=True))
+    return figures(sets, probs, labels), rang / len(predictions)
+
+
+def real_files(arguments):
+    folder = Path(os.environ["LSUQ_DATA"])
+    paths = [*sorted(folder.glob("natural/*.npz")), *sorted(folder.glob("hard/*.npz"))]
+    return [path for path in paths if not arguments.files or path.stem in arguments.files]
+
+
+@cache
+def real_stream(path, preset):
+    """A wrapper for the file's source, and its target rows in order."""
+    with np.load(path) as file:
+        logits, labels, source = (torch.from_numpy(file[x]) for x in ("logits", "labels", "source"))
+    rows = (~source).nonzero()[:, 0]
+    rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), REAL_ROWS)).round().long()]
+    return (
+        wrapper(preset, 0).calibrate((logits[source], labels[source])),
+        logits[rows],
+        labels[rows],
+    )
+
+
+def real(arguments):
+    """Real streams
+
+    A file's target rows in order, thinned evenly to 8,000, without groups. Cells give coverage, set
+    size and Brier score. Late labels are a random 5% of the rows, five batches later; their cell is
+    the mean of two draws, with other rows for each preset. `hate` is outside the means.
+    """
+    rows = []
+    for preset in PRESETS:
+        means = []
+        for path in real_files(arguments):
+            uq, logits, labels = real_stream(path, preset)
+            plain = figures(*uq.fork()(logits)[:2], labels)
+            blind, rang = run(uq.stream(), logits, labels)
+            draws = (labels.where(torch.rand(len(labels)) < 0.05, -100) for _ in range(2))
+            late = torch.stack([run(uq.stream(), logits, labels, given)[0] for given in draws])
+            found = torch.stack([plain, blind, late.mean(dim=0)])
+            means += [found] * (path.parent.name == "natural")
+            extra = f"{late[:, 0].min():.3f}", f"{rang:.0%}"
+            rows.append([path.stem, preset, *map(cell, found), *extra])
+        if means:
+            rows.append(["**mean**", preset, *map(cell, torch.stack(means).mean(dim=0)), "", ""])
+    header = ["never adapting", "no labels", "late labels", "lower draw", "batches in alarm"]
+    return ["file", "preset", *header], rows
+
+
+def constant(arguments):
+    """The factor on drift, leaving one file out
+
+    The Brier score over never adapting, with `"sharp"` and no labels, for each factor `c`. "Chosen"
+    is the least `c` that keeps all the other files within 1.03 (`hate` within 1.08).
+    """
+    factors, ratios = (0, 40, 80, 160), {}
+    for path in real_files(arguments):
+        uq, logits, labels = real_stream(path, "sharp")
+        plain, ratios[path.stem] = figures(*uq.fork()(logits)[:2], labels), []
+        for factor in factors:
+            with mock.patch.object(tracker, "_HIDDEN_DRIFT", factor):
+                ratios[path.stem].append(float(run(uq.stream(), logits, labels)[0][2] / plain[2]))
+    rows = []
+    for name, own in ratios.items():
+        others = {key: x for key, x in ratios.items() if key != name}
+        fits = [
+            all(x[i] <= (1.08 if key == "hate" else 1.03) for key, x in others.items())
+            for i in range(len(factors))
+        ]
+        best = fits.index(True) if any(fits) else -1
+        rows.append([name, *(f"{x:.3f}" for x in own), factors[best], f"{own[best]:.3f}"])
+    return ["file", *(f"c = {x}" for x in factors), "chosen", "with it"], rows
+
+
 def miscalibrated():
     """Five Gaussian classes of unequal spread, with logits that no temperature mends."""
     labels = torch.multinomial(torch.tensor([0.4, 0.3, 0.15, 0.1, 0.05]), 20_000, True)
@@ -37,18 +147,18 @@ def miscalibrated():
     return x * torch.tensor([4.0, 1.0, 2.0, 0.7, 3.0]) + 0.3 * x.square(), labels
 
 
-def populations(arguments):
+def populations(arguments, usual):
     """Each file, with its number of trials."""
-    for name in arguments.files or [*file_names(), "synthetic"]:
+    known = [*file_names(), "synthetic"]
+    for name in (x for x in arguments.files or usual or known if x in known):
         torch.manual_seed(0)
         logits, labels = miscalibrated() if name == "synthetic" else read(name)
-        yield name, logits, labels, max(2, arguments.trials // (1 if logits.shape[1] <= 10 else 4))
+        yield name, logits, labels, max(1, arguments.trials // (1 if logits.shape[1] <= 10 else 2))
 
 
 def calibrated(logits, labels, preset):
     rows = torch.randint(len(labels), (SOURCE_ROWS,))
-    uq = LabelShiftUQ(preset=preset, include_top=False, progress=False)
-    return uq.calibrate((logits[rows], labels[rows]))
+    return wrapper(preset).calibrate((logits[rows], labels[rows]))
 
 
 def moving_mix(labels, pace):
@@ -65,73 +175,59 @@ def rows_at(labels, mixes, rows=ROWS):
     return labels.argsort()[(counts.cumsum(0) - counts)[drawn] + within]
 
 
-def run(live, batches):
-    """The sets of all rows, and whether the alarm rang after each batch."""
-    sets, alarms = zip(*((live(batch).sets, live.alarm) for batch in batches), strict=True)
-    return torch.cat(sets), alarms
-
-
-def covered(sets, labels):
-    return float(sets.gather(1, labels.reshape(-1, 1)).float().mean())
-
-
-def mean_size(sets):
-    return float(sets.sum(dim=1).float().mean())
-
-
 def one_run(uq, logits, labels, pace):
-    """Coverage and size of the stream, of adapting once, and of knowing the mix; and any alarm."""
+    """The figures of never adapting, of the stream and of knowing the mix; and any alarm."""
     mixes, rows = moving_mix(labels, pace)
-    sets, alarms = run(uq.stream(), logits[rows])
-    uq, once = uq.fork(), uq.fork().adapt(prior=mixes[0])(logits[rows.flatten()]).sets
-    known = once.clone()
+    logits, labels, uq = logits[rows.flatten()], labels[rows.flatten()], uq.fork()
+    ours, rang = run(uq.stream(), logits, labels)
+    sets, probs, _ = (x.clone() for x in uq(logits))
+    plain = figures(sets, probs, labels)
     # Ten batches share their mean mix, which saves most of the calls.
     means, index = mixes.view(-1, 10, mixes.shape[1]).mean(dim=1).unique(dim=0, return_inverse=True)
     for k, mix in enumerate(means):
         chosen = (index == k).repeat_interleave(10 * ROWS)
-        known[chosen] = uq.adapt(prior=mix)(logits[rows.flatten()[chosen]]).sets
-    figures = (covered(x, labels[rows]) for x in (sets, once, known))
-    return [*figures, mean_size(sets), mean_size(known), any(alarms)]
+        sets[chosen], probs[chosen], _ = uq.adapt(prior=mix)(logits[chosen])
+    return torch.stack([plain, ours, figures(sets, probs, labels)]), rang > 0
 
 
-def coverage(arguments):
-    table = []
-    for name, logits, labels, trials in populations(arguments):
+def moving(arguments):
+    """A moving mix
+
+    Label shift holds exactly. Over 300 batches the mix stays at one draw from Dirichlet(0.3),
+    drifts evenly to another, swings between the two with a season of 100 batches, or jumps between
+    them every 50. The source has 4,000 rows. Cells give coverage, set size and Brier score, over
+    runs at all four paces. "True mix" is a wrapper that is told the mix every ten batches.
+    "synthetic" is five Gaussian classes with logits that no temperature calibrates.
+    """
+    rows = []
+    for name, logits, labels, trials in populations(arguments, None):
         for preset in PRESETS:
-            runs = []
-            for _ in range(trials):
-                uq = calibrated(logits, labels, preset)
-                runs.append([one_run(uq, logits, labels, pace) for pace in PACES.values()])
-            ours, once, known, size, known_size, rang = torch.tensor(runs).unbind(dim=2)
-            paces = zip(ours.mean(dim=0), size.mean(dim=0) / known_size.mean(dim=0), strict=True)
-            table.append(
-                [
-                    name,
-                    preset,
-                    *(f"{share:.3f} ({ratio:.2f})" for share, ratio in paces),
-                    f"{ours.std(dim=0).max() / trials**0.5:.3f}",
-                    f"{(ours < 0.88).float().mean():.0%}",
-                    f"{(ours - known).mean(dim=0).min():+.3f}",
-                    f"{once[:, 1:].mean():.3f}",
-                    f"{int(rang.sum())} of {rang.numel()}",
-                ]
-            )
-    extra = ["standard error", "runs below 0.88", "against the true mix", "adapted once", "alarms"]
-    print_table(["file", "preset", *PACES, *extra], table)
+            wrappers = (calibrated(logits, labels, preset) for _ in range(trials))
+            runs = [one_run(uq, logits, labels, x) for uq in wrappers for x in PACES.values()]
+            found = torch.stack([x for x, _ in runs])
+            counts = int((found[:, 1, 0] < 0.88).sum()), sum(rang for _, rang in runs)
+            rows.append([name, preset, *map(cell, found.mean(dim=0)), len(runs), *counts])
+    header = ["never adapting", "stream", "true mix", "runs", "below 0.88", "with an alarm"]
+    return ["file", "preset", *header], rows
 
 
 def forecasts(arguments):
-    table = []
-    for name, logits, labels, trials in populations(arguments):
-        if logits.shape[1] > 10:
-            continue
+    """Forecasts
+
+    How often the 95% intervals held the truth for the next batch, and their mean width, at a random
+    moment of such runs with `"sharp"` and no labels. They do not allow for a move since the latest
+    rows, so narrow ones can hold less often than their level.
+    """
+    lines = []
+    for name, logits, labels, trials in populations(arguments, ("cifar10", "retinopathy")):
         held, widths = [], []
-        for _ in range(trials // 2 + 1):
+        for _ in range(2 * trials):
             uq = calibrated(logits, labels, "sharp")
             for pace in PACES.values():
                 mixes, rows = moving_mix(labels, pace)
                 live, stop = uq.stream(), int(torch.randint(30, 130, ()))
-                run(live, logits[rows[:stop]])
+                for batch in logits[rows[:stop]]:
+                    live(batch)
                 forecast, mix = live.forecast(), mixes[stop]
                 sets, probs, _ = live(logits)
                 masses = (mix / labels.bincount())[labels]
@@ -145,8 +241,13 @@ def forecasts(arguments):
                 held.append([((low <= x) & (x <= high)).float().mean() for x, (low, high) in pairs])
                 widths.append([(high - low).mean() for low, high in ends])
         cells = zip(torch.tensor(held).mean(dim=0), torch.tensor(widths).mean(dim=0), strict=True)
-        table.append([name, *(f"{share:.2f} ({width:.2f})" for share, width in cells)])
-    print_table(["file", "coverage", "accuracy", "class mix"], table)
+        lines.append([name, len(held), *(f"{share:.2f} ({width:.2f})" for share, width in cells)])
+    return ["file", "runs", "coverage", "accuracy", "class mix"], lines
+
+
+def rings(live, batch):
+    live(batch)
+    return live.alarm
 
 
 def delays(logits, labels, changes, trials):
@@ -155,13 +256,13 @@ def delays(logits, labels, changes, trials):
     for _ in range(trials):
         uq, rows = calibrated(logits, labels, "paper"), moving_mix(labels, PACES["season"])[1]
         live = uq.stream()
-        run(live, logits[rows[:50]])
+        for batch in logits[rows[:50]]:
+            live(batch)
         state = live.state_dict()
         for name, change in changes.items():
             live.load_state_dict(state)
             batches = enumerate(change(rows[50:110]), start=1)
-            rang = (step for step, batch in batches if run(live, [batch])[1][0])
-            found[name].append(next(rang, math.inf))
+            found[name].append(next((step for step, x in batches if rings(live, x)), math.inf))
     return [describe_delays(steps) for steps in found.values()]
 
 
@@ -171,27 +272,36 @@ def describe_delays(steps):
 
 
 def alarm(arguments):
-    table = []
-    for name, logits, labels, trials in populations(arguments):
+    """The alarm
+
+    Each cell gives the runs in which it rang within 60 batches of a change, and the median batches
+    until then. The changes to stored logits are noise of half their deviation, a factor of 0.7, and
+    one offset a class of deviation 0.5. A long run is 100,000 rows of a mix that only jumps.
+    """
+    lines, usual, changes = [], ("cifar10", "retinopathy", "imdb", "weak"), {}
+    for name, logits, labels, trials in populations(arguments, usual):
         changes = {
             "noise": lambda i, x=logits: x[i] + x.std() / 2 * torch.randn_like(x[i]),
             "scaled by 0.7": lambda i, x=logits: 0.7 * x[i],
             "offsets": lambda i, x=logits: x[i] + 0.5 * torch.randn(x.shape[1]),
         }
-        rang = 0
+        rang, trials = 0, 2 * trials
         for _ in range(trials):  # 100,000 rows, in which the source's own error would show
-            rows = moving_mix(labels, PACES["jumps"])[0][::6]
+            rows = rows_at(labels, moving_mix(labels, PACES["jumps"])[0][::6], 2000)
             live = calibrated(logits, labels, "paper").stream()
-            rang += any(run(live, logits[rows_at(labels, rows, 2000)])[1])
-        table.append([name, f"{rang} of {trials}", *delays(logits, labels, changes, trials)])
-    print_table(["file", "long runs with a false alarm", *changes], table)
+            rang += any(rings(live, batch) for batch in logits[rows])
+        lines.append([name, f"{rang} of {trials}", *delays(logits, labels, changes, trials)])
+    return ["file", "long runs with a false alarm", *changes], lines
 
 
 def images(arguments):
-    """A small network on Fashion-MNIST, whose images turn noisy; and the time of a step."""
+    """Noisy images
+
+    As above, for a small convolutional network on Fashion-MNIST, whose pixels (from 0 to 1) get
+    Gaussian noise of this deviation from batch 50 of a season.
+    """
     if not arguments.fashion_mnist.is_dir():
-        return
-    torch.manual_seed(0)
+        return None
     pixels, labels = (
         torch.tensor(np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=offset))
         for path, offset in (
@@ -219,82 +329,58 @@ def images(arguments):
         for noise in (0, 0.05, 0.1, 0.2, 0.3)
     }
     changes = {noise: logits.__getitem__ for noise, logits in outputs.items()}
-    found = delays(outputs[0], labels, changes, arguments.trials)
+    found = delays(outputs[0], labels, changes, 2 * arguments.trials)
     accuracies = (f"{(x.argmax(dim=1) == labels).float().mean():.3f}" for x in outputs.values())
-    print_table(["noise", "accuracy", "alarms"], zip(outputs, accuracies, found, strict=True))
+    return ["noise", "accuracy", "alarms"], zip(outputs, accuracies, found, strict=True)
 
-    table = []
+
+def speed(arguments):
+    """Time
+
+    CPU milliseconds a batch on one core, on CIFAR-10's logits and without a network. A step is over
+    a hundred small operations whatever the batch's size. `feedback` has a label for every row.
+    """
+    (logits, labels), lines, steps = read("cifar10"), [], {}
     for rows in (1, 20, 256):
-        steps = {"network": (network, pixels[:rows])}
+        batch = logits[:rows]
         for preset in PRESETS:
-            uq = calibrated(outputs[0], labels, preset)
-            steps[f"wrapper, {preset}"] = uq, outputs[0][:rows]
-            steps[f"stream, {preset}"] = uq.stream(), outputs[0][:rows]
-        table.append([rows, *(f"{milliseconds(*step):.2f}" for step in steps.values())])
-    print_table(["rows a batch", *steps], table)
+            uq = calibrated(logits, labels, preset)
+            live = uq.stream()
+            steps[f"wrapper, {preset}"], steps[f"stream, {preset}"] = (uq, batch), (live, batch)
+            steps[f"feedback, {preset}"] = live.feedback, live(batch), labels[:rows]
+        lines.append([rows, *(f"{milliseconds(rows, *step):.2f}" for step in steps.values())])
+    return ["rows a batch", *steps], lines
 
 
-def milliseconds(function, batch):
+def milliseconds(rows, function, *inputs):
     """The mean of the best of three rounds, each long enough to hold a block of rows."""
-    calls = max(10, 120 // len(batch))
-    times = timeit.repeat(lambda: function(batch), repeat=3, number=calls, timer=time.process_time)
+    calls = max(10, 120 // rows)
+    times = timeit.repeat(
+        lambda: function(*inputs), repeat=3, number=calls, timer=time.process_time
+    )
     return min(times) / calls * 1e3
 
 
-def fish(arguments):
-    if "fish" not in file_names():
-        return
-    with np.load(Path(os.environ["LSUQ_DATA"], "fish.npz")) as file:
-        groups = torch.from_numpy(file["group"])
-    (logits, labels), ids = read("fish"), groups.unique()
-    torch.manual_seed(0)
-    table = []
-    for split in ("random half", "first half"):
-        for preset, group_fn in (("paper", None), *((x, lambda batch: batch[2]) for x in PRESETS)):
-            runs = []
-            for _ in range(arguments.trials if split == "random half" else 2):
-                if split == "random half":
-                    source = torch.isin(groups, ids[torch.randperm(len(ids))[: len(ids) // 2]])
-                else:
-                    source = torch.isin(groups, groups[: len(groups) // 2])
-                uq = LabelShiftUQ(preset=preset, include_top=False, group_fn=group_fn)
-                uq.calibrate((logits[source], labels[source], groups[source]))
-                plain = uq(logits[~source]).sets
-                sets, alarms = run(uq.stream(), logits[~source].split(ROWS))
-                runs.append(
-                    [
-                        *(covered(x, labels[~source]) for x in (sets, plain)),
-                        *map(mean_size, (sets, plain)),
-                        any(alarms),
-                    ]
-                )
-            ours, plain, size, plain_size, rang = torch.tensor(runs).T
-            table.append(
-                [
-                    split,
-                    preset,
-                    "yes" if group_fn else "no",
-                    f"{ours.mean():.3f} ({size.mean():.2f})",
-                    f"{ours.min():.3f}",
-                    f"{plain.mean():.3f} ({plain_size.mean():.2f})",
-                    f"{int(rang.sum())} of {len(rang)}",
-                ]
-            )
-    header = ["source", "preset", "groups", "stream", "worst run", "not adapted", "alarms"]
-    print_table(header, table)
-
-
 def main():
-    parts = {part.__name__: part for part in (coverage, forecasts, alarm, images, fish)}
+    parts = {x.__name__: x for x in (real, constant, moving, forecasts, alarm, images, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--parts", nargs="+", choices=parts)
     parser.add_argument("--files", nargs="+")
-    parser.add_argument("--trials", type=int, default=10, help="a quarter beyond 10 classes")
+    parser.add_argument("--trials", type=int, default=3, help="half as many beyond 10 classes")
     parser.add_argument("--fashion-mnist", type=Path, default="/usr/share/datasets/fashion-mnist")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", LabelShiftWarning)
-    for name in arguments.parts:
-        parts[name](arguments)
+    file_names()  # stops here without the data
+    tables = []
+    for name in arguments.parts or parts:
+        torch.manual_seed(0)
+        if (found := parts[name](arguments)) is not None:
+            header, rows = found[0], list(found[1])
+            tables.append((f"## {inspect.getdoc(parts[name])}", header, rows))
+            print_table(header, rows)
+    if not (arguments.parts or arguments.files):
+        introduction = INTRODUCTION.format(minutes=time.process_time() / 60)
+        write_results("stream", "Streams: results", introduction, tables)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from . import _compat as _compat
 from . import functional
 from ._engine import Prediction
 from ._report import Diagnostics, Estimate, Forecast, Report
+from ._stream import LabelShiftStream
 from ._utils.messages import LabelShiftWarning
 from ._wrapper import LabelShiftUQ
 from .calibration import ClasswiseBinning, HistogramBinning, TemperatureScaling
@@ -34,6 +35,7 @@ __all__ = [
     "Forecast",
     "HistogramBinning",
     "LabelShiftCallback",
+    "LabelShiftStream",
     "LabelShiftUQ",
     "LabelShiftWarning",
     "Prediction",

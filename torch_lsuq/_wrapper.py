@@ -234,13 +234,13 @@ class LabelShiftUQ(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(unpickled_module(state, LabelShiftUQ, "_correction", unpickled))
 
-    def stream(self) -> LabelShiftStream:
-        """Return a module that follows a moving class mix without labels, starting from this one's.
+    def stream(self, *, resume: FilePath | None = None) -> LabelShiftStream:
+        """Return a module that follows a moving class mix, starting from this one's.
 
-        It shares the network, and never changes this wrapper. Its coverage is measured, not
-        guaranteed.
+        It shares the network, and never changes this wrapper. Without late labels its coverage is
+        measured, not guaranteed. With ``resume`` it goes on from a file of a stream's ``save``.
         """
-        return LabelShiftStream(self._calibrated(), self.model)
+        return LabelShiftStream(self._calibrated(), self.model, resume)
 
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""

@@ -339,3 +339,15 @@ def tokens_and_pixels_count_each_position_once(rank, size):
         report, alone = uq.evaluate(padded), uq.fork(distributed=False).evaluate(data)
         assert report.rows == alone.rows == 205 - 21
         assert dict(report) == pytest.approx(dict(alone))
+
+
+@case
+def each_ranks_stream_takes_its_own_labels_and_resumes(rank, size):
+    uq = LabelShiftUQ(Network(), **EXACT).calibrate(whole(MANY))
+    live, (inputs, labels) = uq.stream(), MANY
+    for _ in range(rank + 1):  # a call that communicated would hang
+        live.feedback(live(inputs), (labels + rank) % 3)
+    live.save(f"stream-{rank}.pt")
+    assert uq.stream(resume=f"stream-{rank}.pt")(inputs).probs.equal(live(inputs).probs)
+    first, *others = everyones(live.target_prior)
+    assert not any(first.equal(other) for other in others)

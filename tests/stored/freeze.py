@@ -107,13 +107,21 @@ def freeze_callback(name, data, folder):
 
 
 def freeze_stream(name, data, folder):
-    live = project.wrapper(name).calibrate(data["source"]).stream()
+    uq = project.wrapper(name).calibrate(data["source"])
+    uq.save(folder / f"{name}.wrapper")
+    live = uq.stream()
     for batch in data["target"][0].split(50):
         live(batch)
+    live.feedback(live(data["target"][0][:50]), data["target"][1][:50])
+    live.save(folder / f"{name}.file")
     torch.save(live.state_dict(), folder / f"{name}.state")
     dump(live, folder / f"{name}.pickle")
     dump(live.forecast(), folder / f"{name}.forecast")
-    return {"prior": live.target_prior, "probs": live(data["outputs"]).probs.detach()}
+    return {
+        "saved": True,
+        "prior": live.target_prior,
+        "probs": live(data["outputs"]).probs.detach(),
+    }
 
 
 def freeze_values(data, folder):

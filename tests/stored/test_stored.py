@@ -174,14 +174,20 @@ def test_a_metric_goes_on_counting(route, release, name):
 
 
 @each("streams")
-@pytest.mark.parametrize("route", ["state", "pickle"])
-def test_a_stream_goes_on_where_it_was(route, release, name):
+@pytest.mark.parametrize("route", ["state", "pickle", "file"])
+def test_a_stream_goes_on_where_it_was(route, release, name, tmp_path):
     data, expected = expectations(release)["data"], expectations(release)["streams"][name]
 
     def build():
         return project.wrapper(name).calibrate(data["source"]).stream()
 
-    live = open_module(route, release, f"streams/{name}", build)
+    if route != "file":
+        live = open_module(route, release, f"streams/{name}", build)
+    elif "saved" in expected:
+        paths = [extract(release, f"streams/{name}.{x}", tmp_path) for x in ("wrapper", "file")]
+        live = lsuq.LabelShiftUQ.load(paths[0], project.wrapper(name).model).stream(resume=paths[1])
+    else:
+        pytest.skip("this release's streams had no save()")
     assert_close(live.target_prior, expected["prior"])
     assert_close(live(data["outputs"]).probs, expected["probs"])
     assert "coverage" in str(unpickle(release, f"streams/{name}.forecast"))

@@ -4,7 +4,7 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._stream.bets import correlation_within, fit_bets, log_gains
+from torch_lsuq._stream.bets import fit_bets, largest_correlation, log_gains
 from torch_lsuq._stream.tracker import Tracker
 
 
@@ -22,7 +22,7 @@ def test_no_class_wins_a_bet_on_average():
     winning = 0
     for _ in range(20):
         source, tracker = populations.source(1000), Tracker()
-        tracker.fit(*source, torch.ones(3) / 3, 1)
+        tracker.fit(*source)
         bets = fit_bets(*tracker.read(source[0]), source[1], torch.arange(1000), risk=0.04)
         factors = log_gains(*tracker.read(fresh), *bets).exp()
         assert factors.min() >= 0.1 - 1e-9
@@ -64,7 +64,7 @@ def test_dependent_rows_ring_only_if_the_source_did_not_have_groups():
 def test_the_correlation_within_groups_is_recovered():
     groups, labels = torch.arange(20_000) // 10, torch.arange(20_000) // 10_000
     values = torch.randn(2000, 1)[groups] + 3**0.5 * torch.randn(20_000, 1) + 9 * labels[:, None]
-    assert correlation_within(values, labels, groups) == pytest.approx(0.25, abs=0.03)
+    assert largest_correlation(values, labels, groups) == pytest.approx(0.25, abs=0.03)
 
 
 def test_too_small_a_source_turns_it_off_with_a_warning():

@@ -136,6 +136,7 @@ def test_a_class_that_the_source_lacks_joins_every_set_while_it_is_expected():
 
 
 @BOTH
+@pytest.mark.filterwarnings("ignore:Most of the stream's latest rows")
 def test_unusable_rows_and_empty_batches_teach_nothing(options):
     uq, logits = calibrated(**options), batches(FIRST, 8, 12)[0]
     broken = torch.tensor([[torch.nan, 0, 0], [torch.inf, 0, 0], [-torch.inf] * 3])
@@ -157,7 +158,7 @@ def test_extreme_outputs_leave_it_working():
     live = calibrated(score="adapted").stream()
     extreme = torch.tensor([[3e38, -3e38, 0], [0, -torch.inf, -torch.inf], [0, 0, 0]])
     live(extreme.repeat(100_000, 1))
-    feed(live, batches(SECOND, 30)[0].bfloat16())
+    feed(live, batches(SECOND, 50, 100)[0].bfloat16())
     assert live.target_prior[2] > 0.65
 
 

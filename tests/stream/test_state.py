@@ -1,6 +1,7 @@
 """What a stream shares, keeps, stores and refuses."""
 
 import copy
+import io
 import pickle
 from pathlib import Path
 
@@ -9,10 +10,12 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from tests import populations
+from tests.stored import project
+from tests.stored.test_stored import expectations, load, unpickle
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed, same_state
 from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._stream.history import History
+from torch_lsuq._stream.history import History, Moment
 
 OLD_FILE = Path(__file__).parents[1] / "wrapper/fixtures/format-1-default.pt"
 OPTIONS = [{}, {"score": "adapted", "folds": 5}, {"method": "label-conditional"}]
@@ -42,17 +45,77 @@ def test_it_continues_identically_after_a_restart(options, tmp_path):
     uq.save(tmp_path / "uq.pt")
     live = uq.stream()
     with torch.inference_mode():
-        feed(live, logits[:10])
+        feed(live, logits[:9])
+        given = live(logits[9])
+        live.feedback(given, torch.arange(17) % 3)
+    live.save(tmp_path / "stream.pt")
     state, twins = live.state_dict(), [copy.deepcopy(live), pickle.loads(pickle.dumps(live))]
     twins.append(copy.copy(live))
-    expected = feed(live, 3 * logits[10:])
+
+    def go_on(stream):
+        stream.feedback(given, torch.arange(17) % 2)
+        return feed(stream, 3 * logits[10:])
+
+    expected = go_on(live)
     torch.save(state, tmp_path / "live.pt")  # late, as going on must not write into it
-    twins.append(LabelShiftUQ.load(tmp_path / "uq.pt", populations.identity()).stream())
+    loaded = LabelShiftUQ.load(tmp_path / "uq.pt", populations.identity())
+    twins += [loaded.stream(resume=tmp_path / "stream.pt"), loaded.stream()]
     twins[-1].load_state_dict(torch.load(tmp_path / "live.pt", weights_only=True))
     for twin in twins:
-        assert all(map(torch.equal, feed(twin, 3 * logits[10:]), expected))
+        assert all(map(torch.equal, go_on(twin), expected))
         assert same_state(twin.state_dict(), live.state_dict())
         assert twin.alarm
+
+
+def test_a_file_has_no_network_and_resumes_only_its_own_calibration(tmp_path):
+    source, path = populations.source(), tmp_path / "live.pt"
+    uq = LabelShiftUQ(populations.identity()).calibrate(source)
+    uq.stream().save(path)
+    assert not [key for key in torch.load(path, weights_only=True)["state"] if "model" in key]
+    assert not uq.calibrate(source).stream(resume=path).alarm  # its rows are split anew
+    with pytest.raises(ValueError, match="another calibration"):
+        calibrated(populations.identity()).stream(resume=path)
+    with pytest.raises(ValueError, match=r"alpha=0\.1"):
+        uq.fork(alpha=0.2).stream(resume=path)
+    with pytest.raises(ValueError, match="resume=path"):
+        LabelShiftUQ.load(path)
+    uq.save(tmp_path / "uq.pt")
+    with pytest.raises(ValueError, match="not a file from a stream"):
+        uq.stream(resume=tmp_path / "uq.pt")
+    path.write_bytes(path.read_bytes()[:1000])
+    with pytest.raises(ValueError, match="truncated"):
+        uq.stream(resume=path)
+
+
+def test_a_pickle_names_one_public_class():
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    named = set()
+    Recorder(io.BytesIO(pickle.dumps(calibrated(preset="sharp").stream()))).load()
+    assert {x for x in named if "lsuq" in x} == {"torch_lsuq.LabelShiftStream"}
+
+
+@pytest.mark.parametrize("name", ["default", "sharp"])
+@pytest.mark.parametrize("route", ["state", "holder", "pickle"])
+def test_what_release_0_2_stored_keeps_its_history_and_takes_labels(route, name):
+    data, stored = expectations("0.2.0")["data"], load("0.2.0", f"streams/{name}.state")
+    live = project.wrapper(name).calibrate(data["source"]).stream()
+    if route == "pickle":
+        live = unpickle("0.2.0", f"streams/{name}.pickle")
+    elif route == "state":
+        live.load_state_dict(stored)
+    else:
+        torch.nn.Sequential(live).load_state_dict({f"0.{key}": x for key, x in stored.items()})
+    inputs, labels = data["target"]
+    assert live._follower.trace().ends[-1] == len(labels)
+    for _ in range(2):
+        given = live(inputs)
+        live.feedback(given, labels)
+    assert populations.coverage(given.sets, labels) > 0.85
+    assert same_state(pickle.loads(pickle.dumps(live)).state_dict(), live.state_dict())
 
 
 def test_a_state_dict_that_does_not_fit_changes_nothing():
@@ -95,7 +158,7 @@ def test_its_memory_does_not_grow():
     live(logits[:60])
     before = sizes()
     feed(live, [logits[:60]] * 270)
-    live(logits)
+    live.feedback(live(logits), torch.arange(5000) % 3)
     assert sizes() == before
 
 
@@ -103,8 +166,11 @@ def test_the_history_keeps_every_row_and_alarm_as_it_merges():
     history, mixes = History(), torch.rand(1101, 2).double().softmax(dim=1)
     history.start(mixes[0])
     for block, mix in enumerate(mixes, start=1):
-        history.add(block, torch.tensor(60.0), mix, torch.tensor(block == 301))
-    ends, means, alarms = history.trace(torch.tensor(0), mix, torch.tensor(False))
+        history.count_labels(torch.tensor([True, True, False]))
+        history.add(block, torch.tensor(60.0), Moment(mix, torch.tensor(block == 301), mix, mix))
+    now = Moment(mix, torch.tensor(False), mix, mix)
+    ends, means, alarms, labelled, covered = history.trace(torch.tensor(0), now)
+    assert (labelled.sum(), covered.sum(), labelled[0]) == (3303, 2202, 24)
     assert ends.tolist() == [*range(480, 1101 * 60, 480), 1101 * 60]
     torch.testing.assert_close(means, torch.stack([x.mean(dim=0) for x in mixes.split(8)]))
     assert alarms.nonzero().tolist() == [[300 // 8]]
@@ -135,8 +201,6 @@ def test_what_it_cannot_make_good_is_refused():
         LabelShiftUQ().stream()
     with pytest.raises(ValueError, match="robust"):
         calibrated(method="robust").stream()
-    with pytest.raises(ValueError, match="labelled"):
-        calibrated().adapt(labelled=populations.target(200)).stream()
     uq = calibrated(confidence=0.9)
     with pytest.raises(ValueError, match=r"fork\(confidence=None\)"):
         uq.stream()
@@ -176,6 +240,9 @@ def test_a_step_never_waits_for_the_device(options):
     if "layout" in options:
         logits, labels = logits.view(-1, 4, 3), labels.view(-1, 4)
     uq = LabelShiftUQ(torch.nn.Identity(), seed=0, **options).calibrate((logits, labels))
+    taught = uq.stream()
+    taught.feedback(taught(logits[:20]), labels[:20])
+    steps_without_waiting(taught.to("meta"), "meta", logits[:20].shape)
     steps_without_waiting(uq.stream().to("meta"), "meta", logits[:20].shape)
     if torch.__version__ < "2.14":
         pytest.skip("fake tensors ask torch 2.7 for a driver")

@@ -7,3 +7,4 @@ callback's ``state_key`` and stamp, the purposes of random draws, and the metric
 
 from . import pickles as pickles
 from . import state_dicts as state_dicts
+from . import streams as streams

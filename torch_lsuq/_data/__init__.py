@@ -8,7 +8,8 @@ from .counting import RowsThatCount
 from .distributed import Ranks, patched, refuse_sharded, sharded_model_error
 from .fingerprint import digest_of, fingerprint, same_weights
 from .guards import OTHER_WEIGHTS, StreamGuards, has_other_weights
-from .layouts import LAYOUTS, Rows
+from .labels import with_labels
+from .layouts import LAYOUTS, Rows, flatten
 from .masks import with_mask
 from .models import evaluation_mode, first_float_tensor, module_of
 from .names import (
@@ -19,7 +20,7 @@ from .names import (
     names_or_numbers,
     warn_of_moved_names,
 )
-from .options import Reading
+from .options import Reading, Seen
 from .passes import empty_data_error, run_pass
 from .reader import MissingLabelsError, Reader
 from .samplers import unfairness, warn_of_resampling
@@ -35,6 +36,7 @@ __all__ = [
     "Reading",
     "Rows",
     "RowsThatCount",
+    "Seen",
     "StreamGuards",
     "as_batches",
     "batched",
@@ -47,6 +49,7 @@ __all__ = [
     "evaluation_mode",
     "fingerprint",
     "first_float_tensor",
+    "flatten",
     "has_other_weights",
     "module_of",
     "names_in",
@@ -59,5 +62,6 @@ __all__ = [
     "unfairness",
     "warn_of_moved_names",
     "warn_of_resampling",
+    "with_labels",
     "with_mask",
 ]

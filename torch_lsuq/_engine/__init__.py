@@ -12,6 +12,7 @@ from .storage import (
     payload_of,
     pickled,
     read_payload,
+    read_record,
     unpickled,
     write_atomically,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "pickled",
     "predict_rows",
     "read_payload",
+    "read_record",
     "require",
     "unpickled",
     "with_options",

@@ -99,12 +99,6 @@ LIMITS = (
     ),
     Limit(
         ("stream()",),
-        "labelled rows",
-        lambda x: x.conformal.on_target,
-        "Predict with the wrapper, or adapt without labelled= and then call stream().",
-    ),
-    Limit(
-        ("stream()",),
         "method='robust'",
         _is_robust,
         "A mix that moves cannot be bounded. Use method='weighted', or 'label-conditional', whose "

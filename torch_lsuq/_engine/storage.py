@@ -114,8 +114,8 @@ def _opened(path: FilePath) -> IO[bytes]:
         return io.BytesIO(remote.read())
 
 
-def read_payload(path: FilePath) -> dict[str, Any]:
-    """The record in a saved file, or in a Lightning checkpoint."""
+def read_record(path: FilePath, writer: str) -> Any:
+    """The plain values and tensors in a file that ``writer`` should have written."""
     with _opened(path) as file:
         try:
             # torch.load does not verify the archive's checksums, and can be told to write none.
@@ -123,19 +123,24 @@ def read_payload(path: FilePath) -> dict[str, Any]:
             if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
                 raise zipfile.BadZipFile("a checksum does not match")
             file.seek(0)
-            payload = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+            return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except pickle.UnpicklingError as error:
             raise ValueError(
                 f"{path} holds objects that cannot be read with weights_only=True, so it is not a "
-                "file from LabelShiftUQ.save(). If it is a checkpoint that you trust, allow its "
+                f"file from {writer}. If it is a checkpoint that you trust, allow its "
                 "classes with torch.serialization.safe_globals([...]); the error above names them. "
                 "Or write the calibration alone, with callback.uq.save(path)."
             ) from error
         except Exception as error:
             raise ValueError(
-                f"{path} is truncated or corrupt, or is not a file from LabelShiftUQ.save(). "
+                f"{path} is truncated or corrupt, or is not a file from {writer}. "
                 "Copy it again, or calibrate again."
             ) from error
+
+
+def read_payload(path: FilePath) -> dict[str, Any]:
+    """The record in a saved file, or in a Lightning checkpoint."""
+    payload = read_record(path, "LabelShiftUQ.save()")
     if isinstance(payload, dict) and "pytorch-lightning_version" in payload:
         payload = _in_checkpoint(payload, path)
     return check_payload(payload, str(path))
@@ -172,7 +177,7 @@ def check_payload(payload: Any, source: str) -> dict[str, Any]:
     if not _is_payload(payload):
         raise ValueError(
             f"{source} is not a file from LabelShiftUQ.save(), nor a Lightning checkpoint. Load a "
-            "state dict with load_state_dict()."
+            "state dict with load_state_dict(), and a stream's file with uq.stream(resume=path)."
         )
     check_format(payload.get("format_version"), source)
     return payload

@@ -5,6 +5,7 @@ from .evaluation import Evaluation, evaluate
 from .figures import Estimate
 from .forecast import OVERALL, Forecast, forecast, forecast_for
 from .guarantees import bin_bounds
+from .late_labels import forecast_from_late_labels
 from .report import ALPHA_GRID, MixIntervals, Report, details
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "evaluate",
     "forecast",
     "forecast_for",
+    "forecast_from_late_labels",
     "status",
 ]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import warn
-from .bets import correlation_within, fit_bets, log_gains
+from .bets import fit_bets, largest_correlation, log_gains
 from .running import Running
 
 # The chance of ever raising a false alarm has two parts: a misleading source, and lucky bets.
@@ -20,12 +20,13 @@ _CAUTION = 3  # with groups, the bets allow for this many times the source's des
 class Alarm(Running):
     """Places fresh capital on every bet before each block of rows, and rings while wealth is high.
 
-    All the capital together is finite, so the level holds however long the stream runs.
+    That is a mixture of test martingales over their starting times. All the capital together is
+    finite, so Ville's inequality holds the level however long the stream runs.
     """
 
     _projection: Tensor
     _payoffs: Tensor
-    _worth: Tensor  # of one row, in independent rows
+    _worth: Tensor  # of one row: 1 over the design effect
     _log_wealth: Tensor  # one a bet, as a share of the alarm's level; empty if the alarm is off
     _rows: Tensor  # independent rows seen
 
@@ -53,7 +54,7 @@ class Alarm(Running):
         dependent = 1.0
         if group_rows > 1:
             gains = log_gains(log_probs, likelihoods, projection, payoffs)
-            effect = 1 + (group_rows - 1) * correlation_within(gains, labels, ids)
+            effect = 1 + (group_rows - 1) * largest_correlation(gains, labels, ids)
             # A whole group as one row is enough for any dependence, by Hölder's inequality.
             dependent = min(group_rows, _CAUTION * effect)
         self._store(

@@ -2,7 +2,12 @@
 
 A feature whose mean is at most 0 in every class has a mean of at most 0 under every mix, however
 that mix moves. So the product of ``1 + stake * feature`` over the rows is a supermartingale, and by
-Ville's inequality it ever reaches ``1 / level`` with chance at most ``level``.
+Ville's inequality it ever reaches ``1 / level`` with chance at most ``level``. Ramdas, Grünwald,
+Vovk and Shafer (2023), "Game-theoretic statistics and safe anytime-valid inference", review this.
+
+Such a feature is ``f - likelihoods @ coefficients``, for a bounded ``f``. The likelihoods serve as
+control variates: their coefficients bring an upper confidence limit on each class's mean down to 0.
+Dividing by the feature's least possible value keeps ``1 + stake * feature`` positive.
 """
 
 import torch
@@ -37,8 +42,8 @@ def log_gains(
     log_probs: Tensor, likelihoods: Tensor, projection: Tensor, payoffs: Tensor
 ) -> Tensor:
     """``(N, B)``: the log of the factor by which each row multiplies each bet's wealth."""
-    found = features(describe(log_probs, likelihoods), projection)
-    return (torch.cat([found, likelihoods], dim=1) @ payoffs).log1p()
+    bounded = features(describe(log_probs, likelihoods), projection)
+    return (torch.cat([bounded, likelihoods], dim=1) @ payoffs).log1p()
 
 
 def fit_bets(
@@ -58,21 +63,28 @@ def fit_bets(
     described = describe(log_probs, likelihoods)
     first = uniform_at(make_key(0, "bets"), groups) < _SHARE_FOR_FEATURES
     projection = _fit_projection(described[first], likelihoods[first], labels[first])
-    found = features(described[~first], projection)
-    size = found.shape[1]
-    prices = _fit_prices(
-        torch.cat([found, -found], dim=1), likelihoods[~first], labels[~first], groups[~first], risk
+    bounded = features(described[~first], projection)
+    size = bounded.shape[1]
+    coefficients = _fit_control_variates(
+        torch.cat([bounded, -bounded], dim=1),
+        likelihoods[~first],
+        labels[~first],
+        groups[~first],
+        risk,
     )
-    lowest = found.new_full((2 * size,), -_CLIP)
+    lowest = bounded.new_full((2 * size,), -_CLIP)
     lowest[size - 1], lowest[-1] = 0, -(_CLIP**2)
-    signs = torch.eye(size).to(found)
-    payoffs = torch.cat([torch.cat([signs, -signs], dim=1), -prices])
-    payoffs = payoffs / (prices.amax(dim=0) - lowest).clamp_min(0.1)
+    signs = torch.eye(size).to(bounded)
+    payoffs = torch.cat([torch.cat([signs, -signs], dim=1), -coefficients])
+    payoffs = payoffs / (coefficients.amax(dim=0) - lowest).clamp_min(0.1)
     return projection, torch.cat([stake * payoffs for stake in _STAKES], dim=1)
 
 
-def correlation_within(values: Tensor, labels: Tensor, groups: Tensor) -> float:
-    """The largest correlation of a column between two rows of one group, given their classes."""
+def largest_correlation(values: Tensor, labels: Tensor, groups: Tensor) -> float:
+    """The largest correlation of a column between two rows of one group, given their classes.
+
+    Within a group, the square of the sum less the sum of the squares adds up all pairs' products.
+    """
     residuals = values - (_sums(values, labels) / labels.bincount()[:, None])[labels]
     squares, sizes = residuals.square().sum(dim=0), groups.bincount()
     products = _sums(residuals, groups).square().sum(dim=0) - squares
@@ -86,7 +98,7 @@ def _sums(values: Tensor, index: Tensor) -> Tensor:
 
 
 def _explain(targets: Tensor, means: Tensor, ridge: float) -> Tensor:
-    """Coefficients of the likelihoods, whose class ``means`` are given, that near ``targets``."""
+    """Ridge regression of each class's ``targets`` on its ``means`` of the likelihoods."""
     centre = targets.mean(dim=0)
     gram = means.T @ means + ridge * torch.eye(means.shape[1]).to(means)
     return centre + torch.linalg.solve(gram, means.T @ (targets - centre))
@@ -113,39 +125,43 @@ def _fit_projection(described: Tensor, likelihoods: Tensor, labels: Tensor) -> T
     return to_residuals @ axes / deviations
 
 
-def _fit_prices(
-    found: Tensor, likelihoods: Tensor, labels: Tensor, groups: Tensor, risk: float
+def _fit_control_variates(
+    bounded: Tensor, likelihoods: Tensor, labels: Tensor, groups: Tensor, risk: float
 ) -> Tensor:
-    """``(K, F)`` prices, such that no class's mean of ``found - likelihoods @ prices`` is above 0.
+    """``(K, F)`` coefficients ``c``: no class's mean of ``bounded - likelihoods @ c`` is above 0.
 
-    Through the likelihoods, the wide margin of a rare class is paid only while it is present.
+    Each mean gets an upper confidence limit, at ``risk`` over their number (Bonferroni), from its
+    cluster-robust variance. Through the likelihoods, the wide margin of a rare class is paid only
+    while it is present.
     """
     _, labels, rows = labels.unique(return_inverse=True, return_counts=True)
-    size, rows = len(rows), rows[:, None].to(found)
+    size, rows = len(rows), rows[:, None].to(bounded)
     cells, cell, cell_rows = (groups * size + labels).unique(
         return_inverse=True, return_counts=True
     )
-    units = rows**2 / _sums(cell_rows[:, None].to(found) ** 2, cells % size)  # independent ones
+    # Kish's effective sample size of each class, with a group as one row of its total weight.
+    units = rows**2 / _sums(cell_rows[:, None].to(bounded) ** 2, cells % size)
     credited = units.clamp_min(min(size, _CREDITED_ROWS))
     means = _sums(likelihoods, labels) / rows
-    quantile = -torch.special.ndtri(found.new_tensor(risk / (size * found.shape[1])))
-    quantile = quantile * (1 + (quantile**2 + 1) / (4 * (credited + _PSEUDO_ROWS)))  # Student's t
+    quantile = -torch.special.ndtri(bounded.new_tensor(risk / (size * bounded.shape[1])))
+    # Student's t, to first order in 1 / rows (Abramowitz and Stegun, 26.7.5).
+    quantile = quantile * (1 + (quantile**2 + 1) / (4 * (credited + _PSEUDO_ROWS)))
 
-    def upper_bounds(prices: Tensor) -> Tensor:
-        values = found - likelihoods @ prices
+    def upper_bounds(coefficients: Tensor) -> Tensor:
+        values = bounded - likelihoods @ coefficients
         mean = _sums(values, labels) / rows
         residuals = values - mean[labels]
         squares = _sums(_sums(residuals, cell).square(), cells % size) * (units / rows) ** 2
         lent = _PSEUDO_ROWS * residuals.square().mean(dim=0).clamp_min(0.25)
         return mean + quantile * ((squares + lent) / (units + _PSEUDO_ROWS - 1) / credited).sqrt()
 
-    # Prices add variance of their own, so each feature takes the cheapest of the rounds.
-    prices, rounds = found.new_zeros(likelihoods.shape[1], found.shape[1]), []
+    # Control variates add variance of their own, so each feature takes the cheapest of the rounds.
+    coefficients, rounds = bounded.new_zeros(likelihoods.shape[1], bounded.shape[1]), []
     for _ in range(5):
-        bounds = upper_bounds(prices)
-        # The likelihoods sum to 1, so a constant price closes whatever gap is left.
-        rounds.append(prices + bounds.amax(dim=0))
-        prices = prices + _explain(bounds, means, ridge=0.05)
+        bounds = upper_bounds(coefficients)
+        # The likelihoods sum to 1, so adding a constant closes whatever gap is left.
+        rounds.append(coefficients + bounds.amax(dim=0))
+        coefficients = coefficients + _explain(bounds, means, ridge=0.05)
     candidates = torch.stack(rounds)
     cheapest = ((means * rows).sum(dim=0) @ candidates).argmin(dim=0)
     return candidates.take_along_dim(cheapest[None, None], dim=0)[0]

@@ -7,69 +7,118 @@ import torch
 from torch import Tensor
 
 from .._engine import Correction, require
-from .._stats import Sample
+from .._parts import UPGRADES
+from .._stats import Sample, intraclass_correlation
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
-from .._utils.tensors import cpu_by_default, in_float64
+from .._utils.random import make_key, uniform_at
+from .._utils.tensors import cpu_by_default, in_float64, like
+from ..functional.internal import per_class_levels
 from .alarm import Alarm
-from .history import BLOCK, History, Trace
+from .control import MOST_SCORES, Control
+from .drift import WINDOW
+from .feedback import Feedback
+from .history import BLOCK, History, Moment, Trace
 from .positions import ROWS_AN_EXAMPLE, spread_sample
+from .recalibration import Recalibration
 from .running import Running
 from .thresholds import Thresholds
 from .tracker import Tracker
 
 _START_ROWS, _START_ROWS_IF_ADAPTED = 5, 200  # how many rows the wrapper's mix is worth
-_HEDGE = 0.015  # the thresholds allow for this much of the even mix, as the next batch may differ
-_SCORE_FLOOR = 0.11  # added to a moving score's weights, so that a class thought absent still ranks
+_SHUFFLE, _DRAWS = make_key(0, "feedback order"), make_key(0, "feedback draws")
 
 
 class Follower(Running):
-    """Moves its own fork of a correction after the mix, with no host sync.
+    """Moves its own fork of a correction after the mix, with no host sync, and after late labels.
 
     The mix and the thresholds move at every batch. The alarm, the history and a score that moves
     wait for a block of rows, which the host can count from the batches' shapes.
     """
 
-    _weights: Tensor  # for the probabilities; the fork's calibrator stays at the source's mix
-    _source_prior: Tensor
+    _weights: Tensor  # from the unlabelled rows; the fork's calibrator stays at the source's mix
+    _source_prior: Tensor  # or the calibrator's mean on the source, where that is larger
     _group_rows: Tensor
+    _tilt: Tensor  # (K,): the factors by which the labels move the mean probabilities
+    _fixed_cutoffs: Tensor  # the wrapper's, for a method without weights
 
     @cpu_by_default
     def __init__(self, correction: Correction) -> None:
+        """Empty, until ``start`` or a state dict fills it."""
         super().__init__()
-        source, device = _source_for_stream(correction), correction.device
-        assert source.labels is not None
-        self.correction = correction = correction.fork()
+        self.correction = correction.fork()
         self.tracker, self.alarm = Tracker(), Alarm()
         self.thresholds, self.history = Thresholds(), History()
+        self.recalibration, self.control = Recalibration(), Control()
         self._rows = self._blocks = self._waiting = self._unscored = 0
+        self.register_load_state_dict_post_hook(_bring_up_to_date)
 
-        logits, labels = source.logits.cpu(), source.labels.cpu()
-        groups = None if source.groups is None else source.groups.cpu()
-        start = correction.posterior.mean.cpu()
-        start_rows = _START_ROWS_IF_ADAPTED if correction.posterior.origin.shifted else _START_ROWS
-        self.tracker.fit(logits, labels, start, start_rows)
-        group_rows = _group_rows(correction, groups)
-        log_probs, likelihoods = self.tracker.read(logits)
-        self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
-        if groups is not None:
-            self.tracker.allow_for_groups(likelihoods, groups, group_rows)
+    @cpu_by_default
+    def start(self) -> None:
+        """Begin where the correction is, with any labelled target rows as the first labels."""
+        correction, device = self.correction, self.correction.device
+        require(correction, "stream()")
+        source, labelled = correction.source.sample, correction.labelled.sample
+        assert source is not None
+        if labelled is not None:
+            self.correction = correction.uncorrected()
+        elif correction.alarm:
+            warn(
+                "Label shift does not explain this wrapper's target, and a stream assumes label "
+                "shift too. Its own alarm starts afresh, and needs rows before it can ring."
+            )
+        self._fit_tracker_and_alarm(source.cpu())
+        self._take_over_predictions(source)
         self.history.start(self.tracker.mix)
-        if correction.conformal.rule.uses_weights:
-            self.thresholds.fit(correction.conformal, correction.num_classes)
-        if correction.calibrator is not None:
-            correction.calibrator.reweight(torch.ones_like(correction.source.prior))
-        prior = in_float64(correction.source.prior).cpu()
-        prior = prior.where(prior > 0, 0.5 / len(labels))  # half a row, for a class with none
-        weights = (start / prior).clamp_min(1e-12)
-        if correction.calibrator is not None:
-            # Bayes' rule divides by the probabilities' own mean, which may far exceed a rare share.
-            implied = correction.calibrator(source.logits).mean(dim=0)
-            prior = prior.maximum(in_float64(implied).cpu())
-        self._store(
-            device, _weights=weights, _source_prior=prior, _group_rows=prior.new_tensor(group_rows)
-        )
+        self.recalibration.start(self.tracker.mix)
         self.to(device)
+        if labelled is not None:
+            self._replay(correction.posterior.sample or labelled, labelled)
+
+    def _fit_tracker_and_alarm(self, source: Sample) -> None:
+        (logits, labels, groups), correction, tracker = source, self.correction, self.tracker
+        assert labels is not None
+        tracker.fit(logits, labels)
+        log_probs, likelihoods = tracker.read(logits)
+        group_rows, design_effect = _group_rows(correction, groups), 1.0
+        if groups is not None:  # or one misread group would pass for a new mix
+            centred = likelihoods - likelihoods.mean(dim=0)
+            design_effect += (group_rows - 1) * intraclass_correlation(centred, groups)
+        rows = _START_ROWS_IF_ADAPTED if correction.posterior.origin.shifted else _START_ROWS
+        tracker.start(correction.posterior.mean.cpu(), rows, design_effect)
+        tracker.drift.fit(log_probs, likelihoods, labels, 1 / design_effect)
+        self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
+        self._store(logits.device, _group_rows=likelihoods.new_tensor(group_rows))
+
+    def _take_over_predictions(self, source: Sample) -> None:
+        """The first batch gets the wrapper's own."""
+        correction, conformal = self.correction, self.correction.conformal
+        levels = per_class_levels(correction.options.alpha, correction.num_classes)
+        self.control.start(levels if conformal.rule.per_class else levels[:1], conformal.scores)
+        if conformal.rule.uses_weights:
+            self.thresholds.fit(conformal, correction.num_classes)
+        else:
+            self._store(correction.device, _fixed_cutoffs=conformal.cutoffs)
+        prior = self.tracker.implied_prior
+        weights = self.tracker.mix / prior
+        if (calibrator := correction.calibrator) is not None:
+            weights = in_float64(calibrator.relative_weights).clamp_min(1e-12)
+            calibrator.reweight(torch.ones_like(prior))
+            prior = prior.maximum(in_float64(calibrator(source.logits).mean(dim=0)).cpu())
+        self._store(
+            prior.device, _weights=weights, _source_prior=prior, _tilt=torch.ones_like(prior)
+        )
+
+    def _replay(self, target: Sample, labelled: Sample) -> None:
+        """Labels mend what the weights leave, so the weights must first be the stream's own."""
+        assert labelled.labels is not None
+        places = torch.arange(len(target.logits), device=self.device)
+        logits = target.logits[uniform_at(_SHUFFLE, places).argsort()[:MOST_SCORES]]
+        with torch.inference_mode(), _full_precision(self.device):
+            for batch in logits.split(BLOCK):
+                self._track(batch)
+            self.history.remember(logits)
+        self._learn_labels(labelled.logits, None, labelled.labels, MOST_SCORES)
 
     @property
     def device(self) -> torch.device:
@@ -83,6 +132,19 @@ class Follower(Running):
     def started(self) -> bool:
         return self._rows > 0
 
+    @property
+    def target_prior(self) -> Tensor:
+        """The mean corrected probability of the latest rows."""
+        if not self.control.labels:
+            return self.tracker.estimate
+        mix = self.tracker.estimate * self._tilt
+        return mix / mix.sum()
+
+    @property
+    def label_age(self) -> int:
+        """The rows seen since the last label came."""
+        return self._rows - self.control.last_label
+
     def get_extra_state(self) -> Tensor:
         counters = [self._rows, self._blocks, self._waiting, self._unscored]
         return torch.tensor(counters, device="cpu")
@@ -91,17 +153,14 @@ class Follower(Running):
         self._rows, self._blocks, self._waiting, self._unscored = state.tolist()
 
     def trace(self) -> Trace:
-        rows = usable_rows(self.history.last(self._waiting)).sum()
-        return self.history.trace(rows, self.tracker.estimate, self.alarm.ringing)
+        return self.history.trace(usable_rows(self.history.last(self._waiting)).sum(), self._now())
 
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Sets and probabilities for the present mix, from checked logits. Nothing is learned."""
-        correction = self.correction
-        sets, probs = correction(logits, u)
-        if correction.options.calibration is None:
+        """Sets and probabilities for the present, from checked logits. Nothing is learned."""
+        sets, probs = self.correction(logits, u)
+        if self.correction.options.calibration is None:
             return sets, probs
-        weighted = probs * self._weights.to(probs)
-        return sets, weighted.div_(weighted.sum(dim=1, keepdim=True))
+        return sets, self._recalibrated(probs) if self.control.labels else self._weighted(probs)
 
     def learn(self, logits: Tensor, real: Tensor | None, examples: int | None) -> None:
         """Take in a batch. Tokens and pixels come with ``examples``; ``real`` omits padding."""
@@ -111,8 +170,92 @@ class Follower(Running):
             if examples is not None:
                 size = min(len(logits), examples * ROWS_AN_EXAMPLE)
                 logits = spread_sample(logits, real, size, self._rows)
-            self.tracker.update(logits)
-            self._follow(ended_block=self._record(logits))
+            self._track(logits)
+            if self._record(logits):
+                self._move(rescore=self._unscored >= self.thresholds.scoring_gap)
+            elif not self.control.labels:  # with labels, the mix matters too little for a sort
+                self._move(rescore=False)
+
+    def _track(self, logits: Tensor) -> None:
+        self.tracker.update(logits)
+        # Smoothed bins may give a rare class far more than its share, and Bayes' rule divides by
+        # what they give. So its weight rises from 1 at that slower rate.
+        prior, mix = self.tracker.implied_prior, self.tracker.mix
+        self._advance(_weights=(mix / prior).minimum((mix - prior) / self._source_prior + 1))
+
+    def feedback(self, rows: Feedback) -> None:
+        """Take in labels. Unlike a step, this reads values."""
+        sets, probs, logits, labels, examples = rows
+        self.control.arrive(len(labels), self._rows)
+        if not len(labels):
+            return
+        covered = sets.gather(1, labels[:, None])[:, 0]
+        self.control.charge(~covered, labels)
+        self.history.count_labels(covered)
+        usable = usable_rows(logits)[:, 0]
+        most = MOST_SCORES if examples is None else min(MOST_SCORES, examples * ROWS_AN_EXAMPLE)
+        if usable.any():
+            self._learn_labels(logits[usable], probs[usable], labels[usable], most)
+
+    def _learn_labels(
+        self, logits: Tensor, given: Tensor | None, labels: Tensor, most: int
+    ) -> None:
+        """``given`` are the probabilities that the rows got from this stream, if they did."""
+        correction, conformal = self.correction, self.correction.conformal
+        with torch.inference_mode(), _full_precision(logits.device):
+            places = torch.arange(len(labels), device=labels.device) + self.control.labels
+            order = uniform_at(_SHUFFLE, places).argsort()[:most]  # they may come sorted by class
+            logits, labels = logits[order], labels[order]
+            probs, log_weights = self._source_probs(logits), self._weights.log()
+            if given is None or correction.options.calibration is None:
+                log_weights = log_weights.expand_as(probs)
+            else:
+                log_weights = self._log_weights_then(probs, given[order])
+            biases, foretold = self.recalibration.update(
+                probs, log_weights, labels, self.control.staleness
+            )
+            if correction.options.calibration is None:
+                foretold = probs
+
+            scored, u = correction.scored(logits), uniform_at(_DRAWS, places[order])[:, None]
+            if correction.score_moves:
+                offsets = log_weights + biases if conformal.rule.uses_weights else conformal.offsets
+                scored = scored + like(offsets, scored)
+            scored = scored.to(conformal.scores.dtype)
+            scores = conformal.scorer.true_label(scored, labels, u.to(scored))
+            self.control.remember(scores.nan_to_num(-torch.inf, torch.inf, -torch.inf), labels)
+            self.history.remember_labelled(logits, foretold, labels)
+            if not conformal.rule.uses_weights:
+                conformal.set_cutoffs(self.control.widened(self._fixed_cutoffs))
+            self._move(rescore=True)
+
+    def _log_weights_then(self, probs: Tensor, given: Tensor) -> Tensor:
+        """Each row's weights when it was predicted: those of the stretch that best explains it.
+
+        With today's weights, an old label would blame the model for a mix that has since moved.
+        The best stretch has the least cross-entropy from ``given`` to its own probabilities.
+        """
+        past = self.history.past(self._now())
+        offsets = (past.log_weights + past.bias).log_softmax(dim=1)
+        tempered = self.recalibration.tempered(like(probs, offsets)).softmax(dim=1)
+        losses = (tempered @ offsets.exp().T).log() - like(given, offsets) @ offsets.T
+        return past.log_weights[losses.nan_to_num(0.0).argmin(dim=1)]
+
+    def _source_probs(self, logits: Tensor) -> Tensor:
+        calibrator = self.correction.calibrator
+        return logits.softmax(dim=1) if calibrator is None else calibrator(logits)
+
+    def _weighted(self, probs: Tensor) -> Tensor:
+        weighted = probs * self._weights.to(probs)
+        return weighted.div_(weighted.sum(dim=1, keepdim=True))
+
+    def _recalibrated(self, probs: Tensor) -> Tensor:
+        offsets = self._weights.log() + self.recalibration.bias
+        return (self.recalibration.tempered(probs) + offsets.to(probs)).softmax(dim=1)
+
+    def _now(self) -> Moment:
+        ringing, bias = self.alarm.ringing, self.recalibration.bias
+        return Moment(self.target_prior, ringing, self._weights.log(), bias)
 
     def _record(self, logits: Tensor) -> bool:
         """Return whether these rows end a block."""
@@ -125,36 +268,37 @@ class Follower(Running):
             usable = (likelihoods[:, 0] >= 0).sum(dtype=likelihoods.dtype)
             self.alarm.update(log_probs, likelihoods, usable)
             self._waiting, self._blocks = 0, self._blocks + 1
-            history.add(self._blocks, usable, tracker.estimate, self.alarm.ringing)
+            history.add(self._blocks, usable, self._now())
         history.remember(logits)
         return not self._waiting
 
-    def _follow(self, ended_block: bool) -> None:
-        correction, mix = self.correction, self.tracker.mix
-        self._advance(_weights=mix / self._source_prior)
-        conformal, thresholds, offsets = correction.conformal, self.thresholds, None
+    def _move(self, rescore: bool) -> None:
+        """Bring the thresholds, and what the labels do to the mix, up to date."""
+        conformal, thresholds, control = self.correction.conformal, self.thresholds, self.control
+        if control.labels:
+            probs = self._source_probs(self.history.last(WINDOW))
+            # The 0.01 of a row keeps the ratio finite for a class that is nowhere.
+            after, before = (
+                f(probs).nansum(0) + 0.01 for f in (self._recalibrated, self._weighted)
+            )
+            self._advance(_tilt=like(after / before, self._tilt))
         if not conformal.rule.uses_weights:
             return
-        score = conformal.scorer.score
-        if ended_block and score.moves_with_weights and self._unscored >= thresholds.scoring_gap:
-            offsets = score.offsets(mix / self.tracker.implied_prior + _SCORE_FLOOR)
+        score, mix, offsets = conformal.scorer.score, self.tracker.mix, None
+        if rescore and score.moves_with_weights:
+            offsets = score.offsets(self._weights * self.recalibration.bias.softmax(dim=0))
             thresholds.rescore(offsets)
             self._unscored = 0
-        cutoffs = thresholds.at(mix + _HEDGE / len(mix), correction.options.alpha)
+        if control.labels:
+            cutoffs = thresholds.joined(mix, control.levels, control.scores, control.source_worth)
+        else:
+            cutoffs = thresholds.at(mix, self.correction.options.alpha)
         conformal.set_cutoffs(cutoffs, offsets)
 
 
-def _source_for_stream(correction: Correction) -> Sample:
-    """Refuse what a stream could not make good."""
-    require(correction, "stream()")
-    source = correction.source.sample
-    assert source is not None
-    if correction.alarm:
-        warn(
-            "Label shift does not explain this wrapper's target, and a stream assumes label shift "
-            "too. Its own alarm starts afresh, and needs rows before it can ring."
-        )
-    return source
+def _bring_up_to_date(follower: Follower, _: Any) -> None:
+    """A state dict of an earlier release lacks parts, as a pickle of it does."""
+    UPGRADES[Follower](follower)
 
 
 def _group_rows(correction: Correction, groups: Tensor | None) -> float:

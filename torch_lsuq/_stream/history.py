@@ -5,10 +5,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .running import Running
+from .._utils.checks import IGNORE_INDEX
+from .running import Running, pushed
 
 BLOCK = 60  # rows
 _SLOTS, _RECENT_ROWS, _CELLS = 256, 2000, 2**18
+
+
+class Moment(NamedTuple):
+    """A stream's state at one time, or its means over ``(S,)`` stretches."""
+
+    mix: Tensor
+    alarm: Tensor
+    log_weights: Tensor  # from the unlabelled rows
+    bias: Tensor  # from the labels
 
 
 class Trace(NamedTuple):
@@ -17,32 +27,61 @@ class Trace(NamedTuple):
     ends: Tensor  # (S,): the rows seen by the end of each
     mixes: Tensor  # (S, K): its mean estimated mix
     alarms: Tensor  # (S,): whether the alarm rang in it
+    labelled: Tensor  # (S,): the labels that came in it
+    covered: Tensor  # (S,): those that were in their sets
 
 
 class History(Running):
     """The last rows, and sums over stretches of blocks, which merge when the slots run out."""
 
     _recent: Tensor  # logits, the newest last; NaN where there is no usable row
-    _closed: Tensor  # (slots, K + 2): the sums over rows of the mix, the alarm and 1
+    _labelled: Tensor  # likewise, of rows whose labels came
+    _labels: Tensor
+    _foretold: Tensor  # their probabilities, before those labels were learnt from
+    # (slots, 3K + 4): the sums over rows of the mix, the alarm, 1, the log weights and the bias;
+    # then the counts of labels, and of covered ones.
+    _closed: Tensor
     _open: Tensor  # the same, for the stretch under way
 
     def start(self, mix: Tensor) -> None:
         slots = 2 * max(8, min(_SLOTS, _CELLS // len(mix)) // 2)
-        closed = mix.new_zeros(slots, len(mix) + 2)
+        closed = mix.new_zeros(slots, 3 * len(mix) + 4)
         rows = max(BLOCK, min(_RECENT_ROWS, _CELLS // len(mix)))
         recent = mix.new_full((rows, len(mix)), torch.nan, dtype=torch.float32)
-        self._store(mix.device, _recent=recent, _closed=closed, _open=closed[0])
+        self._store(
+            mix.device,
+            _recent=recent,
+            _labelled=recent,
+            _foretold=recent,
+            _labels=torch.full((rows,), IGNORE_INDEX),
+            _closed=closed,
+            _open=closed[0],
+        )
 
     def remember(self, logits: Tensor) -> None:
-        recent = self._recent
-        self._advance(_recent=torch.cat([recent[len(logits) :], logits[-len(recent) :].float()]))
+        self._advance(_recent=pushed(self._recent, logits.float()))
+
+    def remember_labelled(self, logits: Tensor, foretold: Tensor, labels: Tensor) -> None:
+        self._advance(
+            _labelled=pushed(self._labelled, logits.float()),
+            _foretold=pushed(self._foretold, foretold.float()),
+            _labels=pushed(self._labels, labels),
+        )
+
+    def count_labels(self, covered: Tensor) -> None:
+        counts = torch.stack([torch.ones_like(covered).sum(), covered.sum()])
+        self._advance(_open=torch.cat([self._open[:-2], self._open[-2:] + counts]))
 
     def last(self, rows: int | None = None) -> Tensor:
-        return self._recent if rows is None else self._recent[len(self._recent) - rows :]
+        return self._recent if rows is None else self._recent[max(0, len(self._recent) - rows) :]
 
-    def add(self, block: int, rows: Tensor, mix: Tensor, ringing: Tensor) -> None:
+    def last_labelled(self, rows: int) -> tuple[Tensor, Tensor, Tensor]:
+        start = max(0, len(self._labels) - rows)
+        return self._labelled[start:], self._foretold[start:], self._labels[start:]
+
+    def add(self, block: int, rows: Tensor, now: Moment) -> None:
         """``block`` counts from 1. It is known on the host, so nothing waits for the device."""
-        sums, slots = self._open.addcmul(_entry(mix, ringing), rows), len(self._closed)
+        sums, slots = self._open.addcmul(_entry(now), rows), len(self._closed)
         stride = 1 << (((block - 1) // slots).bit_length())
         if block % stride:
             self._advance(_open=sums)
@@ -53,14 +92,32 @@ class History(Running):
             closed = torch.cat([merged, torch.zeros_like(merged)])
         self._advance(_closed=closed, _open=torch.zeros_like(sums))
 
-    def trace(self, rows: Tensor, mix: Tensor, ringing: Tensor) -> Trace:
-        """The arguments describe the rows that have not filled a block yet."""
-        sums = torch.cat([self._closed, self._open[None], _entry(mix, ringing)[None] * rows]).cpu()
-        sums = sums[sums[:, -1] > 0]
-        if not len(sums):
-            return Trace(sums.new_zeros(1), mix.cpu()[None], ringing.cpu()[None])
-        return Trace(sums[:, -1].cumsum(dim=0), sums[:, :-2] / sums[:, -1:], sums[:, -2] > 0)
+    def past(self, now: Moment) -> Moment:
+        """The present, and then each stretch from the newest back."""
+        sums = torch.cat([self._closed, self._open[None], _entry(now)[None]]).flip(0)
+        return _means(sums[sums[:, len(now.mix) + 1] > 0])
+
+    def trace(self, rows: Tensor, now: Moment) -> Trace:
+        """``rows`` have not filled a block yet."""
+        sums = torch.cat([self._closed, self._open[None], _entry(now)[None] * rows]).cpu()
+        seen, tallies = sums[:, len(now.mix) + 1], sums[:, -2:].cumsum(dim=0)
+        if not seen.any():
+            mix, alarm = now.mix.cpu()[None], now.alarm.cpu()[None]
+            return Trace(seen[:1], mix, alarm, *tallies[-1:].unbind(dim=1))
+        # Labels that came in a stretch without rows go to the next with some, or to the last.
+        tallies = torch.cat([tallies[seen > 0][:-1], tallies[-1:]])
+        tallies = tallies.diff(dim=0, prepend=tallies.new_zeros(1, 2))
+        means = _means(sums[seen > 0])
+        return Trace(seen[seen > 0].cumsum(0), means.mix, means.alarm > 0, *tallies.unbind(dim=1))
 
 
-def _entry(mix: Tensor, ringing: Tensor) -> Tensor:
-    return torch.cat([mix, ringing[None].to(mix), mix.new_ones(1)])
+def _entry(now: Moment) -> Tensor:
+    mix = now.mix
+    alarm, one, no_labels = now.alarm[None].to(mix), mix.new_ones(1), mix.new_zeros(2)
+    return torch.cat([mix, alarm, one, now.log_weights, now.bias, no_labels])
+
+
+def _means(sums: Tensor) -> Moment:
+    size = (sums.shape[1] - 4) // 3
+    mix, alarm, rows, log_weights, bias, _ = sums.split([size, 1, 1, size, size, 2], dim=1)
+    return Moment(mix / rows, (alarm / rows)[:, 0], log_weights / rows, bias / rows)

@@ -1,22 +1,27 @@
 """A stream's forecast."""
 
 import torch
-from torch import Tensor
 
 from .._parts import Needs, Summary
-from .._report import Forecast, forecast_for
+from .._report import Forecast, forecast_for, forecast_from_late_labels
+from .._stats import Sample
 from .._utils.checks import check_level, usable_rows
 from .._utils.tensors import cpu_by_default
 from ..shift.internal import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, SourceModel, infer
 from .follower import Follower
+
+# Fewer labels say next to nothing, and older ones are not about the present.
+_FEWEST_LABELS, _OLDEST_LABELS = 20, 2000  # the second in rows seen since
 
 
 @cpu_by_default
 def forecast_present(follower: Follower, level: float) -> Forecast:
     """Forecast what the stream would do to its next batch. It changes nothing."""
     level, correction = check_level("level", level), follower.correction
+    if follower.control.window >= _FEWEST_LABELS and follower.label_age <= _OLDEST_LABELS:
+        return _from_labels(follower, level)
     if follower.started:
-        mean, draws = _recent_mixes(follower, correction.source)
+        mean, draws = follower.target_prior, _recent_mixes(follower, correction.source)
         basis, alarm = "the stream's latest rows", bool(follower.alarm.ringing)
     else:
         mean, draws = correction.posterior.mean, correction.posterior.draws(correction.source)
@@ -25,7 +30,15 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
     return forecast_for(correction, mean, draws, follower, level, basis=basis, alarm=alarm)
 
 
-def _recent_mixes(follower: Follower, source: SourceModel) -> tuple[Tensor, PosteriorDraws]:
+def _from_labels(follower: Follower, level: float) -> Forecast:
+    logits, foretold, labels = follower.history.last_labelled(follower.control.window)
+    basis, mix = f"from the stream's latest {len(labels):,} labels", follower.target_prior
+    return forecast_from_late_labels(
+        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis
+    )
+
+
+def _recent_mixes(follower: Follower, source: SourceModel) -> PosteriorDraws:
     """Draws of the mix behind the latest rows.
 
     The tracker's own mixes would leave out the errors of the source and of the scaling.
@@ -44,4 +57,4 @@ def _recent_mixes(follower: Follower, source: SourceModel) -> tuple[Tensor, Post
     found = infer(source, Summary.of(Needs(sample=True), recent, **grouped), None)
     if found.draws is None:
         raise ValueError(f"A stream's forecast takes at most {MOST_CLASSES_FOR_DRAWS:,} classes.")
-    return found.mean, found.draws
+    return found.draws

@@ -1,5 +1,6 @@
 """The base of the parts that change at every batch."""
 
+import torch
 from torch import Tensor
 
 from .._parts import Fitted
@@ -12,3 +13,8 @@ class Running(Fitted):
     def _advance(self, **tensors: Tensor) -> None:
         """As ``_store`` for fresh tensors on the right device, which need no copy."""
         own_buffers(self).update(tensors)
+
+
+def pushed(queue: Tensor, new: Tensor) -> Tensor:
+    """A queue of the same length that ends with ``new``."""
+    return torch.cat([queue[len(new) :], new[-len(queue) :]])

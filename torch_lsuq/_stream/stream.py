@@ -6,26 +6,31 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._data import Parts, Ranks, Reader, Rows, StreamGuards, with_mask
-from .._engine import Correction, Prediction
+from .._data import Parts, Ranks, Reader, Rows, StreamGuards, names_in, with_mask
+from .._engine import Correction, FilePath, Prediction
+from .._parts import all_or_nothing, exported, pickled_module, unpickled_module
 from .._report import Forecast
 from .._utils.checks import check_logits
 from .._utils.tensors import as_tensor
 from .._utils.torch_internals import is_exporting, shallow_module
+from .feedback import read_feedback
 from .follower import Follower
 from .network import network_for
 from .present import forecast_present
+from .storage import pickled_follower, resumed, save, unpickled_follower
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+@exported
 class LabelShiftStream(nn.Module):
     """Predicts each batch with what it knew before, then learns the class mix from it.
 
-    ``LabelShiftUQ.stream`` makes one. It needs no labels, and its memory does not grow. Coverage
-    under a moving mix is measured, not guaranteed, except with ``method="label-conditional"``.
+    ``LabelShiftUQ.stream`` makes one; it is not built by hand. Its memory does not grow. It needs
+    no labels, but coverage under a moving mix is then measured, not guaranteed, except with
+    ``method="label-conditional"``. With :meth:`feedback` it holds in the long run.
     Give it the batches in time order, from one thread; with several ranks, each has its own.
 
     >>> from torch_lsuq import LabelShiftUQ
@@ -40,10 +45,19 @@ class LabelShiftStream(nn.Module):
     (tensor([0.2000, 0.8000]), False)
     """
 
-    def __init__(self, correction: Correction, model: Callable[..., Any] | None) -> None:
+    def __init__(
+        self,
+        correction: Correction,
+        model: Callable[..., Any] | None,
+        resume: FilePath | None = None,
+    ) -> None:
         super().__init__()
         # Before the model, so that a state dict with other options is refused before it is touched.
-        self._follower = Follower(correction)
+        if resume is None:
+            self._follower = Follower(correction)
+            self._follower.start()
+        else:
+            self._follower = resumed(correction, resume)
         self.model = model
         self._guards = StreamGuards()
         self._check(always=True)
@@ -76,10 +90,34 @@ class LabelShiftStream(nn.Module):
                 )
         return self._step(rows, u)
 
+    def feedback(self, prediction: Prediction, labels: Any) -> None:
+        """Learn from labels, which may come late, out of order, and for few rows.
+
+        ``prediction`` is what this stream returned, or some of its rows. ``ignore_index`` marks
+        rows without a label. Give each label once. The call waits for the device.
+
+        Whatever the data does, the labelled rows' coverage tends to at least ``1 - alpha``. That
+        speaks for the other rows if the labelled ones are chosen at random.
+        """
+        follower, correction = self._follower, self._follower.correction
+        reading, size = correction.reading, correction.num_classes
+        rows = read_feedback(prediction, labels, reading, correction.seen, size, follower.device)
+        with all_or_nothing(follower):
+            follower.feedback(rows)
+
+    def names(self, sets: Tensor) -> list[Any]:
+        """The class names in each set: a list for each row, nested as tokens or pixels are."""
+        correction = self._follower.correction
+        return names_in(sets, correction.reading, correction.seen, correction.num_classes)
+
+    def save(self, path: FilePath) -> None:
+        """Write the state without the network, atomically, for ``uq.stream(resume=path)``."""
+        save(self._follower, path)
+
     @property
     def target_prior(self) -> Tensor:
         """``(K,)`` class mix that is expected of the next batch."""
-        return self._follower.tracker.estimate.float()
+        return self._follower.target_prior.float()
 
     @property
     def alarm(self) -> bool:
@@ -92,17 +130,20 @@ class LabelShiftStream(nn.Module):
         return bool(self._follower.alarm.ringing)
 
     def forecast(self, level: float = 0.95) -> Forecast:
-        """As the wrapper's, for the present sets and the mix of the latest rows."""
+        """As the wrapper's, for the present sets, from the latest rows or the latest labels."""
         faults = self._check(always=True)
         forecast = forecast_present(self._follower, level)
         forecast.notes = (*faults, *forecast.notes)
         return forecast
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """The estimated mix over time, shaded where the alarm rang. Needs the ``plots`` extra."""
+        """The mix over time, the alarm, and the labels' coverage. Needs the ``plots`` extra."""
         from ..plots.internal import mix_over_time
 
-        return mix_over_time(self._follower.trace(), self._follower.correction.class_names, ax)
+        correction = self._follower.correction
+        alpha = correction.options.alpha
+        promised = None if isinstance(alpha, tuple) else 1 - alpha
+        return mix_over_time(self._follower.trace(), correction.class_names, promised, ax)
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         """Go on from a stream's state. The network that this stream shares is never changed.
@@ -136,8 +177,13 @@ class LabelShiftStream(nn.Module):
         self._guards = StreamGuards()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: x for name, x in super().__getstate__().items() if name != "_guards"}
+        return pickled_module(state, "_follower", pickled_follower(self._follower))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_guards": StreamGuards(), **state})  # release 0.2.0 had none
+        state = unpickled_module(state, LabelShiftStream, "_follower", unpickled_follower)
+        super().__setstate__(state | {"_guards": StreamGuards()})
 
     def __copy__(self) -> "LabelShiftStream":
         """Share the network, and go on separately."""

@@ -86,10 +86,30 @@ class Thresholds(Running):
         )
 
     def at(self, mix: Tensor, alpha: float) -> Tensor:
-        """``(K,)`` thresholds on the score's internal scale. The mix may sum to about 1."""
-        from_top = (mix.index_select(0, self._labels) * self._masses).cumsum(dim=0)
-        spare = (alpha * from_top[-1]).addcmul(mix, self._own_masses, value=alpha - 1)
+        """``(K,)`` thresholds on the score's internal scale."""
+        return _quantiles(self._scores, *self._masses_at(mix), alpha)
+
+    def joined(self, mix: Tensor, level: Tensor, scores: Tensor, worth: float) -> Tensor:
+        """As ``at``, with labelled target rows' ``scores``; the source counts as ``worth`` rows."""
+        masses, own = self._masses_at(mix)
+        masses = torch.cat([masses * worth, masses.new_ones(len(scores))])
+        # The test point is like a source row or a labelled one, by their shares of the mass.
+        own = own * worth + len(scores) / (len(scores) + worth)
+        scores, order = sorted_with_order(-torch.cat([self._scores, scores]))
+        cutoffs = _quantiles(-scores, masses.index_select(0, order), own, level)
+        return cutoffs.masked_fill_(level <= 0, torch.inf)
+
+    def _masses_at(self, mix: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the rows, and of a test point of each class."""
+        own = mix * self._own_masses
         if self._companions.numel():  # the test point comes with its group
-            spare -= (1 - alpha) * (self._companions @ mix.square() + self._mixed_companions)
-        ranks = torch.searchsorted(from_top[:-1], spare, right=True)
-        return self._scores.index_select(0, ranks).masked_fill_(spare < 0, torch.inf)
+            own = own + (self._companions @ mix.square() + self._mixed_companions)
+        return mix.index_select(0, self._labels) * self._masses, own
+
+
+def _quantiles(scores: Tensor, masses: Tensor, own: Tensor, alpha: float | Tensor) -> Tensor:
+    """The rows above a threshold, and the test point, may hold ``alpha`` of the mass with it."""
+    from_top = masses.cumsum(dim=0)
+    spare = alpha * (from_top[-1] + own) - own
+    ranks = torch.searchsorted(from_top[:-1], spare, right=True)
+    return scores.index_select(0, ranks).masked_fill_(spare < 0, torch.inf)

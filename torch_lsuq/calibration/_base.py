@@ -39,6 +39,11 @@ class Calibrator(Deriving):
     def is_fitted(self) -> bool:
         return own_buffers(self)["_weights"].numel() > 0
 
+    @property
+    def relative_weights(self) -> Tensor:
+        """Those of the last ``reweight``, over the largest."""
+        return self._weights
+
     def check_classes(self, num_classes: int) -> None:
         """Refuse a number of classes that this calibrator cannot hold."""
 

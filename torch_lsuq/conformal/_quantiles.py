@@ -100,6 +100,16 @@ class Quantiles(Deriving):
         return self._logits
 
     @property
+    def cutoffs(self) -> Tensor:
+        """The thresholds, on the internal scale."""
+        return self._cutoffs
+
+    @property
+    def offsets(self) -> Tensor:
+        """What a score that moves with the weights adds to the logits."""
+        return self._log_weights
+
+    @property
     def weight_range(self) -> WeightRange:
         """The weights behind the thresholds."""
         draws = PosteriorDraws.without_drift(self._mixes) if self._mixes.numel() else None

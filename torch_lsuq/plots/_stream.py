@@ -1,4 +1,4 @@
-"""A stream's class mix over time."""
+"""A stream's class mix and coverage over time."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from .._stream import Trace
 from .._utils.tensors import cpu_by_default
+from ._style import PROMISE
 
 # Okabe and Ito's colours, without the vermilion, which marks the alarm.
 _LINES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999933")
@@ -16,7 +17,9 @@ _ALARM = "#D55E00"
 
 
 @cpu_by_default
-def mix_over_time(trace: Trace, class_names: Sequence[str], ax: Axes | None = None) -> Figure:
+def mix_over_time(
+    trace: Trace, class_names: Sequence[str], promised: float | None, ax: Axes | None = None
+) -> Figure:
     """A line for each of the classes that were ever commonest, and a band where the alarm rang."""
     if ax is None:
         from matplotlib import pyplot
@@ -37,6 +40,8 @@ def mix_over_time(trace: Trace, class_names: Sequence[str], ax: Axes | None = No
     ]
     ax.set(xlabel="rows seen", ylabel="estimated share", title="Class mix over time")
     ax.set(xlim=(0, max(1, edges[-1])), ylim=(0, None))
+    if trace.labelled.any():
+        _draw_coverage(ax, trace, promised)
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     ax.spines[["top", "right"]].set_visible(False)
     handles = [*ax.get_lines(), *bands[:1]]
@@ -44,3 +49,23 @@ def mix_over_time(trace: Trace, class_names: Sequence[str], ax: Axes | None = No
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)
     return ax.figure.figure
+
+
+def _draw_coverage(ax: Axes, trace: Trace, promised: float | None) -> None:
+    """The share of all labels so far that were in their sets, by when they came."""
+    labels, covered = trace.labelled.cumsum(dim=0).numpy(), trace.covered.cumsum(dim=0).numpy()
+    some = labels > 0
+    shares = covered[some] / labels[some]
+    ax.plot(
+        trace.ends.numpy()[some],
+        shares,
+        color="0.25",
+        linewidth=2.5,
+        marker="o",
+        markevery=[-1],
+        clip_on=False,
+        label=f"coverage so far: {shares[-1]:.3f}\nof {labels[-1]:,.0f} labels",
+    )
+    if promised is not None:
+        ax.axhline(promised, label=f"1 - alpha = {promised:g}", **PROMISE)
+    ax.set(ylabel="share", title="Class mix and coverage over time", ylim=(0, 1.02))

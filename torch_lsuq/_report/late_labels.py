@@ -1,0 +1,46 @@
+"""A stream's forecast from its latest labelled rows, which assumes nothing of the shift."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine import Correction
+from .._stats import Sample, as_floats
+from ..functional.internal import per_class_levels
+from .figures import Estimate, Record, labelled_figures
+from .forecast import Forecast
+from .outcomes import Predict, outcomes
+
+
+def forecast_from_late_labels(
+    correction: Correction,
+    rows: Sample,
+    foretold: Tensor,
+    predict: Predict,
+    mix: Tensor,
+    level: float,
+    basis: str,
+) -> Forecast:
+    """``predict`` gives the sets. ``foretold`` are the rows' out-of-sample probabilities."""
+    assert rows.labels is not None
+    conformal, size = correction.conformal, correction.num_classes
+    with torch.no_grad():
+        for_sets = outcomes(predict, rows, conformal.scorer.uses_draws)
+    errors = as_floats(foretold)
+    predicted = errors.argmax(axis=1)
+    errors[np.arange(len(errors)), for_sets.labels] -= 1
+    for_probs = for_sets._replace(predicted=predicted, brier=np.square(errors).sum(1).clip(0, 2))
+    always = np.isposinf(as_floats(conformal.thresholds))
+    figures = labelled_figures(Record(for_probs, for_probs, always, np.zeros(size)), level)
+    _, low, high = figures["class_mix"]
+    mix = mix.cpu().to(low)
+    return Forecast(
+        figures | {"class_mix": Estimate(mix, low.minimum(mix), high.maximum(mix))},
+        level=level,
+        class_names=correction.class_names,
+        promised=1 - per_class_levels(correction.options.alpha, size),
+        basis=basis,
+        notes=[
+            "The figures hold if those rows were chosen at random, and little has changed since."
+        ],
+    )
