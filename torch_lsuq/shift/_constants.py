@@ -15,7 +15,7 @@ CHANCE_OF_EVEN = 0.8
 CHANCE_OF_MILD, CHANCE_OF_MILD_IN_DRAWS = 0.95, 0.01
 
 # The prior on drift: none, or with this chance a variance t that is log-uniform over the grid.
-CHANCE_OF_DRIFT = 0.2
+CHANCE_OF_DRIFT = 0.25
 DRIFTS = tuple(2.0**power for power in range(-9, 3))
 
 # The share of drift's variance that is no smooth tilt of the logits.
@@ -25,7 +25,7 @@ ROUGH_SHARE = 0.3
 MIMICRY = 30.0
 
 # The labels drift too, unseen: their intraclass correlation has the odds HIDDEN_DRIFT * t.
-HIDDEN_DRIFT = 2.0
+HIDDEN_DRIFT = 3.0
 
 # An estimator's weights stand while they are expected to lose under the first of these, in nats a
 # row. By the second they have given way to the posterior's.
