@@ -99,6 +99,14 @@ class Fitted(nn.Module):
             for name, tensor in tensors.items():
                 own_buffers(self)[name] = moved(tensor.detach(), device).clone()
 
+    def _adopt(self, device: torch.device, /, **tensors: Tensor) -> None:
+        """As ``_store``, for tensors that no one else holds. Copying large ones takes long."""
+        for name, tensor in tensors.items():
+            if tensor.device == device and not (tensor.is_inference() or tensor.requires_grad):
+                own_buffers(self)[name] = tensor
+            else:
+                self._store(device, **{name: tensor})
+
     def _require(self, buffer: Tensor) -> None:
         if not buffer.numel():
             raise RuntimeError(f"This {type(self).__name__} is not fitted. Call fit() first.")

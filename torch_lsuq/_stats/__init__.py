@@ -37,7 +37,7 @@ from .intervals import (
 )
 from .sample import Reservoir, Sample, pooled, reservoir_size
 from .scaling import Scaling, apply_scaling, fit_scaling, leave_one_out_bias
-from .solvers import Local, cholesky_root, matrix_condition, newton, nonnegative_solve
+from .solvers import Local, cholesky_root, gram, matrix_condition, newton, nonnegative_solve
 from .tallies import mean_confidence, share
 
 __all__ = [
@@ -75,6 +75,7 @@ __all__ = [
     "edges_of_sorted",
     "effective_sample_size",
     "fit_scaling",
+    "gram",
     "ids_of",
     "intraclass_correlation",
     "leave_one_out_bias",

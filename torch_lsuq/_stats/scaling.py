@@ -66,7 +66,7 @@ def fit_scaling(
 def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
     """Logits of the calibrated source posterior."""
     temperature, bias, floor = (part.to(logits.dtype).to(logits.device) for part in scaling)
-    return logits.log_softmax(dim=1).clamp_min(floor) / temperature + bias
+    return logits.log_softmax(dim=1).clamp_min_(floor).div_(temperature).add_(bias)
 
 
 def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
@@ -79,18 +79,25 @@ def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
     """
     assert scaled.labels is not None
     probs, labels = scaled.logits.softmax(dim=1), scaled.labels[:, None]
-    curvatures = probs * (1 - probs)
-    total = curvatures.sum(dim=0) * (fitted_rows / max(1, len(probs)))
-    residuals = probs.scatter_(1, labels, probs.gather(1, labels) - 1).neg_()
-    if scaled.groups is not None:
-        index = off_mps(scaled.groups).unique(return_inverse=True)[1]
-        residuals, curvatures = (
-            torch.zeros_like(x).index_add_(0, index, x)[index].to(total.device)
-            for x in map(off_mps, (residuals, curvatures))
-        )
-    steps = residuals.div_(curvatures.neg_().add_(total).clamp_min_(0).add_(_BIAS_PRECISION))
-    own = steps.gather(1, labels).clamp(0, 2)
-    return steps.clamp_(-2, 0).scatter_(1, labels, own)
+    chunks = row_chunks(probs, copies=2)
+    total = (
+        sum((probs[x] * (1 - probs[x])).sum(dim=0) for x in chunks)
+        * fitted_rows
+        / max(1, len(probs))
+    )
+    for chunk in chunks if scaled.groups is None else [slice(None)]:
+        part, own = probs[chunk], labels[chunk]
+        curvatures = part * (1 - part)
+        residuals = part.scatter(1, own, part.gather(1, own) - 1).neg_()
+        if scaled.groups is not None:
+            index = off_mps(scaled.groups).unique(return_inverse=True)[1]
+            residuals, curvatures = (
+                torch.zeros_like(x).index_add_(0, index, x)[index].to(part.device)
+                for x in map(off_mps, (residuals, curvatures))
+            )
+        steps = residuals.div_(curvatures.neg_().add_(total).clamp_min_(0).add_(_BIAS_PRECISION))
+        torch.clamp(steps, -2, 0, out=part).scatter_(1, own, steps.gather(1, own).clamp(0, 2))
+    return probs
 
 
 def _gaps(logits: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._utils.messages import warn
 
 _LONGEST_STEP = 3.0
+_BLOCK = 128
 
 
 class Local(NamedTuple):
@@ -92,6 +93,22 @@ def nonnegative_solve(gram: Tensor, rhs: Tensor) -> Tensor:
         free[swap] = ~free[swap]
     warn("The weights' least-squares problem did not converge, so they are approximate.")
     return solution.clamp_min(0)
+
+
+def gram(rows: Tensor, scales: Tensor) -> Tensor:
+    """``X' diag(scales)**2 X`` in float64, without a copy of X.
+
+    Wide rows are multiplied in their own dtype, and only on one side of the diagonal.
+    """
+    size = rows.shape[1]
+    wide = size > _BLOCK * 2
+    total = rows.new_zeros(size, size, dtype=rows.dtype if wide else torch.float64)
+    for part, scale in zip(rows.split(2048), scales.split(2048), strict=True):
+        part = part.to(total.dtype) * scale[:, None].to(total.dtype)
+        for start in range(0, size, _BLOCK if wide else size):
+            block = slice(start, start + _BLOCK if wide else size)
+            total[block, start:].addmm_(part[:, block].T, part[:, start:])
+    return total.triu().double() + total.triu(1).T
 
 
 def cholesky_root(covariance: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ class TemperatureScaling(Calibrator):
 
     def scaled(self, logits: Tensor) -> Tensor:
         """Logits of the calibrated source posterior."""
-        log_probs = logits.log_softmax(dim=1).clamp_min(self._floor.to(logits))
+        log_probs = logits.log_softmax(dim=1).clamp_min_(self._floor.to(logits))
         return log_probs.div_(self.temperature.to(logits)).add_(self.bias.to(logits))
 
     def of_scaled(self, scaled: Tensor) -> Tensor:

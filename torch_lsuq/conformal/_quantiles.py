@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._parts import Deriving, all_or_nothing
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import sorted_with_order
+from .._utils.tensors import row_chunks, sorted_with_order
 from .._utils.torch_internals import own_buffers
 from ..functional.internal import per_class_levels, scores_at, weighted_ranks
 from ..shift.internal import PosteriorDraws
@@ -145,8 +145,10 @@ class Quantiles(Deriving):
 
     def _keep_sorted(self, rows: ScoredRows) -> None:
         ascending, order = sorted_with_order(rows.scores)
-        labels, groups, logits = (x.index_select(0, order) if x.numel() else x for x in rows[1:])
-        self._store(order.device, _scores=ascending, _labels=labels, _groups=groups, _logits=logits)
+        labels, groups, logits = (
+            x.index_select(0, order) if x.numel() else x.clone() for x in rows[1:]
+        )
+        self._adopt(order.device, _scores=ascending, _labels=labels, _groups=groups, _logits=logits)
 
     def apply_weights(self: _Self, weights: WeightRange) -> _Self:
         """As ``set_weights``, with a warning of labels that will be in every set."""
@@ -166,8 +168,12 @@ class Quantiles(Deriving):
             return
         weights = weights if self.rule.corrects else torch.ones_like(weights)
         self._store(self._scores.device, _log_weights=score.offsets(weights))
-        unused = self._logits.new_zeros(len(self._logits), 1)
-        scores = self._scorer.true_label(self._shifted(self._logits), self._labels, unused)
+        parts = []
+        for chunk in row_chunks(self._logits):
+            logits = self._shifted(self._logits[chunk])
+            unused = logits.new_zeros(len(logits), 1)
+            parts.append(self._scorer.true_label(logits, self._labels[chunk], unused))
+        scores = torch.cat(parts)
         self._keep_sorted(self.rows._replace(scores=scores))
 
     def set_thresholds(self, weights: WeightRange) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._stats import intraclass_correlation
+from .._utils.tensors import row_chunks
 
 # Under label shift either sample can estimate either mean's variance. Its own rows alone (as in
 # Wald's test) are too bold where they lack a rare value, and the other's alone (as in the score
@@ -36,11 +37,14 @@ class Contrast:
     def __init__(self, labels: Tensor, groups: Groups, features: Tensor) -> None:
         self.labels, self.class_rows = labels, labels.bincount().double()
         self._sizes = rows = [len(labels), len(features) - len(labels)]
-        on_source, on_target = features.split(rows)
-        sums = features.new_zeros(len(self.class_rows), features.shape[1])
-        means = sums.index_add_(0, labels, on_source) / self.class_rows[:, None]
-        self.gaps = means - (target_mean := on_target.mean(dim=0))
-        self.residuals = torch.cat([on_source - means[labels], on_target - target_mean])
+        # The target is one more class. Long sums by index need float64.
+        index = torch.cat([labels, labels.new_full(rows[1:], len(self.class_rows))])
+        sums = torch.zeros(len(self.class_rows) + 1, features.shape[1], dtype=torch.float64)
+        for chunk in row_chunks(features, copies=2):
+            sums.index_add_(0, index[chunk], features[chunk].double())
+        means = sums / index.bincount()[:, None]
+        self.gaps = means[:-1] - means[-1]
+        self.residuals = means.to(features).index_select(0, index).neg_().add_(features)
 
         source, target = (
             torch.arange(count) if ids is None else ids.unique(return_inverse=True)[1]
@@ -79,7 +83,7 @@ class Contrast:
         for_target = (1 - _OWN * (1 - self._target_leverage)) * target * theirs.mean() / ours
         for_source = (1 - _OWN) * like_source * (source @ ours) / theirs
         variances = [source * (_OWN * source + for_target), target * (_OWN * target + for_source)]
-        return (torch.cat(variances) * self._unshrink).sqrt()[:, None]
+        return (torch.cat(variances) * self._unshrink).sqrt()[:, None].to(self.residuals)
 
     def cluster_sums(self, weighted: Tensor) -> Tensor:
         """One row for each group. Of weighted residuals, their Gram matrix is the covariance."""

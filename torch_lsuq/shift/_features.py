@@ -34,9 +34,9 @@ class Features(NamedTuple):
     logits: Tensor
 
     def joined(self) -> Tensor:
-        """``(N, D)`` standardised columns in float64, with the logits last."""
+        """``(N, D)`` standardised columns, with the logits last."""
         columns = pooled_columns(self.probs), self.shape, self.logits
-        return standardized(torch.cat(columns, dim=1).double())
+        return standardized(torch.cat(columns, dim=1))
 
 
 def features_of(source: Sample, target: Tensor) -> Features:
@@ -45,7 +45,7 @@ def features_of(source: Sample, target: Tensor) -> Features:
     size = gaps.shape[1]
     prior = source.labels.bincount(minlength=size).float() + 0.5
     probs = rebalanced(gaps.softmax(dim=1).add_(1e-15), prior / prior.sum(), len(source.labels))
-    runner_up = gaps.scatter(1, gaps.argmax(dim=1, keepdim=True), -torch.inf).amax(dim=1)
+    runner_up = gaps.topk(2, dim=1).values[:, 1]
     confidence, depth = _ranks(-runner_up), gaps.mean(dim=1, keepdim=True)
     centred, shape = gaps.sub_(depth), [confidence, confidence**2]
     if size > 2:
@@ -79,8 +79,8 @@ def pooled_columns(values: Tensor) -> Tensor:
 
 
 def _gaps_below_top(logits: Tensor) -> Tensor:
-    """Each logit less its row's largest: finite, in float32, and on a moderate scale."""
-    gaps = logits - logits.amax(dim=1, keepdim=True)
+    """Each logit less its row's largest: finite, float32 and moderate. It overwrites them."""
+    gaps = logits.sub_(logits.amax(dim=1, keepdim=True))
     some = gaps[:: 1 + gaps.numel() // 2**16]
     some = -some[(some < 0) & some.isfinite()]
     typical = float(some.median()) if len(some) else 1.0
@@ -91,16 +91,15 @@ def _gaps_below_top(logits: Tensor) -> Tensor:
 def rebalanced(probs: Tensor, mix: Tensor, rows: int | None = None) -> Tensor:
     """Positive ``probs``, reweighted so that the mean of the first ``rows`` is near ``mix``."""
     first, weights = probs[:rows], torch.ones_like(mix)
-    for _ in range(10):  # iterative proportional fitting
+    for _ in range(6):  # iterative proportional fitting
         weights = mix / ((first @ weights).reciprocal() @ first)
         weights = (weights / weights.max()).clamp_min(1e-15)
     return reweighted(probs, weights)
 
 
 def standardized(values: Tensor) -> Tensor:
-    """Columns of mean 0 and deviation 1. One that varies only by rounding becomes 0."""
-    values = values - values.mean(dim=0)
-    deviations = values.square().mean(dim=0).sqrt()
+    """Give the columns mean 0 and deviation 1, in place. One that hardly varies becomes 0."""
+    deviations = values.sub_(values.mean(dim=0)).square().mean(dim=0).sqrt()
     return values.mul_(torch.where(deviations > 1e-5, 1 / deviations, 0))
 
 

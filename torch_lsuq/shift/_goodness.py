@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats import Array, cholesky_root
+from .._stats import Array, cholesky_root, gram
 from . import _constants as constants
 from ._contrast import Contrast, Groups
 from ._features import Features, pooled_columns, rebalanced
@@ -56,7 +56,7 @@ def goodness_of_fit(
     mix, like_source = _mix_and_likeness(features.probs[rows:], present, mix, contrast.class_rows)
     scales = contrast.scales(mix, like_source)
     errors = contrast.cluster_sums(contrast.residuals * scales)
-    noise = errors.T @ errors
+    noise = gram(errors, torch.ones_like(errors[:, 0]))
     noise.diagonal().add_(1e-6 * noise.diagonal().mean() + 1e-12)  # features may repeat others
 
     # A ridge regression on the class means, under so wide a prior that it nearly projects them out.
@@ -72,7 +72,9 @@ def goodness_of_fit(
     head = slice(classes + 1)
     unexplained = torch.cholesky_inverse(cholesky_root(covariance[head, head]))[-1]
     statistic = (mix @ gaps[:, head] @ unexplained) ** 2 / unexplained[-1]
-    of_confidence = _f_tails(statistic[None], (errors[:, head] @ unexplained)[:, None], classes)[0]
+    of_confidence = _f_tails(
+        statistic[None], (errors[:, head].double() @ unexplained)[:, None], classes
+    )[0]
     found = GoodnessOfFit(
         _p_value_of_no_shift(columns[:, :classes], rows, groups),
         min(
@@ -112,9 +114,8 @@ def _drift_chances(
     random tilt of the whitened logits z so has the covariance that z explains of the scatter W.
     """
     labels, prior = contrast.labels, contrast.class_rows / contrast.class_rows.sum()
-    shares = ((mix + prior) / 2 / contrast.class_rows)[labels, None]
-    scaled = contrast.residuals[: len(labels)] * shares.sqrt()
-    drift = scatter = scaled.T @ scaled
+    shares = ((mix + prior) / 2 / contrast.class_rows)[labels]
+    drift = scatter = gram(contrast.residuals[: len(labels)], shares.sqrt())
     if logit_columns:
         cross = scatter[-logit_columns:]
         own = cross[:, -logit_columns:] + 1e-4 * torch.eye(logit_columns)
@@ -153,7 +154,7 @@ def _f_tails(statistics: Tensor, errors: Tensor, fitted: int = 0) -> Array:
     """
     from scipy.special import fdtrc
 
-    squares = errors.square()
+    squares = (errors / errors.abs().amax(dim=0)).square_()
     freedom = (3 * squares.sum(dim=0) ** 2 / squares.square_().sum(dim=0)).nan_to_num(torch.inf)
     freedom = (freedom.clamp_max(len(errors) - 2) - fitted).clamp_min(1)
-    return fdtrc(1, freedom.numpy(), statistics.numpy())
+    return fdtrc(1, freedom.double().numpy(), statistics.numpy())

@@ -22,7 +22,7 @@ from ._source import SourceModel
 MOST_CLASSES_FOR_DRAWS = 2000  # they take K x K matrices
 DRAWS = 1000
 # Rows beyond these add time to the test, and little power.
-_MOST_TESTED_CELLS, _MOST_TESTED_ROWS = 2**22, 50_000
+_MOST_TESTED_CELLS, _MOST_TESTED_ROWS = 2**21, 50_000
 
 
 class PosteriorDraws(NamedTuple):

@@ -13,7 +13,7 @@ from .._stats import cholesky_root
 from . import _constants as constants
 from ._likelihood import Likelihood
 
-_CELLS, _STEPS, _DAMPING = 48, 6, 0.6
+_CELLS, _STEPS, _DAMPING = 32, 4, 0.75
 _REACH = 6  # of a share's grid, in its cavity's deviations
 
 

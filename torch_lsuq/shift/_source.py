@@ -21,7 +21,6 @@ from .._stats import (
 )
 from .._utils.messages import quietly, warn
 from .._utils.tensors import in_float64, row_chunks
-from .._utils.torch_internals import own_buffers
 from ..functional.internal import confusion_condition
 
 _MOST_CLASSES_FOR_CONDITION, _MOST_CLASSES_TO_WARN = 1500, 300  # it takes K**3 steps
@@ -67,15 +66,9 @@ class SourceModel(Deriving):
             self._store(device, _scaling=torch.cat([temperature[None], floor[None], bias]))
         rows = pooled([part.sample for part in parts], reservoir_size(size))
         self._store(device, calibrates=rows["part"] == 1)
-        self._keep(device, Sample.of(rows))
+        kept = {f"_{name}": rows[name] for name in Sample._fields if name in rows}
+        self._adopt(device, **kept)
         self._fits()  # so that forks share what is worked out later
-
-    def _keep(self, device: torch.device, sample: Sample) -> None:
-        for name, column in zip(("_logits", "_labels", "_groups"), sample, strict=True):
-            if column is not None and column.is_inference():
-                self._store(device, **{name: column})
-            elif column is not None:  # it is new memory, and may be large
-                own_buffers(self)[name] = column
 
     @property
     def sample(self) -> Sample | None:
@@ -100,8 +93,15 @@ class SourceModel(Deriving):
 
     def probs(self, logits: Tensor) -> Tensor:
         """The scaled model's probabilities for the source: positive, float32, on the CPU."""
-        scaled = apply_scaling(logits.cpu(), self._fits().scaling)
-        return scaled.softmax(dim=1).float().clamp_min_(1e-15)
+        logits, scaling = logits.cpu(), self._fits().scaling
+        probs = torch.empty_like(logits, dtype=torch.float32)
+        for chunk in row_chunks(logits, copies=2):
+            torch.clamp_min(
+                apply_scaling(logits[chunk], scaling).softmax(dim=1).float(),
+                1e-12,
+                out=probs[chunk],
+            )
+        return probs
 
     def condition(self) -> float:
         """The condition number of the confusion matrix; NaN where it would be dear."""
