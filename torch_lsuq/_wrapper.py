@@ -52,9 +52,10 @@ from .shift.internal import EstimatorOption
 class LabelShiftUQ(nn.Module):
     """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
 
-    Coverage is finite-sample with known weights, ``method="label-conditional"`` or
-    ``method="robust"``, and asymptotic with estimated weights. A module runs in evaluation mode
-    and gets its own flags back; a plain function is called as it is.
+    Coverage is finite-sample with a known prior or weights, with labelled target rows, and with
+    the methods "label-conditional", "macro" and "robust". It is asymptotic with an estimated mix.
+    A module runs in evaluation mode and gets its own flags back; a plain function is called as it
+    is.
 
     Args:
         model: a trained classifier. With ``None``, the inputs are its outputs, already computed.
@@ -63,8 +64,9 @@ class LabelShiftUQ(nn.Module):
             ``estimator="moments"``, ``calibration="scaling"``, ``folds=5``. A given option wins.
         confidence: the chance that this very calibration covers at least ``1 - alpha``. Without
             it, coverage is right on average, and about half of all calibrations fall a bit short.
-        method: "weighted" (Theorem 2), "label-conditional", "standard" (ignores the shift) or
-            "robust" (the worst case over all weights that the data allow).
+        method: "weighted" (Theorem 2), "label-conditional" (each class is covered), "macro" (the
+            classes are, on average), "standard" (ignores the shift) or "robust" (the worst case
+            over all weights that the data allow).
         score: "aps" (the paper's), "lac", "raps", "saps", "adapted" (smallest sets; keeps the
             calibration logits), a :class:`RAPS` or :class:`SAPS`, or ``score(logits, u)``.
         randomized: ``True`` (scheme 1), ``False`` (u = 0) or "except-top" (scheme 2).
@@ -72,7 +74,8 @@ class LabelShiftUQ(nn.Module):
         tie_break: "shared" (tied labels get one score) or "random" (Appendix B.1).
         estimator: "bbse-soft", "bbse-hard", "rlls", "mlls", "moments", a :class:`BBSE`,
             :class:`RLLS` or :class:`MLLS`, or ``estimator(source_logits, labels, target_logits)``.
-        folds: cross-fit, so that every source row serves both the weights and the thresholds.
+        folds: any number from 2 lets every source row serve both the scaling and the thresholds.
+            Each row is then left out of its own scaling, so the number does not matter.
         calibration: "binning", "classwise", "scaling", ``None`` (the model's softmax), or "auto",
             which bins when the calibration part averages 50 rows a class and else scales.
         bins: the number of bins; by default it grows with the data.

@@ -31,6 +31,8 @@ def adapt(
     """
     source, posterior, origin = correction.source, correction.posterior, ORIGINS[argument]
     require(correction, argument)
+    if labelled is not None:
+        require(correction, "labelled")
     correction.labelled.hand_back(correction.conformal)
     if isinstance(origin, Known):
         posterior.take_known(source, origin, value)
@@ -132,7 +134,7 @@ def allowed_weights(correction: Correction) -> WeightRange:
     if conformal.rule.uses_weights and options.confidence:
         require(correction, "confidence")
         draws = posterior.draws(source)
-    return WeightRange(carried, carried, draws=draws)
+    return WeightRange(carried, carried, draws=draws, stratified=conformal.rule.uses_weights)
 
 
 @cpu_by_default

@@ -234,7 +234,7 @@ def _warn_of_rare_classes(rows: Tensor, void: int | None) -> None:
         warn(
             f"Absent from the source: {name_classes(absent)}. The weight of such a class "
             "cannot be estimated. It is covered only by joining every set, which it does with "
-            "method='label-conditional', or with a known prior that gives it mass."
+            "method='macro', or with a known prior that gives it mass."
         )
     if rare.any():
         warn(

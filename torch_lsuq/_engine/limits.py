@@ -49,7 +49,7 @@ LIMITS = (
         f"method='robust' and more than {MOST_CLASSES_FOR_BOUNDS} classes",
         _is_robust,
         f"Weights can be bounded from data for at most {MOST_CLASSES_FOR_BOUNDS} classes. Use "
-        "method='label-conditional', or give a known prior_range or weight_range.",
+        "method='macro', or give a known prior_range or weight_range.",
         above_classes=MOST_CLASSES_FOR_BOUNDS,
     ),
     Limit(
@@ -89,6 +89,12 @@ LIMITS = (
         "It kept no sample of the source's outputs. Calibrate again, or adapt to a known prior or "
         "known weights.",
         RuntimeError,
+    ),
+    Limit(
+        ("labelled",),
+        "method='macro'",
+        lambda x: x.options.method == "macro",
+        "Calibrate on the labelled target rows instead, or use method='weighted'.",
     ),
     Limit(
         ("p_values()",),

@@ -9,6 +9,7 @@ from .._stats import Guarantee, Kind, design_effect
 from .._utils.messages import quietly
 from .._utils.tensors import cpu_by_default, in_float64
 from ..calibration import HistogramBinning
+from ..conformal import ConformalPredictor
 from ..conformal.internal import Need
 from ..functional.internal import MOST_CLASSES_FOR_BOUNDS, certificate
 from ..shift.internal import MOST_CLASSES_FOR_DRAWS
@@ -41,6 +42,12 @@ def _from_source(correction: Correction) -> Guarantee:
     found = conformal.rule.guarantee(origin)
     if origin.estimated and conformal.rule.needs is Need.MEAN and not _consistent(correction):
         found = found.assuming("the estimator is consistent")
+    if (
+        conformal.weight_range.stratified
+        and not origin.estimated
+        and _has_uncounted_mass(conformal)
+    ):
+        found = found.weakened(Kind.ASYMPTOTIC, "some classes have no calibration row")
     if correction.score_moves and correction.crossed:
         found = found.weakened(Kind.ASYMPTOTIC, "the score is cross-fitted")
     elif correction.score_moves and origin.estimated and conformal.rule.corrects:
@@ -48,6 +55,13 @@ def _from_source(correction: Correction) -> Guarantee:
     if conformal.groups is not None:
         found = found.weakened(Kind.ASYMPTOTIC, "the number of groups grows")
     return found
+
+
+def _has_uncounted_mass(conformal: ConformalPredictor) -> bool:
+    """Whether a class of the target has no row, and yet is not in every set."""
+    weights = conformal.weight_range.lower
+    rows = conformal.labels.bincount(minlength=len(weights))
+    return bool(((rows == 0) & (weights > 0) & conformal.thresholds.isfinite()).any())
 
 
 def _consistent(correction: Correction) -> bool:

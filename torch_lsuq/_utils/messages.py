@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 _LIBRARY_FOLDERS = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+_ROWS_FOR_OWN_THRESHOLD = 20  # twice the fewest that give one at alpha = 0.1
 _quiet = ContextVar("quiet", default=False)
 
 
@@ -45,3 +46,12 @@ def name_classes(mask: Tensor) -> str:
     if len(marked) == 1:
         return f"class {shown}"
     return f"classes {shown}" + (f" and {len(marked) - 8} more" if len(marked) > 8 else "")
+
+
+def method_without_weights(class_rows: Tensor) -> str:
+    """The one to advise. Label-conditional sets are huge unless every class has enough rows."""
+    return (
+        "method='label-conditional'"
+        if class_rows.min() >= _ROWS_FOR_OWN_THRESHOLD
+        else "method='macro'"
+    )

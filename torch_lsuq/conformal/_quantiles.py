@@ -12,7 +12,7 @@ from .._utils.torch_internals import own_buffers
 from ..functional.internal import per_class_levels, scores_at, weighted_ranks
 from ..shift.internal import PosteriorDraws
 from ._on_target import rule_on_target
-from ._rules import RULES, Rule, WeightRange
+from ._rules import RULES, STRATIFIED, Rule, Stratified, WeightRange
 from ._scorer import Scorer
 from ._shortage import Shortage
 
@@ -54,7 +54,9 @@ class Quantiles(Deriving):
     def rule(self) -> Rule:
         """The part that ``method`` names."""
         rule = RULES[self._method]
-        return rule_on_target(rule, self.groups) if self.on_target else rule
+        if self.on_target:
+            return rule_on_target(rule, self.groups)
+        return STRATIFIED if self.notes.get("stratified") else rule
 
     @property
     def on_target(self) -> bool:
@@ -115,7 +117,9 @@ class Quantiles(Deriving):
         draws = PosteriorDraws.without_drift(self._mixes) if self._mixes.numel() else None
         if draws is not None and self._drifts.numel():
             draws = draws._replace(drifts=self._drifts)
-        return WeightRange(self._lower, self._upper, float(self._delta), draws)
+        return WeightRange(
+            self._lower, self._upper, float(self._delta), draws, self.rule is STRATIFIED
+        )
 
     def fit_scores(
         self,
@@ -166,7 +170,7 @@ class Quantiles(Deriving):
         score = self._scorer.score
         if not score.moves_with_weights:
             return
-        weights = weights if self.rule.corrects else torch.ones_like(weights)
+        weights = self.rule.score_weights(weights, self._labels)
         self._store(self._scores.device, _log_weights=score.offsets(weights))
         parts = []
         for chunk in row_chunks(self._logits):
@@ -181,7 +185,8 @@ class Quantiles(Deriving):
         if not self.rule.corrects:
             ones = torch.ones_like(weights.lower)
             weights = WeightRange(ones, ones)
-        device, (lower, upper, delta, draws) = self._scores.device, weights
+        device, (lower, upper, delta, draws, stratified) = self._scores.device, weights
+        self.notes = self.notes | {"stratified": stratified}
         mixes, drifts = draws or (lower[:0], lower[:0])
         self._store(device, _mixes=mixes.float(), _drifts=drifts.float())
         self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
@@ -229,9 +234,8 @@ class Quantiles(Deriving):
     def confidence_is_exact(self) -> bool:
         """Whether the law of order statistics gives ``confidence``, with no resampling."""
         equal = bool((self._lower == self._upper[0]).all() and self._lower.equal(self._upper))
-        return self.groups is None and (
-            not self.rule.uses_weights or (equal and not self._mixes.numel())
-        )
+        plain = equal and not self._mixes.numel() and not isinstance(self.rule, Stratified)
+        return self.groups is None and (self.rule.per_class or plain)
 
     def shortage(self, ranks: Tensor) -> Shortage | None:
         """The classes that these ranks put in every set for want of rows, if any."""

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .._stats import AT_THE_SOURCE, Guarantee, Kind, companion_share, companion_share_by_class
+from .._utils.messages import method_without_weights
+from .._utils.tensors import in_float64
 from ..functional.internal import (
     label_conditional_p_values,
     label_conditional_ranks,
@@ -29,12 +31,13 @@ class WeightRange(NamedTuple):
     upper: Tensor
     delta: float = 0.0
     draws: PosteriorDraws | None = None  # for confidence, unless the weights are known
+    stratified: bool = False  # they are a mix over the rows' own: see Stratified
 
 
 class Need(Enum):
     """What a rule reads of the posterior. With ``confidence``, ``MEAN`` reads its draws too."""
 
-    SOURCE = auto()  # it ignores the target, and even the score stays the source's
+    SOURCE = auto()  # it ignores the target, even for the score
     NOTHING = auto()  # its thresholds are right for any mix
     MEAN = auto()
     BOUNDS = auto()
@@ -62,6 +65,10 @@ class Rule(ABC):
     @abstractmethod
     def guarantee(self, origin: Origin) -> Guarantee:
         """What holds for a target that is known in this way."""
+
+    def score_weights(self, weights: Tensor, labels: Tensor) -> Tensor:
+        """The weights for a score that moves, given the target's."""
+        return weights if self.corrects else torch.ones_like(weights)
 
     def pac_ranks(
         self,
@@ -91,7 +98,8 @@ class Rule(ABC):
             return (
                 "the calibration rows are too few for so wide a range of weights. A class that "
                 f"may make up the whole target needs at least {rows_needed(alpha)} rows of its "
-                "own. Add rows, narrow the range, or use method='label-conditional'."
+                "own. Add rows, narrow the range, or use "
+                f"{method_without_weights(labels.bincount(minlength=len(short)))}."
             )
         mean_weight = float(weights.upper[labels].mean())
         if mean_weight == 0:
@@ -119,6 +127,83 @@ class Weighted(Rule):
 
     def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
         return weighted_p_values(labels, weights, rows_below)
+
+
+class Stratified(Weighted):
+    """For a given mix q: a row of class k has the mass ``q_k / n_k``, and so has the test row.
+
+    A label is kept while its own mass and that of the rows that score no lower exceed alpha. That
+    is finite-sample whatever mix the rows have; docs/guarantees.md has the proof. Theorem 2
+    compares the same sum with ``alpha * (1 + own mass)``, so it serves at a lower level.
+    """
+
+    def masses(self, labels: Tensor, weights: Tensor) -> Tensor:
+        """``(K,)`` masses of one row, which sum to 1 over the rows."""
+        weights = in_float64(weights)
+        return weights / weights[labels.to(weights.device)].sum().clamp_min(1e-300)
+
+    def ranks(self, labels: Tensor, weights: WeightRange, alpha: Tensor) -> Tensor:
+        masses = self.masses(labels, weights.lower)
+        return weighted_ranks(
+            labels, masses, alpha.to(masses.device) / (1 + masses.nan_to_num(posinf=0))
+        )
+
+    def p_values(self, labels: Tensor, weights: Tensor, rows_below: Tensor) -> Tensor:
+        masses = self.masses(labels, weights)
+        return (weighted_p_values(labels, masses, rows_below) * (1 + masses)).clamp_max(1)
+
+
+class Macro(Stratified):
+    """Coverage averaged over the classes: the even mix, whatever the target's is.
+
+    A class without rows joins every set. Where most have none, as in a language model's
+    vocabulary, the average is over the others.
+    """
+
+    needs = Need.SOURCE
+
+    def masses(self, labels: Tensor, weights: Tensor) -> Tensor:
+        rows = in_float64(labels.bincount(minlength=len(weights)))
+        masses = 1 / (rows * (rows > 0).sum())
+        return (
+            masses
+            if self.has_most_classes(labels, len(rows))
+            else masses.where(rows > 0, masses[rows > 0].max())
+        )
+
+    @staticmethod
+    def has_most_classes(labels: Tensor, num_classes: int) -> bool:
+        return 2 * len(labels.unique()) >= num_classes
+
+    def score_weights(self, weights: Tensor, labels: Tensor) -> Tensor:
+        return 1 / (in_float64(labels.bincount(minlength=len(weights))) + 1)
+
+    def guarantee(self, origin: Origin) -> Guarantee:
+        scope = "on average over the classes that have calibration rows, under any label shift"
+        return Guarantee(Kind.FINITE_SAMPLE, scope)
+
+    def pac_ranks(
+        self,
+        labels: Tensor,
+        groups: Tensor | None,
+        weights: WeightRange,
+        alpha: Tensor,
+        chance: float,
+    ) -> Tensor:
+        seen = in_float64(labels.bincount(minlength=len(alpha)) > 0)
+        even = PosteriorDraws.without_drift(seen[None] / seen.sum())
+        return mix_ranks(labels, groups, even, float(alpha[0]), chance)
+
+    def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        return super().companion_share(labels.cpu(), groups, self.masses(labels, weights).cpu())
+
+    def shortage(self, labels: Tensor, weights: WeightRange, short: Tensor, alpha: float) -> str:
+        rows = labels.bincount(minlength=len(short))
+        needed = math.ceil(1 / (alpha * int((rows > 0).sum())) - 1e-9)
+        return (
+            f"too few calibration rows. At alpha={alpha:g} a class needs at least {needed} of its "
+            f"own, and one has {int(rows[short].min())}. {_HALVES}"
+        )
 
 
 class Standard(Weighted):
@@ -185,7 +270,9 @@ RULES: dict[str, Rule] = {
     "label-conditional": LabelConditional(),
     "standard": Standard(),
     "robust": Robust(),
+    "macro": Macro(),
 }
+STRATIFIED = Stratified()  # what "weighted" becomes for a mix, rather than weights
 
 
 def rows_needed(alpha: float, weight_ratio: float = 1.0) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._stats import clopper_pearson
 from .._utils.checks import check_level
-from .._utils.messages import name_classes, warn
+from .._utils.messages import method_without_weights, name_classes, warn
 from .._utils.tensors import as_tensor, moved
 
 MOST_CLASSES_FOR_BOUNDS = 100
@@ -44,7 +44,7 @@ def require_boundable(num_classes: int) -> None:
         raise ValueError(
             f"Weights can be bounded from data for at most {MOST_CLASSES_FOR_BOUNDS} classes; got "
             f"{num_classes}, where K x K confidence intervals would be too wide to say anything. "
-            "Use method='label-conditional', or give a known prior_range or weight_range."
+            "Use method='macro', or give a known prior_range or weight_range."
         )
 
 
@@ -135,6 +135,7 @@ def solve_weight_bounds(
     unbounded = high.isinf() | ((low == 0) & (high * prior_high >= 1))
     problem = (
         f"The data cannot bound the weight of {name_classes(unbounded)}: any target share from 0 "
-        "to 1 fits. Add source rows, or use method='label-conditional', which needs no weights."
+        f"to 1 fits. Add source rows, or use {method_without_weights(top.class_rows // 2)}, which "
+        "needs no weights."
     )
     return low, high, problem if unbounded.any() else None

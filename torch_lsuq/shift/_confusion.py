@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._parts import MOST_CLASSES_FOR_MATRICES, Needs, Summary
 from .._utils.checks import check_choice, check_strength
-from .._utils.messages import warn
+from .._utils.messages import method_without_weights, warn
 from .._utils.tensors import in_float64
 from ..functional import bbse_weights, rlls_weights
 from ..functional.internal import confusion_condition
@@ -73,7 +73,8 @@ class ConfusionEstimator(Estimator):
             warn(
                 f"The confusion matrix is ill-conditioned (condition number "
                 f"{self.condition():.3g}): {cause}. The weights may be far off. "
-                "Add source rows, or use method='label-conditional', which needs no weights."
+                f"Add source rows, or use {method_without_weights(self._class_rows)}, which needs "
+                "no weights."
             )
 
 

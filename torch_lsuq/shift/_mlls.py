@@ -52,7 +52,7 @@ class MLLS(Estimator):
             warn(
                 f"With {target.num_classes:,} classes MLLS can use only {len(probs):,} of the "
                 "target's rows, so each weight is rough. Prefer a known prior, or "
-                "method='label-conditional'."
+                "method='macro'."
             )
         pseudo_count = self._pseudo_count * len(probs) / len(target)  # sampled like the real rows
         return mlls_weights(probs, self._mean_prediction, pseudo_count=pseudo_count)

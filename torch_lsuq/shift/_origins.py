@@ -171,10 +171,6 @@ class KnownPrior(Known):
         lower, upper = posterior.given
         return bounds_from_shares(source, lower, upper, delta)
 
-    @property
-    def guarantee_of_mean(self) -> Guarantee:
-        return self.guarantee_of_bounds.weakened(Kind.ASYMPTOTIC, "the source's mix is estimated")
-
 
 class KnownWeightRange(KnownWeights):
     name, is_range = "weight_range", True

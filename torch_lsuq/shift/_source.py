@@ -19,7 +19,7 @@ from .._stats import (
     pooled,
     reservoir_size,
 )
-from .._utils.messages import quietly, warn
+from .._utils.messages import method_without_weights, quietly, warn
 from .._utils.tensors import in_float64, row_chunks
 from ..functional.internal import confusion_condition
 
@@ -116,7 +116,8 @@ class SourceModel(Deriving):
             warn(
                 "The confusion matrix is ill-conditioned (condition number "
                 f"{self.condition():.3g}): the model hardly tells some classes apart, or they have "
-                "very few rows. The weights may be far off. method='label-conditional' needs none."
+                "very few rows. The weights may be far off. "
+                f"{method_without_weights(self.class_rows // 2)} needs none."
             )
 
     def _fits(self) -> "_Fits":
