@@ -13,6 +13,7 @@ from ._data import (
     OTHER_WEIGHTS,
     Ranks,
     Reader,
+    check_model,
     class_names_of,
     first_float_tensor,
     has_other_weights,
@@ -58,7 +59,8 @@ class LabelShiftUQ(nn.Module):
     is.
 
     Args:
-        model: a trained classifier. With ``None``, the inputs are its outputs, already computed.
+        model: a module, a function, a fitted scikit-learn classifier or a Hugging Face pipeline.
+            With ``None``, the inputs are its outputs, already computed.
         alpha: the share of misses allowed; one a class is allowed with "label-conditional".
         preset: "paper" (the defaults below) or "sharp", the best we know: ``score="adapted"``,
             ``estimator="moments"``, ``calibration="scaling"``, ``folds=5``. A given option wins.
@@ -105,7 +107,7 @@ class LabelShiftUQ(nn.Module):
     @with_preset
     def __init__(
         self,
-        model: Callable[..., Any] | None = None,
+        model: Any = None,
         *,
         alpha: float | Sequence[float] | Tensor = 0.1,
         preset: str = "paper",
@@ -132,8 +134,7 @@ class LabelShiftUQ(nn.Module):
         distributed: bool = True,
     ) -> None:
         super().__init__()
-        if model is not None and not callable(model):
-            raise TypeError(f"model must be a module, a function or None; got {model!r}.")
+        check_model(model, output_fn)
         options = Options(
             alpha=alpha,
             method=method,
@@ -360,9 +361,7 @@ class LabelShiftUQ(nn.Module):
         write_atomically(path, partial(torch.save, payload_of(self._calibrated())))
 
     @classmethod
-    def load(
-        cls, path: FilePath, model: Callable[..., Any] | None = None, **options: Any
-    ) -> "LabelShiftUQ":
+    def load(cls, path: FilePath, model: Any = None, **options: Any) -> "LabelShiftUQ":
         """Read a file from :meth:`save`, or the calibration in a checkpoint of the callback's.
 
         It never loads the model's weights, and warns if a module has other weights than it had.

@@ -94,3 +94,18 @@ def test_an_object_that_is_ignored_gets_a_word():
     x, y = examples("pixels", (4, 3))
     with pytest.warns(LabelShiftWarning, match="class 1 never counts.*mask > 0"):
         read(reader_of(layout="pixels", ignore_index=255), (x[:, :1], 255 * (y == 0)))
+
+
+@pytest.mark.parametrize("classes", [2, 3, 20])
+@pytest.mark.parametrize("gap", [1, 3])
+def test_scores_that_were_sorted(classes, gap):
+    x, y = populations.uniform(classes, 1000, gap)
+    with pytest.warns(LabelShiftWarning, match="descending order.*pipeline itself"):
+        read(reader_of(), (x.sort(descending=True).values, y))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rare_class_that_never_wins_is_no_sign_of_sorting(seed):
+    generator = torch.Generator().manual_seed(seed)
+    odds = (0.6 * torch.randn(2000, generator=generator) - 2.5).clamp_max(-0.01)
+    read(reader_of(), (odds, torch.bernoulli(odds.sigmoid(), generator=generator)))

@@ -1,6 +1,6 @@
 """Runs many cases in one set of processes, since starting them is what takes the time.
 
-python -m tests.distributed.launch FOLDER [fork] [ddp | torchrun]
+python -m tests.distributed.launch FOLDER [fork] [fsdp] [ddp | torchrun]
 """
 
 import json
@@ -17,7 +17,8 @@ import torch.distributed as dist
 
 from tests.distributed import wrapper_cases
 
-SIZES = {"torchrun": 2, "fork": 3, "ddp": 2}
+SIZES = {"torchrun": 2, "fork": 3, "fsdp": 2, "ddp": 2}
+FORKED = {"fork", "fsdp"}
 
 
 def cases(launcher):
@@ -28,8 +29,10 @@ def cases(launcher):
             wrapper_cases.uneven_and_empty_shards,
             wrapper_cases.an_error_on_one_rank_reaches_all,
         ]
-    from tests.distributed import trainer_cases
+    from tests.distributed import sharded_cases, trainer_cases
 
+    if launcher == "fsdp":
+        return sharded_cases.CASES
     if launcher == "ddp":  # the first trainer starts the other process
         return [trainer_cases.fit_then_test]
     return wrapper_cases.CASES + trainer_cases.CASES
@@ -57,21 +60,21 @@ def run_cases(launcher, folder):
     dist.destroy_process_group()
 
 
-def forked(rank, port, folder):
-    place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": SIZES["fork"], "MASTER_PORT": port}
+def forked(rank, launcher, port, folder):
+    place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": SIZES[launcher], "MASTER_PORT": port}
     os.environ.update({name: str(x) for name, x in place.items()}, MASTER_ADDR="127.0.0.1")
-    run_cases("fork", folder)
+    run_cases(launcher, folder)
 
 
 if __name__ == "__main__":
     folder, *launchers = sys.argv[1:]
     # Lightning starts its second process with the same arguments.
-    if "fork" in launchers and "LOCAL_RANK" not in os.environ:
-        cases("fork")  # imported once for all ranks
+    for launcher in [] if "LOCAL_RANK" in os.environ else sorted(FORKED.intersection(launchers)):
+        cases(launcher)  # imported once for all ranks
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         torch.multiprocessing.start_processes(
-            forked, (port, folder), SIZES["fork"], start_method="fork"
+            forked, (launcher, port, folder), SIZES[launcher], start_method="fork"
         )
-    for launcher in set(launchers) - {"fork"}:
+    for launcher in set(launchers) - FORKED:
         run_cases(launcher, folder)

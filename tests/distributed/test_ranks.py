@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
 
 
-@pytest.mark.parametrize("launchers", [["torchrun"], ["fork", "ddp"]], ids=" and ".join)
+@pytest.mark.parametrize("launchers", [["torchrun"], ["fork", "fsdp", "ddp"]], ids=" and ".join)
 def test_every_case_passes_on_every_rank(launchers, tmp_path):
     start = [*TORCHRUN, f"--nproc-per-node={SIZES['torchrun']}"] if "torchrun" in launchers else []
     command = [sys.executable, *start, "-m", "tests.distributed.launch", str(tmp_path), *launchers]

@@ -239,9 +239,9 @@ def an_error_on_one_rank_reaches_every_trainer(rank, size):
 
 
 @case
-def sharding_strategies_are_refused(rank, size):
-    strategy = pl.strategies.ModelParallelStrategy(size, 1)
+def tensor_parallelism_is_refused(rank, size):
+    strategy = pl.strategies.ModelParallelStrategy(1, size)
     module = sensible()
     module.configure_model = lambda: None
-    with pytest.raises(RuntimeError, match="FSDP.*not supported"):
+    with pytest.raises(RuntimeError, match="tensor_parallel_size.*not supported"):
         make_trainer(size, attached(), strategy=strategy).fit(module, train())

@@ -262,7 +262,7 @@ def metrics_sync_with_an_empty_rank(rank, size):
 
 
 @case
-def sharded_models_are_refused(rank, size):
+def other_sharding_is_refused(rank, size):
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
     from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
@@ -270,10 +270,10 @@ def sharded_models_are_refused(rank, size):
     mesh = init_device_mesh("cpu", (size,))
     for model in (
         FullyShardedDataParallel(Network(), device_id=torch.device("cpu")),
-        fully_shard(Network(), mesh=mesh),
+        fully_shard(Network(), mesh=mesh).head,
         parallelize_module(Network(), mesh, {"head": ColwiseParallel()}),
     ):
-        with pytest.raises(RuntimeError, match="FSDP.*not supported.*model=None"):
+        with pytest.raises(RuntimeError, match="not supported.*FSDP2.*model=None"):
             LabelShiftUQ(model).calibrate(whole(SOURCE))
 
 

@@ -9,7 +9,7 @@ from torch.utils.data import Dataset, IterableDataset
 
 from .._utils.arrays import as_array, is_array, shape_of
 from .._utils.messages import warn
-from .forms import are_rows, form_of, holds_numbers, is_record, is_sequence, stacked
+from .forms import are_images, are_rows, form_of, holds_numbers, is_record, is_sequence, stacked
 from .options import Reading, Seen
 
 LABEL_KEYS = ("labels", "label", "target", "y")
@@ -74,7 +74,7 @@ def _is_inputs(items: Any, seen: Seen) -> bool:
     if known is not None and form_of(items[0] if items else None) == known:
         return False
     plain_table = isinstance(items, list) and holds_numbers(items) and form in ("array1", "array2")
-    return form == "list of text" or plain_table
+    return form == "list of text" or are_images(items) or plain_table
 
 
 def _is_one_pair(items: list[Any]) -> bool:
@@ -87,6 +87,8 @@ def _is_one_pair(items: list[Any]) -> bool:
         if shape_of(first) != shape_of(second) or _is_floating(second):
             return False
         return _is_floating(first) or _is_mask_of(first, second)
+    if are_images(first):
+        return other in ("array1", "list of text") and len(first) == len(second)
     if other != "array1" or not (own in ("list of text", "mapping") or own.startswith("array")):
         return False
     if own != "mapping" and (own in ("array0", "array1") or shape_of(first)[0] != len(second)):
@@ -149,6 +151,8 @@ def split(batch: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Parts:
         return Parts((stacked(batch),), {})
     if not labelled and _is_inputs(batch, seen):
         return Parts((batch,), {})
+    if are_images(batch):
+        return Parts((batch,), {})
     if len(batch) == 1:
         return _with_batch_dimension(batch[0], seen, None)
     if form_of(batch) == "list of text" and (len(batch) > 2 or seen.get("form") != "text"):
@@ -168,7 +172,7 @@ def _split_with(batch_fn: Callable[[Any], Any], batch: Any) -> Parts:
         return Parts((), dict(inputs), labels)
     several = isinstance(inputs, tuple) and is_sequence(inputs)
     # A loader collates texts into a tuple.
-    if several and form_of(inputs) == "list of text":
+    if several and (form_of(inputs) == "list of text" or are_images(inputs)):
         return Parts((inputs,), {}, labels)
     return Parts(inputs if several else (inputs,), {}, labels)
 

@@ -1,7 +1,6 @@
 """Keeping the processes of a ``torch.distributed`` group in step."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,7 +11,8 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .._utils.torch_internals import behind_fabric
-from .models import first_float_tensor
+from .models import first_float_tensor, patched
+from .sharded import check_sharding
 
 _T = TypeVar("_T")
 
@@ -76,17 +76,17 @@ class Ranks:
         return results[0]
 
 
-Group = Ranks  # its earlier name, which clashes with groups of dependent rows
-
-
 @contextmanager
 def as_one_model(ranks: Ranks, module: nn.Module | None) -> Iterator[None]:
-    """Every rank runs rank 0's model, on as many batches as it has, without communicating."""
+    """Every rank runs rank 0's model, on as many batches as it has.
+
+    Only a sharded model still communicates: run it ``in_lockstep``.
+    """
     parts: set[Any] = set() if module is None else set(module.modules())
     parts |= {hidden for part in parts if (hidden := behind_fabric(part)) is not None}
     with ExitStack() as stack:
         if ranks.size > 1:
-            refuse_sharded(parts)
+            check_sharding(module)
             stack.enter_context(_first_ranks_buffers(ranks, module))
         for part in parts:
             # Its forward broadcasts buffers, and notes whether the next one should.
@@ -112,35 +112,3 @@ def _first_ranks_buffers(ranks: Ranks, module: nn.Module | None) -> Iterator[Non
     finally:
         for name in changed:
             buffers[name].data.copy_(own[name])
-
-
-@contextmanager
-def patched(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
-    """Stand in for some methods of one object, and leave no trace."""
-    attributes = vars(owner)
-    earlier = {name: attributes[name] for name in methods if name in attributes}
-    attributes.update(methods)
-    try:
-        yield
-    finally:
-        for name in methods:
-            del attributes[name]
-        attributes.update(earlier)
-
-
-def refuse_sharded(parts: Iterable[nn.Module]) -> None:
-    # Neither package is loaded unless the model uses it.
-    fsdp, tensors = (sys.modules.get(f"torch.distributed.{name}") for name in ("fsdp", "tensor"))
-    wrappers = () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
-    shards = () if tensors is None else tensors.DTensor
-    for part in parts:
-        if isinstance(part, wrappers) or any(isinstance(x, shards) for x in part.parameters(False)):
-            raise sharded_model_error()
-
-
-def sharded_model_error() -> RuntimeError:
-    return RuntimeError(
-        "FSDP and other sharded models are not supported: they need every rank to run the same "
-        "number of batches. Compute the logits yourself and pass them to LabelShiftUQ(model=None), "
-        "or calibrate an unsharded copy."
-    )

@@ -28,6 +28,15 @@ def is_record(value: Any) -> bool:
     return dataclasses.is_dataclass(value) and not isinstance(value, type)
 
 
+def is_image(value: Any) -> bool:
+    """Whether this is one of Pillow's."""
+    return hasattr(type(value), "getbands")
+
+
+def are_images(value: Any) -> bool:
+    return is_sequence(value) and bool(value) and all(map(is_image, value))
+
+
 def holds_numbers(value: Any) -> bool:
     """Whether this is a list of plain numbers, or of such lists."""
     if not is_sequence(value) or not value:

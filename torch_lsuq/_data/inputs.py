@@ -21,6 +21,7 @@ from .._utils.arrays import (
 )
 from .._utils.torch_internals import tree_map
 from .batches import HOW_TO_CHOOSE, LABEL_KEYS, Parts
+from .classifiers import classifier_of
 from .forms import are_rows, holds_numbers, is_record, is_sequence, stacked
 from .models import first_float_tensor, module_of
 from .options import Seen
@@ -48,6 +49,8 @@ def run_model(
     likeliest way is tried first, and the others only if the model raises.
     """
     parts = _with_columns_in_order(parts, model, seen)
+    if classifier_of(model) is not None:  # which converts and moves its inputs itself
+        return run(parts.args, parts.kwargs), parts, Way("none", None)
     errors: list[tuple[Way, Exception]] = []
     for way in _ways(model, parts, seen):
         try:

@@ -29,6 +29,11 @@ _INDEX = (
     "labels.loc[table.index]"
 )
 _SORTED = "the labels are sorted, so they may have been listed apart from shuffled inputs"
+_SORTED_SCORES = (
+    "every row is in descending order, so the first class always wins. If these are a Hugging Face "
+    "pipeline's scores, they are sorted by score and not by class: pass the pipeline itself as the "
+    "model, with no output_fn"
+)
 _UNKNOWN = (
     "check that inputs and labels are in one order (a shuffled loader, a sorted or merged table), "
     "that the trained weights are loaded, and that the inputs are prepared as in training"
@@ -111,6 +116,8 @@ class LabelFit:
         # A forecast that lags also fits the previous label best, but it does not claim too much.
         if cause is not None and (cause != _PREVIOUS or confidence.mean() > right + 0.25):
             warn(f"The {name} labels do not fit the model's outputs: {cause}.")
+        elif name in ("source", "estimation") and _are_sorted_scores(logits, labels, seen):
+            warn(f"The {name} labels do not fit the model's outputs: {_SORTED_SCORES}.")
         elif name != "test" and warn_of_label_order(logits, labels, class_names_of(reading, seen)):
             return  # a report shows for itself which classes a shifted test set confuses
         elif _is_right_by_chance(logits, labels):
@@ -146,6 +153,34 @@ def _gain(changes: Tensor) -> float:
     net = wins - losses
     clear = net.sum() > 3.5 * net.square().sum().sqrt() and wins.sum() > 3 * losses.sum()
     return float(net.mean()) if clear else 0.0
+
+
+def _are_sorted_scores(logits: Tensor, labels: Tensor, seen: Seen) -> bool:
+    """Whether each row's scores were sorted, rather than the first class being always likeliest.
+
+    A model of rare classes may rank them alike in every row. Three signs tell sorting from that:
+
+    - It folds the gap between the first two logits over at 0. The gap's 10% quantile is 0.19 of
+      its median for a folded normal, and above 0.4 for a normal that stays positive.
+    - It parts the first output from its class. True log-odds with variance v within the classes
+      have means that differ by v (exactly so if they are normal), whatever the class mix.
+    - It claims the accuracy as the first class's share. So may a model that was trained on another
+      mix, so this counts only for inputs that a pipeline takes: texts, paths and images.
+    """
+    first = labels.cpu() == 0
+    if not (logits[:, :-1] >= logits[:, 1:]).all() or min(first.sum(), (~first).sum()) < 5:
+        return False
+    logits = (logits - logits[:, :1]).float().cpu().clamp_min(-50)
+    gaps, odds = -logits[:, 1], -logits[:, 1:].logsumexp(dim=1)
+    if odds.max() - odds.min() < 1e-5:  # constant outputs are in some order by chance
+        return False
+    own, rest, excess = odds[first], odds[~first], odds.sigmoid() - first.float()
+    error = (own.var() / len(own) + rest.var() / len(rest)).sqrt()
+    parted = own.mean() - rest.mean() + 2 * error < (own.var() + rest.var()) / 4
+    folded = 0 < gaps.quantile(0.1) < 0.3 * gaps.median()
+    raw = seen.get("form", "").endswith(("text", "object"))
+    overclaims = raw and excess.mean() > 3 * excess.std() / len(excess) ** 0.5
+    return bool(folded or parted or overclaims)
 
 
 def _is_right_by_chance(logits: Tensor, labels: Tensor) -> bool:

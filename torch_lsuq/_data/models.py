@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.torch_internals import offloading_hook
+from .classifiers import classifier_of
 
 # Threads may share a model: the first to arrive switches it, and the last to leave switches back.
 _lock = threading.RLock()
@@ -20,8 +21,16 @@ _users: Counter[int] = Counter()
 _switch_back: dict[int, Callable[[], None]] = {}
 
 
+def check_model(model: Any, output_fn: Any) -> None:
+    """Refuse what is no classifier. What a callable returns is up to its ``output_fn``."""
+    if (classifier := classifier_of(model)) and not (callable(model) and output_fn):
+        classifier.check()
+
+
 def module_of(model: Any) -> nn.Module | None:
-    """The module behind a model, which may be a module's method or a plain function."""
+    """The module behind a model, which may be a module's method, a pipeline or a function."""
+    if (classifier := classifier_of(model)) is not None:
+        return classifier.module
     if isinstance(model, partial):
         return module_of(model.func)
     owner = model if isinstance(model, nn.Module) else getattr(model, "__self__", None)
@@ -99,3 +108,17 @@ def _leave(key: int) -> None:
         if not _users[key]:
             del _users[key]
             _switch_back.pop(key)()
+
+
+@contextmanager
+def patched(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
+    """Stand in for some methods of one object, and leave no trace."""
+    attributes = vars(owner)
+    earlier = {name: attributes[name] for name in methods if name in attributes}
+    attributes.update(methods)
+    try:
+        yield
+    finally:
+        for name in methods:
+            del attributes[name]
+        attributes.update(earlier)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._utils.arrays import as_array, as_tensor, column_names, is_series, is_table
+from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_series, is_table
 from .._utils.checks import missing_labels_error
 from .._utils.messages import warn
+from .classifiers import classifier_of
 from .options import Reading, Seen
 from .tables import are_named, in_order, listed
 
@@ -49,8 +50,8 @@ def _text(name: Any) -> str:
 
 def names_told_by(model: Any) -> tuple[str, ...] | None:
     """The names that a scikit-learn or Hugging Face classifier gives to its outputs."""
-    owner = getattr(model, "__self__", model)
-    names = getattr(owner, "classes_", None)
+    owner, classifier = getattr(model, "__self__", model), classifier_of(model)
+    names = getattr(owner, "classes_", None) if classifier is None else classifier.classes
     if names is None:
         names = getattr(getattr(owner, "config", None), "id2label", None)
     try:
@@ -87,11 +88,12 @@ def _as_numbers(names: Sequence[str]) -> list[float]:
 
 
 def are_class_numbers(
-    labels: Any, names: Sequence[str], logits: Tensor, ignore_index: int | None
+    labels: Any, names: Sequence[str], logits: Tensor, ignore_index: int | None, model: Any
 ) -> bool:
     """Whether numeric labels, such as 3 to 9, are among the names and are no indices.
 
-    A batch of classes 1 to K that lacks the last could be either; then the outputs must tell.
+    A batch of classes 1 to K that lacks the last could be either. Then the outputs must tell,
+    unless the model was itself fitted on those numbers.
     """
     if not (numbers := _as_numbers(names)):
         return False
@@ -102,6 +104,9 @@ def are_class_numbers(
     indices = set(range(len(names)))
     if not found <= set(numbers) or set(numbers) == indices:
         return False
+    fitted_on = getattr(getattr(model, "__self__", model), "classes_", None)
+    if is_array(fitted_on) and as_array(fitted_on).tolist() == numbers:
+        return True
     if not found <= indices or values.size != len(logits):
         return not found <= indices
     top, values = as_array(logits.argmax(dim=1)), values.ravel()

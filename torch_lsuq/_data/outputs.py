@@ -37,6 +37,12 @@ def picked(result: Any) -> Any:
             return stacked(result)
         if len(result) == 1 and is_array(result[0]):  # as ONNX Runtime returns one output
             return result[0]
+        if form in ("list of mapping", "list of list of mapping"):
+            raise TypeError(
+                "The outputs are dicts, as a Hugging Face pipeline gives them: sorted by score, "
+                "not by class. Pass a text or image classification pipeline itself as the model, "
+                "or an output_fn that looks each class up by its label."
+            )
     raise TypeError(
         "Expected the outputs as a tensor, an array or a table, or as an object or dict with "
         f"'logits'; got {type(result).__name__}. Pass output_fn to pick the logits out."
@@ -83,6 +89,14 @@ def logits_of(outputs: Tensor, kind: str, num_classes: int | None) -> Tensor:
     off = (probs.sum(dim=1, keepdim=True) - 1).abs() > SUM_TOLERANCE
     # 1 - sum(others) can come out a hair below 0.
     return torch.where(probs > -1e-6, probs.clamp_min(0), probs).log().masked_fill(off, torch.nan)
+
+
+def as_kind(logits: Tensor, kind: str) -> Tensor:
+    """Logits as ``outputs=kind`` expects them, with all their digits."""
+    if kind == "logits":
+        return logits
+    wide = at_least_float32(logits)
+    return wide.sigmoid() if logits.shape[1] == 1 else wide.softmax(dim=1)
 
 
 def require_probabilities(outputs: Tensor, logits: Tensor, counts: Tensor | None) -> None:

@@ -17,6 +17,7 @@ from .models import evaluation_mode, module_of
 from .outputs import look_like_probabilities
 from .reader import Reader
 from .samplers import Watched, reweighting, warn_of_resampling
+from .sharded import in_lockstep
 from .shards import own_batches, rows_before_padding
 from .thinning import Thinned
 
@@ -38,16 +39,21 @@ def run_pass(
     token or pixel of the "test" data is read, without groups; other data is thinned. The rows
     of all ranks are tallied in ``reader.counts``.
     """
-    reading = reader.reading
-    with evaluation_mode(reader.model), as_one_model(ranks, module_of(reader.model)):
+    reading, module = reader.reading, module_of(reader.model)
+
+    def consume(take: Callable[[Iterator[Rows]], Any]) -> Any:
+        with in_lockstep(module if ranks.size > 1 else None):
+            return take(rows)
+
+    with evaluation_mode(reader.model), as_one_model(ranks, module):
         data = batched(data, reading, reader.seen, labelled=name != "target")
         own = _Pass(reader, name, ranks.rank, own_batches(ranks, data))
         rows = own.read(data, num_classes)
         if reading.layout != "rows" and name != "test":
             sample = Thinned()
-            ranks.each(lambda: sample.read(rows))
+            ranks.each(lambda: consume(sample.read))
             rows = sample.rows(ranks)
-        found = ranks.gather(lambda: (work(rows), reader.seen, own.counted.tally))
+        found = ranks.gather(lambda: (consume(work), reader.seen, own.counted.tally))
     results, seen, tallies = zip(*found, strict=True)
     if name in _GIVING_GUARANTEES and ranks.size > 1:
         for noted in reversed(seen):  # a rank without rows saw nothing

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._utils.arrays import as_array, as_tensor, is_array, shape_of
 from .._utils.checks import check_logits
 from .batches import LABEL_KEYS, Parts, split
+from .classifiers import classifier_of
 from .counting import RowCount
 from .forms import is_sequence
 from .groups import group_ids
@@ -22,7 +23,7 @@ from .masks import LOSS_MASK, is_mask_name, with_masks
 from .models import evaluation_mode, first_float_tensor, parameter_names
 from .noting import note_inputs, note_outputs
 from .options import Reading, Seen
-from .outputs import in_class_order, logits_of, picked, require_probabilities, tensor_of
+from .outputs import as_kind, in_class_order, logits_of, picked, require_probabilities, tensor_of
 
 __all__ = ["MissingLabelsError", "Reader", "Reading", "Rows"]
 
@@ -155,7 +156,12 @@ class Reader:
 
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The one place that calls the model."""
-        if self.model is not None:
+        if (classifier := classifier_of(self.model)) is not None:
+            kwargs = {key: x for key, x in kwargs.items() if key != LOSS_MASK}
+            if self.reading.output_fn is None:
+                return as_kind(classifier.logits(*args, **kwargs), self.reading.outputs)
+            result = classifier.outputs(*args, **kwargs)
+        elif self.model is not None:
             try:
                 result = self.model(*args, **kwargs)
             except TypeError as error:

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 __all__ = [
     "CALL_SLOT",
     "MODULE_TABLES",
+    "ShardedUnit",
     "behind_fabric",
     "inner_tensors",
     "is_compiled",
@@ -23,6 +24,7 @@ __all__ = [
     "own_children",
     "sampler_behind",
     "shallow_module",
+    "sharded_units",
     "tree_leaves",
     "tree_map",
     "tree_map_only",
@@ -114,3 +116,63 @@ def shallow_module(module: Any) -> Any:
     for name, value in state.items():
         vars(twin)[name] = copy.copy(value) if name in MODULE_TABLES else value
     return twin
+
+
+class ShardedUnit:
+    """Parameters that FSDP2 gathers in one collective, when it calls ``group.unshard``."""
+
+    def __init__(self, owner: Any, group: Any) -> None:
+        self._owner, self.group, self.device = owner, group, group.device
+        self._logged = [len(log) for log in self._logs()]
+
+    @property
+    def is_tensor_parallel(self) -> bool:
+        return any(parameter.is_dtensor for parameter in self.group.fsdp_params)
+
+    @property
+    def is_gathered(self) -> bool:
+        """Or on its way, by a prefetch."""
+        return self.group.is_unsharded or self.group._all_gather_result is not None
+
+    def gather(self, *args: Any, **kwargs: Any) -> None:
+        """Start the collective, over all the shards whatever ``reshard_after_forward`` has kept."""
+        self._release()
+        type(self.group).unshard(self.group, *args, **kwargs)
+
+    def serve(self) -> None:
+        """Take part in the collective for another rank's sake, and hold no more than before."""
+        held = self.is_gathered
+        self.group.lazy_init()
+        self.gather()
+        self.group.wait_for_unshard()
+        if not held:
+            self._release()
+
+    def settle(self) -> None:
+        """Leave every rank in one state, whether it ran the model, failed in it or only served."""
+        state = self._owner._get_fsdp_state()
+        root = state._state_ctx.iter_forward_root  # still set if a forward pass raised
+        if root is not None and hasattr(root, "_reset_iter_state"):
+            root._reset_iter_state()
+        self._release()
+        for log, length in zip(self._logs(), self._logged, strict=True):
+            del log[length:]
+
+    def _logs(self) -> list[list[Any]]:
+        """Of forward passes. The next backward pass prefetches by them, so ranks must agree."""
+        shared = getattr(self.group.comm_ctx, "post_forward_order", [])  # set by the first pass
+        return [self.group._post_forward_indices, shared]
+
+    def _release(self) -> None:
+        self.group.wait_for_unshard()
+        self.group._to_sharded()
+
+
+def sharded_units(owners: list[Any]) -> list[ShardedUnit]:
+    """Those of some modules that ``fully_shard`` was applied to, each once, in their order."""
+    found: dict[int, ShardedUnit] = {}
+    for owner in owners:
+        state = owner._get_fsdp_state()
+        groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
+        found |= {id(group): ShardedUnit(owner, group) for group in groups if group is not None}
+    return list(found.values())

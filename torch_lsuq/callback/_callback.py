@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._data import Ranks
+from .._data import Ranks, in_lockstep
 from .._report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ
@@ -71,6 +71,7 @@ class LabelShiftCallback(_EitherCallback):
     # These last for one call of the trainer, and are never copied.
     _check: InputCheck | None = None
     _around_step: AbstractContextManager[None] | None = None
+    _lockstep: AbstractContextManager[None] | None = None
 
     def __init__(
         self,
@@ -168,7 +169,7 @@ class LabelShiftCallback(_EitherCallback):
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
         # SWA copies the module in the midst of a run, and the module may hold this callback.
-        transient = dict.fromkeys(("_test", "_check", "_around_step"))
+        transient = dict.fromkeys(("_test", "_check", "_around_step", "_lockstep"))
         return vars(self) | transient | {"_lent_steps": ExitStack()}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -275,11 +276,12 @@ class LabelShiftCallback(_EitherCallback):
     ) -> None:
         if self._predict_step is not None:
             self._start(trainer, pl_module)
+            _enter_lockstep(trainer, pl_module)
             uq = self._keeper.for_each_loader(trainer)[dataloader_idx]
             self._predict_step.prepare(uq, trainer, pl_module, batch)
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._start(trainer, pl_module)  # for a rank that got no batch
+        self._finish_prediction(trainer, pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._lent_steps.close()
@@ -295,6 +297,7 @@ class LabelShiftCallback(_EitherCallback):
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         _leave_steps(trainer, exception)
+        _leave_lockstep(trainer, wait=False)
         self._test = self._check = None
         self._lent_steps.close()
 
@@ -352,11 +355,21 @@ class LabelShiftCallback(_EitherCallback):
             wrappers, ranks = self._keeper.for_each_loader(trainer), self._keeper.ranks(trainer)
             check = self._input_check(module)
             self._test = TestRun(wrappers, module, ranks, check, reuse=self._reuse_outputs)
+            if self is _peers(trainer)[0]:
+                _enter_lockstep(trainer, module)
         return self._test
+
+    def _finish_prediction(self, trainer: Trainer, module: LightningModule) -> None:
+        self._start(trainer, module)  # for a rank that got no batch
+        if self._predict_step is not None:
+            _enter_lockstep(trainer, module)
+            _leave_lockstep(trainer)
 
     def _finish_test(self, trainer: Trainer, module: LightningModule) -> _outputs.Results:
         """Give each loader's report, or its forecast if it had no labels."""
-        self._reports, self._test = self._test_run(trainer, module).reports(), None
+        run = self._test_run(trainer, module)
+        _leave_lockstep(trainer)
+        self._reports, self._test = run.reports(), None
         ranks, wrappers = self._keeper.ranks(trainer), self._keeper.for_each_loader(trainer)
         results = [
             _outputs.forecast_of(uq, ranks) if report is None else report
@@ -408,6 +421,23 @@ def _leave_steps(trainer: Trainer, error: BaseException | None = None) -> None:
             context.__exit__(None if error is None else type(error), error, None)
 
 
+def _enter_lockstep(trainer: Trainer, module: LightningModule) -> None:
+    """For the rest of the trainer's loop, so that a sharded module's own steps are covered too."""
+    first = _peers(trainer)[0]
+    if first._lockstep is None and trainer.world_size > 1:
+        first._lockstep = in_lockstep(module)
+        first._lockstep.__enter__()
+
+
+def _leave_lockstep(trainer: Trainer, *, wait: bool = True) -> None:
+    first = _peers(trainer)[0]
+    context, first._lockstep = first._lockstep, None
+    if context is not None and wait:
+        context.__exit__(None, None, None)
+    elif context is not None:  # the trainer is going down, and ends the other ranks
+        context.__exit__(GeneratorExit, GeneratorExit(), None)
+
+
 def _catch_up(trainer: Trainer, module: LightningModule, stage: str) -> None:
     """A rank without batches skips the loop's hooks, while the others wait for it in theirs."""
     if not _internals.skipped_its_loop(trainer):
@@ -417,6 +447,8 @@ def _catch_up(trainer: Trainer, module: LightningModule, stage: str) -> None:
         peer._start(trainer, module)
     for peer in _peers(trainer) if stage == "test" else []:
         peer._finish_test(trainer, module)
+    for peer in _peers(trainer) if stage == "predict" else []:
+        peer._finish_prediction(trainer, module)
 
 
 def _peers(trainer: Any) -> list[LabelShiftCallback]:

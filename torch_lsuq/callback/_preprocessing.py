@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from .._data import is_sharded
 from .._utils.messages import warn
 from .._utils.torch_internals import CALL_SLOT, is_compiled, tree_leaves
 from ._running import can_copy, copied, in_own_pass
@@ -62,6 +63,8 @@ class InputCheck:
     ) -> None:
         self._module, self._network, self._run = module, network, run
         self._settled = False
+        # A rank decides for itself whether to run a batch again, which a sharded model forbids.
+        self._reruns = not is_sharded(module)
         self._validated: set[bool] = set()
         self._rescalings: list[Rescaling | None] = []
 
@@ -109,7 +112,7 @@ class InputCheck:
     @contextmanager
     def validation_step(self, batch: Any, sanity_check: bool) -> Iterator[None]:
         """Surround a validation step. The first of the sanity check and of the rest are judged."""
-        if sanity_check in self._validated or not can_copy(batch):
+        if sanity_check in self._validated or not (self._reruns and can_copy(batch)):
             yield
             return
         self._validated.add(sanity_check)
@@ -122,7 +125,7 @@ class InputCheck:
     @contextmanager
     def training_step(self, batch: Any) -> Iterator[None]:
         """Surround a training step. The first few are noted, for :meth:`judge_training`."""
-        if len(self._rescalings) == _TRAINING_BATCHES or not can_copy(batch):
+        if len(self._rescalings) == _TRAINING_BATCHES or not (self._reruns and can_copy(batch)):
             yield
             return
         batch, found = copied(batch), None

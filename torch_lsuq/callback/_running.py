@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._data import Ranks, Reader, evaluation_mode, refuse_sharded, sharded_model_error
+from .._data import Ranks, Reader, check_sharding, evaluation_mode, sharding_error
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map
@@ -22,13 +22,17 @@ from .._wrapper import LabelShiftUQ
 from . import _internals, _seam
 
 _COPYABLE = (Tensor, np.ndarray, bool, int, float, str, bytes, type(None))
-_SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy"}
+_SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy"}
 _own_pass = ContextVar("own_pass", default=False)
 
 
 def refuse_sharded_strategy(trainer: Trainer) -> None:
-    if _SHARDED & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
-        raise sharded_model_error()
+    strategy: Any = trainer.strategy
+    kinds = {kind.__name__ for kind in type(strategy).__mro__}
+    if _SHARDED & kinds:
+        raise sharding_error(type(strategy).__name__)
+    if "ModelParallelStrategy" in kinds and strategy.device_mesh["tensor_parallel"].size() > 1:
+        raise sharding_error("ModelParallelStrategy with a tensor_parallel_size other than 1")
 
 
 def warn_if_ranks_are_apart(trainer: Trainer) -> None:
@@ -48,7 +52,7 @@ def dev_run_batches(trainer: Any) -> int:
 
 
 def find_network(module: LightningModule, name: str | None) -> Any:
-    refuse_sharded(module.modules())
+    check_sharding(module)
     if name is None:
         if _internals.is_placeholder(module.forward):
             parts = ", ".join(repr(part) for part, _ in module.named_children())

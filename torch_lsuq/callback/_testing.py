@@ -7,6 +7,7 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from .._data import (
+    LabelFit,
     MissingLabelsError,
     Ranks,
     Reader,
@@ -45,14 +46,16 @@ class _Loader:
     def __init__(self, uq: LabelShiftUQ, trainer: Trainer, data: Any, evaluation: Any) -> None:
         self.reader, self.evaluation = loop_reader(uq, trainer), evaluation
         self.num_classes, self.has_target = _seam.num_classes(uq), _seam.has_target(uq)
-        self._counted = RowsThatCount(data)
+        self._counted, self.fit = RowsThatCount(data), LabelFit()
         self.compared = False
         self.of_outputs: Reader | None = None  # once the step's outputs have proved to be logits
         self.unlabelled: MissingLabelsError | None = None
 
     def score(self, reader: Reader, batch: Any) -> Rows:
         rows = reader.read(batch, self.num_classes, labelled=True)
-        self.evaluation.update(self._counted(rows))
+        kept = self._counted(rows)
+        self.evaluation.update(kept)
+        self.fit.add(rows, kept)
         return rows
 
 
@@ -128,6 +131,8 @@ class TestRun:
         def totals() -> list[Any]:
             if self._failure is not None:
                 raise self._failure
+            for loader in self._loaders:
+                loader.fit.warn("test", loader.reader.reading, loader.reader.seen)
             return [(x.evaluation.totals(), x.unlabelled) for x in self._loaders]
 
         def report(loader: _Loader, found: tuple[Any, ...]) -> Report | None:
