@@ -6,15 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._stats import Picked, Reservoir
 from .._utils.arrays import as_tensor, is_series, is_table
 from .._utils.checks import IGNORE_INDEX, usable_rows
 from .._utils.messages import warn
+from .._utils.random import Draws
 from .batches import Parts
-from .label_order import LabelSample, warn_of_label_order
+from .label_order import warn_of_label_order
 from .layouts import Rows
 from .names import class_names_of
 from .options import Reading, Seen
 
+_MOST_ROWS, _MOST_CELLS = 2**12, 2**22
 _MOST_EXAMPLES, _MOST_POSITIONS, _POSITIONS_AN_EXAMPLE = 2**11, 2**24, 2**10
 
 _NEXT = (
@@ -52,11 +55,16 @@ def index_order(parts: Parts) -> Tensor | None:
     return order if (order >= 0).all() else None
 
 
+def _capacity(num_classes: int) -> int:
+    return min(_MOST_ROWS, 1 + _MOST_CELLS // num_classes)
+
+
 class LabelFit:
     """Keeps a sample of labelled rows, and how other arrangements of the labels would have done."""
 
     def __init__(self) -> None:
-        self._sample, self._examples, self._positions = LabelSample(), 0, 0
+        self._sample = Reservoir(Draws(0, "label fit"), _capacity)
+        self._examples = self._positions = 0
         # By cause, for each example: the shares of its positions that would turn right and wrong.
         self._changes: dict[str, list[Tensor]] = {}
         self._ignored = self._any_label = False
@@ -65,7 +73,7 @@ class LabelFit:
         """``rows`` is the whole batch, and ``kept`` those of its rows that count."""
         if rows.labels is None or kept.labels is None:
             return
-        self._sample.add(kept.logits, kept.labels)
+        self._sample.add(Picked(kept.logits), labels=kept.labels)
         self._ignored = self._ignored or len(kept.labels) < len(rows.labels)
         self._any_label = self._any_label or bool(kept.labels.any())
         if (
@@ -96,9 +104,9 @@ class LabelFit:
             self._changes.setdefault(cause, []).append(shares.cpu())
 
     def warn(self, name: str, reading: Reading, seen: Seen) -> None:
-        if not len(self._sample):
+        if not (sample := self._sample.columns()):
             return
-        logits, labels = self._sample.rows()
+        logits, labels = sample["logits"], sample["labels"]
         usable = usable_rows(logits)[:, 0]
         logits, labels, skip = logits[usable], labels[usable], reading.ignore_index
         if not len(labels):

@@ -8,41 +8,6 @@ from torch import Tensor
 
 from .._utils.messages import warn
 
-_MOST_ROWS, _MOST_CELLS = 2**12, 2**22
-
-
-class LabelSample:
-    """A few thousand of a pass's rows, drawn evenly, and privately."""
-
-    def __init__(self) -> None:
-        self._generator, self._share = torch.Generator().manual_seed(0), 1.0
-        self._parts: list[tuple[Tensor, Tensor]] = []
-        self._held = 0
-
-    def add(self, logits: Tensor, labels: Tensor) -> None:
-        room = min(_MOST_ROWS, 1 + _MOST_CELLS // logits.shape[1])
-        while self._held + self._share * len(labels) > room:
-            self._share /= 2
-            self._parts = [self._some(*self.rows(), 0.5)] if self._parts else []
-            self._held = sum(len(part[1]) for part in self._parts)
-        if len((part := self._some(logits, labels, self._share))[1]):
-            self._parts.append(part)
-            self._held += len(part[1])
-
-    def _some(self, logits: Tensor, labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
-        if share == 1:
-            return logits.clone(), labels.clone()
-        draws = torch.rand(len(labels), generator=self._generator, device="cpu")
-        index = (draws < share).nonzero()[:, 0].to(logits.device)
-        return logits.index_select(0, index), labels.index_select(0, index)
-
-    def __len__(self) -> int:
-        return self._held
-
-    def rows(self) -> tuple[Tensor, Tensor]:
-        logits, labels = zip(*self._parts, strict=True)
-        return torch.cat(logits), torch.cat(labels)
-
 
 def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> bool:
     """Learn a relabelling on each half of the rows, and warn if it does far better on the other.
