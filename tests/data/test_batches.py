@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections import namedtuple
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -201,6 +202,8 @@ class Elsewhere(nn.Module):
     def __init__(self, logits):
         super().__init__()
         self.weight, self.logits = nn.Parameter(torch.zeros(1, device="meta")), logits
+        # As Accelerate says where offloaded weights run; else meta weights mean the CPU.
+        self._hf_hook = SimpleNamespace(offload=True, execution_device="meta")
 
     def forward(self, inputs, lengths=None):
         self.got = inputs, lengths

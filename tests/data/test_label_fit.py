@@ -23,7 +23,7 @@ from torch_lsuq import LabelShiftWarning
 @pytest.mark.parametrize("name", ["source", "labelled", "test"])
 def test_misplaced_positions(layout, shape, slip, cause, name):
     x, y = examples(layout, shape)
-    with pytest.warns(LabelShiftWarning, match=f"{name} labels do not fit.*{cause}"):
+    with pytest.warns(LabelShiftWarning, match=f"{name}.* labels do not fit.*{cause}"):
         read(reader_of(layout=layout), (x, slip(y)), name)
 
 

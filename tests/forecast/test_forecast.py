@@ -198,7 +198,7 @@ def test_confidence_is_not_promised_for_a_shift_that_was_not_corrected(preset):
 
 
 @pytest.mark.parametrize("case", ["alarm", "labels moved", "alone"])
-@pytest.mark.filterwarnings("ignore:The labelled labels do not fit")
+@pytest.mark.filterwarnings("ignore:The labelled .*labels do not fit")
 def test_labels_take_over(case):
     def rows(count):
         logits, labels = target(count)

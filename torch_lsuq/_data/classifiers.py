@@ -54,7 +54,7 @@ def classifier_of(model: Any) -> Classifier | None:
     if model is None or isinstance(model, nn.Module):
         return None
     if not callable(model):
-        return Estimator(model)
+        return ScikitClassifier(model)
     if not hasattr(model, "postprocess"):
         return None
     # A subclass with a last step of its own means something by it, and is called as a function.
@@ -62,7 +62,7 @@ def classifier_of(model: Any) -> Classifier | None:
     return None if kind is None else kind(model)
 
 
-class Estimator(Classifier):
+class ScikitClassifier(Classifier):
     """scikit-learn's interface: ``classes_``, and ``predict_proba`` or ``decision_function``."""
 
     @property

@@ -108,12 +108,13 @@ class LabelFit:
             return
         logits, labels = sample["logits"], sample["labels"]
         usable = usable_rows(logits)[:, 0]
+        whose = "labelled target rows'" if name == "labelled" else name
         logits, labels, skip = logits[usable], labels[usable], reading.ignore_index
         if not len(labels):
             return
         if logits.shape[1] == 2 and (skip or 0) > 1 and self._ignored and not self._any_label:
             warn(
-                f"The {name} labels are all 0 or ignore_index={skip}, so class 1 never counts. If "
+                f"The {whose} labels are all 0 or ignore_index={skip}, so class 1 never counts. If "
                 f"{skip} is the object of a binary mask, pass mask > 0 and no ignore_index."
             )
             return
@@ -123,15 +124,15 @@ class LabelFit:
         right = float((top == labels).float().mean())
         # A forecast that lags also fits the previous label best, but it does not claim too much.
         if cause is not None and (cause != _PREVIOUS or confidence.mean() > right + 0.25):
-            warn(f"The {name} labels do not fit the model's outputs: {cause}.")
+            warn(f"The {whose} labels do not fit the model's outputs: {cause}.")
         elif name in ("source", "estimation") and _are_sorted_scores(logits, labels, seen):
-            warn(f"The {name} labels do not fit the model's outputs: {_SORTED_SCORES}.")
+            warn(f"The {whose} labels do not fit the model's outputs: {_SORTED_SCORES}.")
         elif name != "test" and warn_of_label_order(logits, labels, class_names_of(reading, seen)):
             return  # a report shows for itself which classes a shifted test set confuses
         elif _is_right_by_chance(logits, labels):
             cause = cause or (_SORTED if (labels[1:] >= labels[:-1]).all() else _UNKNOWN)
             warn(
-                f"The {name} labels do not fit the model's outputs. It is confident, yet right no "
+                f"The {whose} labels do not fit the model's outputs. It is confident, yet right no "
                 f"more often than by chance ({right:.0%}): {cause}."
             )
 

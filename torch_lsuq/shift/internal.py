@@ -1,5 +1,6 @@
 """What the rest of the package may use of this one, beyond its public names. It is private."""
 
+from ._base import Estimator
 from ._choice import ESTIMATORS, EstimatorOption, _UsersEstimator, make_estimator
 from ._confusion import ConfusionEstimator
 from ._constants import FULL_CLASS
@@ -14,6 +15,7 @@ __all__ = [
     "MOST_CLASSES_FOR_DRAWS",
     "ORIGINS",
     "ConfusionEstimator",
+    "Estimator",
     "EstimatorOption",
     "Known",
     "Origin",
