@@ -7,8 +7,9 @@ from torch import Tensor
 from .._engine import Correction
 from .._stats import Sample, as_floats
 from ..functional.internal import per_class_levels
-from .figures import Estimate, Record, labelled_figures
+from .figures import Estimate, Record
 from .forecast import Forecast
+from .labelled import labelled_figures
 from .outcomes import Predict, outcomes
 
 
