@@ -45,8 +45,46 @@ def test_the_sheets_text_keeps_its_table_and_stays_on_the_page():
     figure = report.plot()
     figure.draw_without_rendering()
     (text,) = figure.axes[5].texts
-    assert set(str(report).splitlines()[:12]) <= set(text.get_text().splitlines())
+    assert set(str(report).split("\n\n")[2].splitlines()) <= set(text.get_text().splitlines())
     assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
+@pytest.mark.parametrize("classes", [3, 40])
+def test_no_legend_or_text_covers_a_plot(classes):
+    uq = LabelShiftUQ(score="lac", method="macro").calibrate(populations.uniform(classes, 1500))
+    rows = populations.draw([20] + [1] * (classes - 1), 500, source=[1.0] * classes, gap=1.5)
+    for result in (uq.adapt(rows).evaluate(rows), uq.forecast()):
+        figure = result.plot()
+        figure.draw_without_rendering()
+        assert " ".join(figure.get_suptitle().split()) == result.verdict
+        plotted = [ax for ax in figure.axes if ax.has_data()]
+        words = [ax.get_legend() for ax in plotted if ax.get_legend()]
+        words += [text for ax in figure.axes if not ax.axison for text in ax.texts]
+        for box in (x.get_window_extent() for x in words):
+            assert not any(box.padded(-1).overlaps(ax.bbox) for ax in plotted)
+            assert all(figure.bbox.contains(*corner) for corner in box.corners())
+
+
+@pytest.mark.parametrize("given", ["nothing", "target", "drift", "prior_range"])
+def test_one_class_mix_is_shown_everywhere(given):
+    uq = LabelShiftUQ(method="robust" if "range" in given else "weighted")
+    uq, (logits, labels) = uq.calibrate(populations.source()), populations.target(500)
+    ways = {
+        "target": {"target": logits},
+        "drift": {"target": logits / 2},
+        "prior_range": {"prior_range": ([0.2, 0.1, 0.4], [0.4, 0.3, 0.6])},
+    }
+    if given in ways:
+        uq.adapt(**ways[given])
+    report, (value, low, high) = uq.evaluate((logits, labels)), uq.forecast()["class_mix"]
+    ax = plots.class_mix(report).axes[0]
+    drawn = [bar.get_height() for bar in ax.containers[1]]
+    for shares in (uq.target_prior.tolist(), report.diagnostics.target_prior, drawn):
+        assert shares == pytest.approx(value.tolist(), abs=1e-6)
+    ends = [y for segment in ax.collections[1].get_segments() for _, y in segment]
+    assert ends == pytest.approx(torch.stack([low, high], dim=1).flatten().tolist())
+    assert f" ({low[0]:.3f} to {high[0]:.3f})" in str(report)
+    assert ax.lines[0].get_ydata() == pytest.approx((labels.bincount() / 500).numpy())
 
 
 @pytest.mark.parametrize("method", ["weighted", "label-conditional", "robust"])

@@ -81,9 +81,10 @@ def test_it_says_what_evaluate_says(options, given):
     rows = target(40_000)
     report, truth = uq.evaluate(rows), truth_of(uq, rows)
     truth["class_mix"] = torch.tensor(TARGET, dtype=torch.float64)
+    usual = uq.forecast()  # at 0.999 the intervals reach the small chance of drift
     for key in KEYS[:3]:
         assert forecast[key].low < report[key] < forecast[key].high
-        assert width(forecast[key]) < 0.15
+        assert width(usual[key]) < (0.15 if any("range" in x for x in given) else 0.07)
     assert [held(forecast, truth, key) for key in KEYS[3:]] == [1] * 4
 
 

@@ -1,6 +1,7 @@
 """Pickles of releases 0.1 and 0.2, which name private classes by the modules that held them."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import asdict
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -10,7 +11,16 @@ from torch import Tensor
 
 from .._engine import Correction, Options, Prediction, fit_options
 from .._parts import OLD_PICKLES, UPGRADES, Fitted, Needs, json_tensor
-from .._report import Diagnostics, Forecast, MixIntervals, Report
+from .._report import (
+    Diagnostics,
+    Estimate,
+    Footing,
+    Forecast,
+    MixIntervals,
+    Neglect,
+    Report,
+    forecast_verdict,
+)
 from .._stats import clopper_pearson
 from .._utils.messages import LabelShiftWarning
 from .._utils.random import Draws
@@ -63,11 +73,29 @@ class _Counts(NamedTuple):
 def _report_record(state: dict[str, Any]) -> dict[str, Any]:
     state = {name.lstrip("_"): value for name, value in state.items()}
     intervals = state.pop("counts").mix_intervals()
-    return state | {"mix_intervals": intervals, "diagnostics": asdict(state["diagnostics"])}
+    diagnostics = asdict(state["diagnostics"])
+    return state | {"mix_intervals": intervals, "diagnostics": diagnostics, "remedy": None}
 
 
 def _forecast_record(state: dict[str, Any]) -> dict[str, Any]:
-    return {name.lstrip("_"): value for name, value in state.items()}
+    state = {name.lstrip("_"): value for name, value in state.items()}
+    figures = {key: Estimate(*ends) for key, ends in state["figures"].items()}
+    footing, aim = _footing(state["basis"], state["notes"]), float(state["promised"].min())
+    no_neglect = Neglect([], [], "weighted", None)  # its notes name those classes
+    return state | {"verdict": forecast_verdict(figures, footing, aim, no_neglect)}
+
+
+def _footing(basis: str, notes: Sequence[str]) -> Footing:
+    """A forecast kept only its words."""
+    words = " ".join([basis, *notes])
+    if basis.startswith("from ") or "labelled target rows agree" in words:
+        return Footing.LABELS
+    signs = {
+        "WARNING: label shift does not explain": Footing.ALARM,
+        "call adapt()": Footing.SOURCE,
+        "what was given": Footing.GIVEN,
+    }
+    return next((footing for sign, footing in signs.items() if sign in words), Footing.SHIFT)
 
 
 def _upgrade_predictor(predictor: ConformalPredictor) -> None:

@@ -3,10 +3,13 @@
 from .diagnostics import Diagnostics, diagnose, status
 from .evaluation import Evaluation, evaluate
 from .figures import Estimate
-from .forecast import OVERALL, Forecast, forecast, forecast_for
+from .forecast import OVERALL, Forecast, footing_for, forecast, forecast_for
 from .guarantees import bin_bounds
 from .late_labels import forecast_from_late_labels
+from .neglect import Neglect
+from .pages import as_text, shortened, with_interval, wrapped
 from .report import ALPHA_GRID, MixIntervals, Report, details
+from .verdicts import Footing, forecast_verdict
 
 __all__ = [
     "ALPHA_GRID",
@@ -14,15 +17,23 @@ __all__ = [
     "Diagnostics",
     "Estimate",
     "Evaluation",
+    "Footing",
     "Forecast",
     "MixIntervals",
+    "Neglect",
     "Report",
+    "as_text",
     "bin_bounds",
     "details",
     "diagnose",
     "evaluate",
+    "footing_for",
     "forecast",
     "forecast_for",
     "forecast_from_late_labels",
+    "forecast_verdict",
+    "shortened",
     "status",
+    "with_interval",
+    "wrapped",
 ]

@@ -1,17 +1,21 @@
 """What can be said of a calibration without target labels."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from .._engine import Correction
 from .._parts import exported
 from .._stats import effective_sample_size
 from .._utils.tensors import cpu_by_default
 from ..conformal.internal import Need
+from .findings import class_mix_table, findings, footing_of, plain
 from .guarantees import probability_guarantee, set_guarantee
+from .pages import Block, Facts, Lead, as_frame, as_html, as_json, as_text
+from .verdicts import Footing
 
 
 @exported
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Diagnostics:
     """Plain values; those that need target data are ``None`` without it.
 
@@ -37,6 +41,8 @@ class Diagnostics:
             many tokens or pixels, a uniform sample is kept.
         target_rows_seen: likewise for the target, or for labelled rows that came alone.
         target_rows_counted: likewise.
+        chance_of_drift: the posterior chance that more than the class mix has changed. It rises
+            before the alarm rings. ``None`` also in diagnostics that release 0.2.0 stored.
     """
 
     class_names: tuple[str, ...]
@@ -55,6 +61,46 @@ class Diagnostics:
     source_rows_counted: int | None = None
     target_rows_seen: int | None = None
     target_rows_counted: int | None = None
+    chance_of_drift: float | None = None
+
+    @property
+    def verdict(self) -> str:
+        """How far to trust the sets and what to do next, in two plain sentences."""
+        footing, macro = footing_of(self), "on average over the classes" in self.set_guarantee
+        promise = "The sets' promise" + " for the average class" * macro
+        if self.set_guarantee.startswith("none") and footing is not Footing.SOURCE:
+            step = footing.step(None) if footing.broken else "Test them on labelled new data."
+            return f"Nothing is promised of the sets here{_why(self.set_guarantee)}. {step}"
+        return f"{promise} {footing.value}. {footing.step('macro' if macro else None)}"
+
+    def to_json(self) -> str:
+        """The verdict, and the attributes by name. An infinite number becomes null."""
+        return as_json({"verdict": self.verdict, **asdict(self)})
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the column ``value``, by ``figure`` and ``class``. Needs pandas."""
+        values = asdict(self)
+        names, rows = values.pop("class_names"), []
+        for key, value in values.items():
+            pairs = zip(names, value, strict=True) if isinstance(value, tuple) else [("all", value)]
+            rows += [(key, name, x) for name, x in pairs]
+        return as_frame(rows, ["figure", "class"], ["value"])
+
+    def __repr__(self) -> str:
+        return as_text(self._page(10))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._page(30))
+
+    def _page(self, classes: int) -> list[Block]:
+        named = [(subject, f"{words} [{fields}]") for subject, words, fields in findings(self)]
+        return [Lead(self.verdict), Facts(named), class_mix_table(self, classes)]
+
+
+def _why(guarantee: str) -> str:
+    if guarantee.startswith("none under shift"):
+        return ", as they are not corrected for the shift"
+    return plain(guarantee).replace("nothing is promised:", ", as", 1)
 
 
 @cpu_by_default
@@ -69,6 +115,8 @@ def diagnose(correction: Correction) -> Diagnostics:
     row_weights = (conformal.weight_range.lower if from_sets else posterior.weights)[
         conformal.labels
     ]
+    if correction.options.method == "macro":  # every class weighs the same
+        row_weights = 1 / conformal.labels.bincount()[conformal.labels]
     source, target = (correction.notes.get(x, (None, None)) for x in ("source_rows", "target_rows"))
     return Diagnostics(
         class_names=correction.class_names,
@@ -87,6 +135,7 @@ def diagnose(correction: Correction) -> Diagnostics:
         source_rows_counted=source[1],
         target_rows_seen=target[0],
         target_rows_counted=target[1],
+        chance_of_drift=posterior.chance_of_drift if posterior.origin.estimated else None,
     )
 
 

@@ -15,6 +15,7 @@ from .._utils.random import Draws
 from .._utils.tensors import cpu_by_default, moved, row_chunks
 from .diagnostics import diagnose
 from .forecast import class_mix
+from .neglect import remedy_for
 from .report import ALPHA_GRID, Report, Tallies
 
 _BINS = 15
@@ -66,6 +67,7 @@ class Evaluation:
             method=options.method,
             diagnostics=diagnose(correction),
             mix_intervals=_mix_intervals(correction),
+            remedy=remedy_for(correction),
         )
 
 
@@ -74,9 +76,10 @@ def _mix_intervals(correction: Correction) -> tuple[Tensor, Tensor | None]:
     source, posterior = correction.source, correction.posterior
     rows = source.class_rows.cpu()
     of_source = torch.stack(clopper_pearson(rows, 0.05, design_effect=source.design_effects))
-    if not (posterior.origin.shifted and allows(correction, "forecast()")):
+    if not allows(correction, "forecast()"):
         return of_source, None
-    return of_source, torch.stack(class_mix(correction, 0.95)[1:])
+    of_target = torch.stack(class_mix(correction, 0.95)[1:])
+    return of_source if posterior.origin.shifted else of_target, of_target
 
 
 def evaluate(session: Session, data: Any) -> Report:

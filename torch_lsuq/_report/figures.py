@@ -21,15 +21,21 @@ from ..shift.internal import PosteriorDraws
 
 # Draws never reach 0 or 1, though a share can. So a lower limit under 5% of the upper becomes 0.
 _NEAR = 1 / 20
+_UNKNOWN_WIDTH = 0.5
 
 
 @exported
 class Estimate(NamedTuple):
-    """A figure and the ends of its interval: three floats, or three ``(K,)`` tensors."""
+    """A figure and the ends of its interval: three floats, or three tensors of one shape."""
 
     value: Any
     low: Any
     high: Any
+
+    @property
+    def unknown(self) -> Any:
+        """Where the interval is wider than a half, so that the value says next to nothing."""
+        return self.high - self.low > _UNKNOWN_WIDTH
 
 
 class Outcomes(NamedTuple):

@@ -1,7 +1,6 @@
 """What ``evaluate`` would say, without target labels."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +9,29 @@ from torch import Tensor
 
 from .._engine import Correction, require
 from .._parts import current, exported, versioned
+from .._stats import Kind
 from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
 from ..functional.internal import per_class_levels
 from ..shift.internal import PosteriorDraws
 from .figures import Estimate, Record, mix_figure, shifted_figures
+from .guarantees import set_guarantee
 from .labelled import labelled_forecast
-from .neglect import FAR_BELOW, neglect_lines
+from .neglect import FAR_BELOW, Neglect, remedy_for
 from .outcomes import Predict, source_record
+from .pages import (
+    Block,
+    Lead,
+    Table,
+    as_frame,
+    as_html,
+    as_json,
+    as_text,
+    by_class,
+    listed,
+    with_interval,
+)
+from .verdicts import Footing, forecast_verdict, get_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,14 +40,11 @@ Figures = dict[str, Estimate]
 
 OVERALL = ("coverage", "accuracy", "brier")
 BY_CLASS = ("class_mix", "class_coverage", "precision", "recall")
-_CLASSES_SHOWN = 12
 _FEW_ROWS = 10
 _MISFIT = (
     "WARNING: label shift does not explain the target. The intervals allow for the drift that the "
-    "outputs show, but the labels may have drifted further. Label about 100 target rows and pass "
-    "them as adapt(target, labelled=rows)."
+    "outputs show, but the labels may have drifted further."
 )
-_UNKNOWN_WIDTH = 0.5
 _RESAMPLED = (
     "WARNING: the source's loader repeated or reweighted rows, so the intervals may be too narrow. "
     "Calibrate on a loader that gives each row once."
@@ -49,6 +60,7 @@ class Forecast(Mapping[str, Estimate]):
     and holds by itself rather than jointly with the others. Not built by hand.
 
     Attributes:
+        verdict: what to believe and what to do next, in three plain sentences.
         level: the intervals' nominal level.
         class_names: the names given, or else the class indices as text.
         promised: ``(K,)`` values of ``1 - alpha``.
@@ -65,7 +77,9 @@ class Forecast(Mapping[str, Estimate]):
         promised: Tensor,
         basis: str,
         notes: Sequence[str],
+        verdict: str,
     ) -> None:
+        self.verdict = verdict
         self._figures, self.level, self.basis = figures, level, basis
         self.class_names, self.promised, self.notes = tuple(class_names), promised, tuple(notes)
 
@@ -109,29 +123,51 @@ class Forecast(Mapping[str, Estimate]):
     def heading(self) -> str:
         return f"Forecast {self.basis}, with approximate {self.level * 100:g}% intervals"
 
-    @cpu_by_default
+    def to_json(self) -> str:
+        """The attributes, and each figure's ``value``, ``low`` and ``high``."""
+        context = {name: getattr(self, name) for name in ("level", "basis", "class_names", "notes")}
+        figures = {key: estimate._asdict() for key, estimate in self.items()}
+        return as_json({"verdict": self.verdict, **figures, **context, "promised": self.promised})
+
+    def to_pandas(self) -> Any:
+        """A DataFrame of ``value``, ``low`` and ``high``, by ``figure`` and ``class``.
+
+        An overall figure has the class "all". Needs pandas.
+        """
+        rows = [(key, "all", *self[key]) for key in OVERALL]
+        for key in BY_CLASS:
+            pairs = zip(self.class_names, by_class(self[key]), strict=True)
+            rows += [(key, name, *estimate) for name, estimate in pairs]
+        return as_frame(rows, ["figure", "class"], list(Estimate._fields))
+
     def __repr__(self) -> str:
-        overall = (f"{key:14}{_cell(*self[key], digits=3)}" for key in OVERALL)
-        notes = (line for note in self.notes for line in ("", fill(note, 100)))
-        return "\n".join([fill(self.heading, 100), "", *overall, *notes, "", *self._class_lines()])
+        return as_text(self._page(classes=12))
 
-    def _class_lines(self) -> list[str]:
-        shown = self["class_mix"].value.argsort(descending=True, stable=True)[:_CLASSES_SHOWN]
-        titles = ("share", "coverage", "precision", "recall")
-        rows = [["class", *titles]]
-        for k in sorted(shown.tolist()):
-            cells = (
-                _cell(*(x[k] for x in self[key]), digits=3 if key == "class_mix" else 2)
-                for key in BY_CLASS
-            )
-            rows.append([self.class_names[k][:13], *cells])
-        lines = ["{:14}{:24}{:21}{:21}{}".format(*row) for row in rows]
-        hidden = len(self.class_names) - len(shown)
-        return lines + [f"({hidden:,} more, with smaller shares)"] * (hidden > 0)
+    def _repr_html_(self) -> str:
+        return as_html(self._page(classes=30))
 
+    @cpu_by_default
+    def _page(self, *, classes: int) -> list[Block]:
+        overall = [[key, with_interval(self[key], 3)] for key in OVERALL]
+        return [
+            Lead(self.verdict),
+            self.heading,
+            Table(["overall", ""], overall),
+            *self.notes,
+            self._table({"share": "class_mix", "coverage": "class_coverage"}, classes),
+            self._table({key: key for key in BY_CLASS[2:] if key in self}, classes),
+        ]
 
-def _cell(value: Any, low: Any, high: Any, *, digits: int) -> str:
-    return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+    def _table(self, columns: dict[str, str], classes: int) -> Table:
+        order = self["class_mix"].value.argsort(descending=True, stable=True)
+        shown = order[:classes].sort().values
+        cells = [[self.class_names[k] for k in shown.tolist()]]
+        for key in columns.values():
+            found = by_class(Estimate(*(x[shown] for x in self[key])))
+            cells.append([with_interval(x, 3 if key == "class_mix" else 2) for x in found])
+        hidden = len(order) - len(shown)
+        more = f"{hidden:,} more, with smaller shares" * (hidden > 0)
+        return Table(["class", *columns], list(zip(*cells, strict=True)), more)
 
 
 @cpu_by_default
@@ -141,7 +177,7 @@ def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     if correction.labelled.sample is not None:
         with torch.no_grad():
             figures, basis, notes = labelled_forecast(correction, level)
-        return _assembled(correction, figures, level, basis, notes)
+        return assembled(correction, figures, level, basis, notes, footing_for(correction))
     require(correction, "forecast()")
     basis = (
         "under label shift and the drift that the outputs show"
@@ -152,8 +188,18 @@ def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     )
     draws, mean = correction.posterior.draws(correction.source), correction.posterior.mean
     return forecast_for(
-        correction, mean, draws, correction, level, basis=basis, alarm=correction.alarm
+        correction, mean, draws, correction, level, basis=basis, footing=footing_for(correction)
     )
+
+
+def footing_for(correction: Correction) -> Footing:
+    posterior = correction.posterior
+    if correction.labelled.sample is not None:
+        doubted = set_guarantee(correction).kind is Kind.NONE
+        return Footing.SUSPECT_LABELS if doubted else Footing.LABELS
+    if posterior.origin.estimated:
+        return Footing.of_outputs(correction.alarm, posterior.chance_of_drift)
+    return Footing.GIVEN if posterior.origin.shifted else Footing.SOURCE
 
 
 @cpu_by_default
@@ -165,7 +211,7 @@ def forecast_for(
     level: float,
     *,
     basis: str,
-    alarm: bool,
+    footing: Footing,
 ) -> Forecast:
     """Forecast what ``predict(logits, u)`` does on a target with this mean mix and these draws.
 
@@ -174,8 +220,8 @@ def forecast_for(
     with torch.no_grad():
         record = source_record(correction, predict)
     figures = shifted_figures(record, draws, level) | {"class_mix": mix_figure(mean, draws, level)}
-    notes = [_MISFIT] * alarm + _unknowns(figures) + _doubts(correction, record)
-    return _assembled(correction, figures, level, basis, notes)
+    notes = [_MISFIT] * (footing is Footing.ALARM) + _doubts(correction, record)
+    return assembled(correction, figures, level, basis, notes, footing)
 
 
 def class_mix(correction: Correction, level: float) -> Estimate:
@@ -186,32 +232,45 @@ def class_mix(correction: Correction, level: float) -> Estimate:
     return mix_figure(posterior.mean, posterior.draws(correction.source), level)
 
 
-def _unknowns(figures: Figures) -> list[str]:
-    widths = {key: figures[key].high - figures[key].low for key in ("coverage", "accuracy")}
-    widths["class mix"] = float((figures["class_mix"].high - figures["class_mix"].low).max())
-    unknown = [key for key, width in widths.items() if width > _UNKNOWN_WIDTH]
-    return [
-        f"Next to nothing is known of the {' or the '.join(unknown)}: read the intervals, not the "
-        "values. About 100 labelled target rows would tell."
-    ] * bool(unknown)
-
-
-def _assembled(
-    correction: Correction, figures: Figures, level: float, basis: str, notes: list[str]
+def assembled(
+    correction: Correction,
+    figures: Figures,
+    level: float,
+    basis: str,
+    notes: Sequence[str],
+    footing: Footing,
 ) -> Forecast:
-    promised = 1 - per_class_levels(correction.options.alpha, correction.num_classes)
+    """Add the verdict, and the notes that follow from the figures."""
+    options = correction.options
+    promised = 1 - per_class_levels(options.alpha, correction.num_classes)
     value, _, high = figures["class_coverage"]
     far = (value < promised - FAR_BELOW) & (high < promised)
-    each_class = correction.conformal.rule.per_class
-    notes = [*notes, *neglect_lines(far, value, correction.class_names, each_class)]
+    remedy = remedy_for(correction) if far.any() else None
+    aim = float(promised.min())
+    neglect = Neglect.of(far, value, correction.class_names, aim, options.method, remedy)
     return Forecast(
         {key: figures[key] for key in (*OVERALL, *BY_CLASS)},
         level=level,
         class_names=correction.class_names,
         promised=promised,
         basis=basis,
-        notes=notes,
+        notes=[
+            *notes,
+            *_unknowns(figures, footing, options.method),
+            *neglect.notes(advise=not footing.broken),
+        ],
+        verdict=forecast_verdict(figures, footing, aim, neglect),
     )
+
+
+def _unknowns(figures: Figures, footing: Footing, method: str) -> list[str]:
+    unknown = [key for key in ("coverage", "accuracy") if figures[key].unknown]
+    unknown += ["class mix"] * bool(figures["class_mix"].unknown.any())
+    cure = "label more rows" if footing is Footing.LABELS else get_labels(method)
+    return [
+        f"Next to nothing is known of the {' or the '.join(unknown)}: read the intervals, not the "
+        f"values. To find out, {cure}."
+    ] * bool(unknown)
 
 
 def _doubts(correction: Correction, record: Record) -> list[str]:
@@ -221,12 +280,11 @@ def _doubts(correction: Correction, record: Record) -> list[str]:
     thin, names = np.flatnonzero(rows < _FEW_ROWS), correction.class_names
     if not len(thin):
         return notes
-    more = f" and {len(thin) - 6:,} more" if len(thin) > 6 else ""
-    listed = ", ".join(names[k] for k in thin[:6]) + more
+    named = listed([names[k] for k in thin])
     whole = len(record.for_sets.labels) == int(correction.source.class_rows.sum())
     cure = "Add source rows, or" if whole else "Only a sample of the source is kept, so"
     return [
         *notes,
-        f"Fewer than {_FEW_ROWS} source rows stand behind some figures of class {listed}: read "
+        f"Fewer than {_FEW_ROWS} source rows stand behind some figures of class {named}: read "
         f"their intervals, not their values. {cure} use evaluate() on labelled target rows.",
     ]

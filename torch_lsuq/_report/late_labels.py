@@ -6,11 +6,11 @@ from torch import Tensor
 
 from .._engine import Correction
 from .._stats import Sample, as_floats
-from ..functional.internal import per_class_levels
 from .figures import Estimate, Record
-from .forecast import Forecast
+from .forecast import Forecast, assembled
 from .labelled import labelled_figures
 from .outcomes import Predict, outcomes
+from .verdicts import Footing
 
 
 def forecast_from_late_labels(
@@ -35,13 +35,6 @@ def forecast_from_late_labels(
     figures = labelled_figures(Record(for_probs, for_probs, always, np.zeros(size)), level)
     _, low, high = figures["class_mix"]
     mix = mix.cpu().to(low)
-    return Forecast(
-        figures | {"class_mix": Estimate(mix, low.minimum(mix), high.maximum(mix))},
-        level=level,
-        class_names=correction.class_names,
-        promised=1 - per_class_levels(correction.options.alpha, size),
-        basis=basis,
-        notes=[
-            "The figures hold if those rows were chosen at random, and little has changed since."
-        ],
-    )
+    figures["class_mix"] = Estimate(mix, low.minimum(mix), high.maximum(mix))
+    note = "The figures hold if those rows were chosen at random, and little has changed since."
+    return assembled(correction, figures, level, basis, [note], Footing.LABELS)

@@ -1,7 +1,5 @@
 """The result of an evaluation."""
 
-import json
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,7 +12,22 @@ from .._stats import tallies
 from .._utils.tensors import cpu_by_default
 from ..conformal.internal import RULES
 from .diagnostics import Diagnostics
-from .neglect import FAR_BELOW, neglect_lines
+from .figures import Estimate
+from .findings import class_mix_table, findings, footing_of
+from .neglect import FAR_BELOW, Neglect
+from .pages import (
+    Block,
+    Facts,
+    Lead,
+    Table,
+    as_frame,
+    as_html,
+    as_json,
+    as_text,
+    by_class,
+    with_interval,
+)
+from .verdicts import Measured, report_verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +36,7 @@ Tallies = dict[str, Tensor]
 MixIntervals = tuple[Tensor, Tensor | None]  # (2, K) ends of the source's shares and the target's
 
 ALPHA_GRID = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
-_CLASSES_SHOWN = 10
+_COLUMNS = {"corrected": "", "uncorrected": "uncorrected/", "model": "model/"}
 
 
 def _probability_figures(sums: Tallies) -> dict[str, Tensor]:
@@ -72,7 +85,9 @@ class Report(Mapping[str, float]):
         method: str,
         diagnostics: Diagnostics,
         mix_intervals: MixIntervals,
+        remedy: str | None,
     ) -> None:
+        self._remedy = remedy
         self._tallies = {"corrected": corrected, "uncorrected": uncorrected}
         self._alpha, self._method, self._mix_intervals = alpha, method, mix_intervals
         self.rows, self.diagnostics = int(corrected["sizes"].sum()), diagnostics
@@ -109,59 +124,85 @@ class Report(Mapping[str, float]):
 
         return sheet(self)
 
+    @property
+    @cpu_by_default
+    def verdict(self) -> str:
+        """What to believe and what to do next, in one to three plain sentences."""
+        rows, hits = self._tallies["corrected"]["classes"].double()
+        levels, found = (1 - rows.new_tensor(self._alpha)).expand_as(rows), self.diagnostics
+        mass = (rows > 0).double() if self._method == "macro" else rows
+        mass, rows = mass / mass.sum(), rows.clamp_min(1)
+        aim, sure = float(mass @ levels), "with confidence" in found.set_guarantee
+        return report_verdict(
+            Measured(
+                figures=self,
+                rows=self.rows,
+                coverage=float(mass @ (hits / rows)),
+                aim=aim,
+                test_error=float(mass.square() @ (levels * (1 - levels) / rows)) ** 0.5,
+                luck=0 if sure else (aim * (1 - aim) / max(1, found.effective_sample_size)) ** 0.5,
+                footing=footing_of(found),
+                neglect=self._neglect(),
+            )
+        )
+
     def to_json(self) -> str:
-        """The figures, and the diagnostics under that key. An infinite number becomes null."""
-        diagnostics = {key: _finite(value) for key, value in asdict(self.diagnostics).items()}
+        """The figures, the verdict and the diagnostics. An infinite number becomes null."""
         context = {"rows": self.rows, "alpha": self._alpha, "method": self._method}
-        figures = {key: _finite(value) for key, value in self.items()}
-        return json.dumps({**figures, **context, "diagnostics": diagnostics}, indent=2)
+        context |= {"true_mix": self._true_mix(), "diagnostics": asdict(self.diagnostics)}
+        return as_json({"verdict": self.verdict, **self, **context})
+
+    def to_pandas(self) -> Any:
+        """A DataFrame by ``figure``: ``corrected``, ``uncorrected`` and ``model``. Needs pandas."""
+        return as_frame(self._rows(), ["figure"], list(_COLUMNS))
 
     def __repr__(self) -> str:
-        return "\n".join(self._lines(class_mix=True))
+        return as_text([Lead(self.verdict), *self._page(classes=10)])
+
+    def _repr_html_(self) -> str:
+        return as_html([Lead(self.verdict), *self._page(classes=30)])
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        """Each figure's name and columns. The model has no sets."""
+        keys = (key for key in self if "/" not in key)
+        return [(key, *(self.get(side + key) for side in _COLUMNS.values())) for key in keys]
+
+    def _true_mix(self) -> list[float]:
+        return [x / self.rows for x in self._tallies["corrected"]["classes"][0].tolist()]
 
     @cpu_by_default
-    def _lines(self, *, class_mix: bool) -> list[str]:
-        promise = (
-            "1 - alpha of each class" if isinstance(self._alpha, tuple) else f"{1 - self._alpha:g}"
-        )
-        found = self.diagnostics
-        lines = [
-            f"{self.rows:,} rows, {self._method} sets, aiming at {promise}",
-            "",
-            f"{'':22}{'corrected':>10}{'uncorrected':>13}{'model':>9}",
-            *(self._row(key) for key in self if "/" not in key),
-            "",
-            *([*_class_mix_lines(found), ""] if class_mix else []),
-            f"effective sample size: {found.effective_sample_size:,.0f} of "
-            f"{found.calibration_rows:,} calibration rows",
+    def _page(self, *, classes: int) -> list[Block]:
+        """All but the verdict, with the shares of at most so many classes."""
+        found, alpha = self.diagnostics, self._alpha
+        aim = "each class's own coverage" if isinstance(alpha, tuple) else f"coverage {1 - alpha:g}"
+        cells = [
+            [key, *("" if x is None else f"{x:.4f}" for x in values)]
+            for key, *values in self._rows()
         ]
-        for label, value in (
-            ("confusion matrix condition number", found.confusion_condition),
-            ("p-value of no shift", found.shift_p_value),
-            ("p-value of label shift alone", found.label_shift_p_value),
-            ("size of the misfit", found.misfit_size),
-        ):
-            if value is not None:
-                lines.append(f"{label}: {value:.3g}")
-        lines.append(f"guarantee of the sets: {found.set_guarantee}")
-        calibration = found.calibration or "the model's softmax"
-        lines.append(
-            f"guarantee of the probabilities ({calibration}): {found.probability_guarantee}"
-        )
-        return lines + self._neglected_classes()
+        averaged = " on average over the classes" * (self._method == "macro")
+        return [
+            f"{self.rows:,} rows, {self._method} sets, aiming at {aim}{averaged}",
+            Table(["", *_COLUMNS], cells),
+            *([class_mix_table(found, classes, self._mix_columns())] if classes else []),
+            Facts([(subject, words) for subject, words, _ in findings(found)]),
+            *self._neglect().notes(advise=not footing_of(found).broken),
+        ]
 
-    def _row(self, key: str) -> str:
-        model = f"{self['model/' + key]:9.4f}" if f"model/{key}" in self else ""
-        return f"{key:22}{self[key]:10.4f}{self['uncorrected/' + key]:13.4f}{model}"
+    def _mix_columns(self) -> dict[str, list[str]]:
+        columns = {"test rows": [f"{x:.3f}" for x in self._true_mix()]}
+        if (ends := self._mix_intervals[1]) is not None:
+            believed = Estimate(ends.new_tensor(self.diagnostics.target_prior), *ends)
+            columns["target"] = [with_interval(x, 3) for x in by_class(believed)]
+        return columns
 
-    def _neglected_classes(self) -> list[str]:
-        """Name the classes whose coverage is far below the level, and not by chance."""
+    def _neglect(self) -> Neglect:
+        """The classes whose coverage is far below the level, and not by chance."""
         rows, hits = self._tallies["corrected"]["classes"].double()
         level = 1 - rows.new_tensor(self._alpha)
-        noise = 3 * (level * (1 - level) / rows).sqrt()
+        noise = 3 * (level * (1 - level) / rows).sqrt() + 0.5 / rows
         far = hits / rows < level - noise.clamp_min(FAR_BELOW)
-        each_class = RULES[self._method].per_class
-        return neglect_lines(far, hits / rows, self.diagnostics.class_names, each_class)
+        names = self.diagnostics.class_names
+        return Neglect.of(far, hits / rows, names, float(level.min()), self._method, self._remedy)
 
 
 class Details(NamedTuple):
@@ -169,28 +210,13 @@ class Details(NamedTuple):
 
     tallies: dict[str, Tallies]
     alpha: float | tuple[float, ...]
-    each_class: bool  # the level is promised for each class
+    promised_for: str  # what the level is promised for
     mix_intervals: MixIntervals
-    summary: list[str]
+    summary: list[Block]
 
 
 def details(report: Report) -> Details:
-    each_class = RULES[report._method].per_class
-    summary = report._lines(class_mix=False)
-    return Details(report._tallies, report._alpha, each_class, report._mix_intervals, summary)
-
-
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _class_mix_lines(found: Diagnostics) -> list[str]:
-    rows = list(zip(found.class_names, found.source_prior, found.target_prior, strict=True))
-    hidden = len(rows) - _CLASSES_SHOWN
-    if hidden > 0:
-        rows = sorted(rows, key=lambda row: -abs(row[2] - row[1]))[:_CLASSES_SHOWN]
-    return [
-        f"{'class mix':22}{'source':>10}{'target':>13}",
-        *(f"{name:22.22}{source:10.4f}{target:13.4f}" for name, source, target in rows),
-        *([f"({hidden:,} more, which changed less)"] if hidden > 0 else []),
-    ]
+    average = "the average class" if report._method == "macro" else "the average row"
+    scope = "each class" if RULES[report._method].per_class else average
+    summary = report._page(classes=0)
+    return Details(report._tallies, report._alpha, scope, report._mix_intervals, summary)

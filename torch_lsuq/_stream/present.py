@@ -3,7 +3,7 @@
 import torch
 
 from .._parts import Needs, Summary
-from .._report import Forecast, forecast_for, forecast_from_late_labels
+from .._report import Footing, Forecast, footing_for, forecast_for, forecast_from_late_labels
 from .._stats import Sample
 from .._utils.checks import check_level, usable_rows
 from .._utils.tensors import cpu_by_default
@@ -22,12 +22,13 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
         return _from_labels(follower, level)
     if follower.started:
         mean, draws = follower.target_prior, _recent_mixes(follower, correction.source)
-        basis, alarm = "the stream's latest rows", bool(follower.alarm.ringing)
+        basis, drifted = "the stream's latest rows", float((draws.drifts > 0).float().mean())
+        footing = Footing.of_outputs(bool(follower.alarm.ringing), drifted)
     else:
         mean, draws = correction.posterior.mean, correction.posterior.draws(correction.source)
-        basis, alarm = "the mix that the stream starts from", correction.alarm
+        basis, footing = "the mix that the stream starts from", footing_for(correction)
     basis = f"for {basis}, under label shift"
-    return forecast_for(correction, mean, draws, follower, level, basis=basis, alarm=alarm)
+    return forecast_for(correction, mean, draws, follower, level, basis=basis, footing=footing)
 
 
 def _from_labels(follower: Follower, level: float) -> Forecast:

@@ -10,7 +10,6 @@ from textwrap import fill
 from typing import Any
 
 import fsspec
-import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
@@ -129,7 +128,7 @@ def write(results: Results, prefix: str, trainer: Trainer, weights: dict[str, st
         with _only_warning("drawn"):
             picture = _picture(report, f"Model weights: {weights['origin']}")
         with _only_warning(f"written to {folder}"):
-            content = _as_dict(report) | {"model_weights": weights}
+            content = json.loads(report.to_json()) | {"model_weights": weights}
             _write_file(f"{stem}.json", json.dumps(content, indent=2).encode())
             if picture is not None:
                 _write_file(f"{stem}.png", picture)
@@ -180,19 +179,6 @@ def _run_folder(trainer: Trainer) -> str:
 
 def _write_file(path: str, content: bytes) -> None:
     write_atomically(path, lambda file: file.write(content))
-
-
-def _as_dict(result: Report | Forecast) -> dict[str, Any]:
-    if isinstance(result, Report):
-        return json.loads(result.to_json())
-
-    def plain(value: Any) -> Any:
-        array = np.asarray(value)
-        return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
-
-    figures = {key: dict(zip(x._fields, map(plain, x), strict=True)) for key, x in result.items()}
-    context = {"level": result.level, "class_names": result.class_names, "notes": result.notes}
-    return figures | context
 
 
 def _picture(report: Report | Forecast, caption: str) -> bytes | None:

@@ -3,5 +3,15 @@
 from ._quantiles import ScoredRows
 from ._rules import RULES, Need, WeightRange
 from ._scores import SCORES, Adapted, ScoreOption
+from ._shortage import Shortage
 
-__all__ = ["RULES", "SCORES", "Adapted", "Need", "ScoreOption", "ScoredRows", "WeightRange"]
+__all__ = [
+    "RULES",
+    "SCORES",
+    "Adapted",
+    "Need",
+    "ScoreOption",
+    "ScoredRows",
+    "Shortage",
+    "WeightRange",
+]

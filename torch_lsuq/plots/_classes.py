@@ -1,21 +1,22 @@
 """Plots with a mark for each class. Past 30 classes they are sorted and lose their names."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._report import Report, details
+from .._report import Report, details, shortened
 from .._stats import share
 from .._utils.tensors import cpu_by_default
-from ._style import COLOURS, PROMISE, draw_shares, finish, start
+from ._style import COLOURS, PROMISE, WIDTHS, draw_shares, finish, start
 
 MOST_NAMED = 30
 
 
 def name_ticks(ax: Axes, names: Sequence[str]) -> None:
-    short = [name if len(name) <= 16 else name[:15] + "…" for name in names]
+    short = [shortened(name, 16) for name in names]
     slanted = len(short) * (max(map(len, short)) + 1) > 45
     ax.set_xticks(
         range(len(short)),
@@ -33,17 +34,20 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
 def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
     """Each class's coverage, with 95% intervals, against ``1 - alpha``.
 
-    Only ``method="label-conditional"`` promises that level for each class; the others, on average.
+    Only ``method="label-conditional"`` promises that level for each class; the others, on average
+    over the rows or, with ``"macro"``, over the classes.
     """
     ax = start(report, ax, "Coverage of each class")
     names = report.diagnostics.class_names
     promised = (1 - torch.tensor(details(report).alpha)).expand(len(names))
-    label = "promised" if details(report).each_class else "promised on average"
+    label = f"promised for {details(report).promised_for}"
     for offset, (side, sums) in zip((-0.12, 0.12), details(report).tallies.items(), strict=True):
         present = sums["classes"][0] > 0
         rows, hits = tally = sums["classes"][:, present]
         if len(names) > MOST_NAMED:
-            ax.plot(share(tally).sort().values.numpy(), color=COLOURS[side], label=side)
+            ax.plot(
+                share(tally).sort().values.numpy(), color=COLOURS[side], lw=WIDTHS[side], label=side
+            )
             continue
         draw_shares(ax, side, present.nonzero()[:, 0] + offset, hits, rows, linestyle="none")
     if len(names) > MOST_NAMED:
@@ -59,7 +63,7 @@ def class_coverage(report: Report, ax: Axes | None = None) -> Figure:
 
 @cpu_by_default
 def class_mix(report: Report, ax: Axes | None = None) -> Figure:
-    """The source's class mix beside the target's.
+    """The source's class mix beside the target's, as believed and as the test rows have it.
 
     The target's shares and 95% intervals are those of ``forecast()``. Each holds by itself.
     """
@@ -68,11 +72,10 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
     size = len(found.class_names)
     source, target = torch.tensor(found.source_prior), torch.tensor(found.target_prior)
     order = torch.arange(size) if size <= MOST_NAMED else target.argsort(descending=True)
+    places = torch.arange(size).numpy()
     sides = zip((source, target), details(report).mix_intervals, strict=True)
-    looks = (("source", "0.55", -0.2), ("target", COLOURS["corrected"], 0.2))
-    for (mix, interval), (name, colour, offset) in zip(sides, looks, strict=True):
-        label = name if interval is None else f"{name}, with 95% intervals"
-        places = torch.arange(size).numpy()
+    looks = (("source", "0.55", -0.2), ("target, as believed", COLOURS["corrected"], 0.2))
+    for (mix, interval), (label, colour, offset) in zip(sides, looks, strict=True):
         if size > MOST_NAMED:
             ax.plot(places, mix[order].numpy(), ".", color=colour, markersize=3, label=label)
             if interval is not None:
@@ -81,11 +84,14 @@ def class_mix(report: Report, ax: Axes | None = None) -> Figure:
             ax.bar(places + offset, mix.numpy(), 0.4, color=colour, label=label)
             if interval is not None:
                 ax.vlines(places + offset, *interval.numpy(), color="black", linewidth=1)
+    true = details(report).tallies["corrected"]["classes"][0] / report.rows
+    look: dict[str, Any] = {"color": "#E69F00", "label": "true, in the test rows", "clip_on": False}
     if size > MOST_NAMED:
+        ax.plot(places, true[order].numpy(), "D", markersize=2, zorder=1.5, **look)
         ax.set_xlabel(f"{size:,} classes, by falling target share")
-        ax.set_ylim(0, 1.5 * float(max(source.max(), target.max())))
+        ax.set_ylim(0, 1.5 * float(max(source.max(), target.max(), true.max())))
     else:
+        ax.plot(places + 0.2, true.numpy(), "D", markersize=5, mec="black", mew=0.6, **look)
         name_ticks(ax, found.class_names)
-        ax.margins(y=0.25)
-    ax.set_ylabel("share of rows")
+    ax.set_ylabel("share of rows, with 95% intervals")
     return finish(ax)

@@ -1,16 +1,17 @@
 """Plots that pool the classes."""
 
 import math
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._report import ALPHA_GRID, Report, details
+from .._report import ALPHA_GRID, Report, details, shortened
 from .._stats import mean_confidence
 from .._utils.tensors import cpu_by_default
-from ._style import COLOURS, MARKERS, PROMISE, draw_shares, finish, start
+from ._style import COLOURS, MARKERS, PROMISE, WIDTHS, draw_shares, finish, start
 
 _MOST_BARS = 25
 
@@ -38,11 +39,13 @@ def reliability(report: Report, ax: Axes | None = None) -> Figure:
     counts.set_ylabel("rows", fontsize="small")
     counts.tick_params(labelbottom=False, labelsize="x-small")
     names = report.diagnostics.class_names
-    subject = f"probability of class {names[1][:24]}" if len(names) == 2 else "top probability"
+    subject = (
+        f"probability of class {shortened(names[1], 24)}" if len(names) == 2 else "top probability"
+    )
     ax.set_xlabel(subject, parse_math=False, usetex=False)
     ax.set(ylabel="observed frequency", xlim=(-0.02, 1.02), ylim=(-0.23, 1.03))
     ax.set_yticks([0, 0.2, 0.4, 0.6, 0.8, 1])
-    return finish(ax, loc="upper left")
+    return finish(ax)
 
 
 @cpu_by_default
@@ -61,7 +64,6 @@ def set_sizes(report: Report, ax: Axes | None = None) -> Figure:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     grouping = f", in groups of {step}" if step > 1 else ""
     ax.set(xlabel=f"labels in the set{grouping}", ylabel="share of rows")
-    ax.margins(y=0.2)
     return finish(ax)
 
 
@@ -69,9 +71,11 @@ def set_sizes(report: Report, ax: Axes | None = None) -> Figure:
 def coverage_by_alpha(report: Report, ax: Axes | None = None) -> Figure:
     """The coverage that the same calibration would reach at other levels."""
     ax = start(report, ax, "Coverage against alpha")
-    ax.plot([0, ALPHA_GRID[-1]], [1, 1 - ALPHA_GRID[-1]], label="1 - alpha", **PROMISE)
+    label = "1 - alpha" + ", not promised" * (details(report).promised_for == "the average class")
+    ax.plot([0, ALPHA_GRID[-1]], [1, 1 - ALPHA_GRID[-1]], label=label, **PROMISE)
     for side, sums in details(report).tallies.items():
         coverage = (sums["by_alpha"] / report.rows).numpy()
-        ax.plot(ALPHA_GRID, coverage, color=COLOURS[side], marker=MARKERS[side], ms=4, label=side)
-    ax.set(xlabel="alpha", ylabel="coverage")
-    return finish(ax, loc="lower left")
+        look: dict[str, Any] = {"marker": MARKERS[side], "ms": 2 + WIDTHS[side], "lw": WIDTHS[side]}
+        ax.plot(ALPHA_GRID, coverage, color=COLOURS[side], label=side, **look)
+    ax.set(xlabel="alpha", ylabel="coverage over all rows")
+    return finish(ax)

@@ -1,16 +1,15 @@
 """A forecast's figures with their intervals."""
 
-from textwrap import fill
-
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report import OVERALL, Estimate, Forecast
+from .._report import OVERALL, Estimate, Forecast, with_interval, wrapped
 from .._utils.tensors import cpu_by_default
 from ._classes import MOST_NAMED, name_ticks
-from ._style import COLOURS, PROMISE, blank_sheet, write_text
+from ._style import COLOURS, PROMISE, blank_sheet, finish, write_text
 
 _COLOUR = COLOURS["corrected"]
 _TITLES = {
@@ -24,7 +23,7 @@ _TITLES = {
 @cpu_by_default
 def forecast_sheet(forecast: Forecast, figure: Figure | None = None) -> Figure:
     """The overall figures, those of each class and the notes, on an empty figure."""
-    figure, panels = blank_sheet(figure)
+    figure, panels = blank_sheet(figure, forecast.verdict)
     overall, mix, coverage, words, precision, recall = panels
     _draw_overall(overall, forecast)
     for key, ax in zip(_TITLES, (mix, coverage, precision, recall), strict=True):
@@ -33,10 +32,10 @@ def forecast_sheet(forecast: Forecast, figure: Figure | None = None) -> Figure:
             ends = (torch.arange(len(order) + 1) - 0.5).numpy()
             promised = forecast.promised[order].numpy()
             ax.stairs(promised, ends, baseline=None, label="1 - alpha", **PROMISE)
-            ax.legend(fontsize="small")
+            finish(ax)
     for ax in panels:
         ax.spines[["top", "right"]].set_visible(False)
-    lines = (fill(line, 50) for line in (forecast.heading, *forecast.notes))
+    lines = (wrapped(line, 50) for line in (forecast.heading, *forecast.notes))
     write_text(words, "\n\n".join(lines), 10)
     return figure
 
@@ -45,10 +44,11 @@ def _draw_overall(ax: Axes, forecast: Forecast) -> None:
     for place, key in enumerate(OVERALL):
         value, low, high = forecast[key]
         ax.plot([low, high], [place, place], color=_COLOUR)
-        ax.plot(value, place, "o", color=_COLOUR, markersize=4)
-        ax.text(0, place - 0.15, f" {value:.3f} ({low:.3f} to {high:.3f})")
+        if not forecast[key].unknown:
+            ax.plot(value, place, "o", color=_COLOUR, markersize=4)
+        ax.text(0, place - 0.2, f" {with_interval(forecast[key], 3)}")
     if (forecast.promised == forecast.promised[0]).all():
-        ax.plot([float(forecast.promised[0])] * 2, [-0.3, 0.3], **PROMISE)
+        ax.plot([float(forecast.promised[0])] * 2, [-0.15, 0.15], **PROMISE)
     ax.set_yticks(range(len(OVERALL)), OVERALL)
     ax.set(title="Overall", xlim=(0, max(1, forecast["brier"].high)), ylim=(2.5, -0.5))
 
@@ -58,14 +58,15 @@ def _draw_classes(ax: Axes, forecast: Forecast, key: str) -> Tensor:
     size = len(forecast.class_names)
     places = torch.arange(size)
     order = places if size <= MOST_NAMED else forecast[key].value.argsort()
-    value, low, high = Estimate(*(x[order].numpy() for x in forecast[key]))
+    value, low, high = found = Estimate(*(x[order].numpy() for x in forecast[key]))
+    value = np.where(found.unknown, np.nan, value)  # a mark there would look sure
     if size <= MOST_NAMED:
         ax.vlines(places.numpy(), low, high, color=_COLOUR, linewidth=1)
         ax.plot(value, "o", color=_COLOUR, markersize=4)
         name_ticks(ax, forecast.class_names)
     else:
         ax.fill_between(places.numpy(), low, high, color=_COLOUR, alpha=0.2, linewidth=0)
-        ax.plot(value, color=_COLOUR)
+        ax.plot(value, ".", color=_COLOUR, markersize=3)
         ax.set_xlabel(f"{size:,} classes, in rising order")
     ax.set_title(_TITLES[key])
     return order

@@ -7,19 +7,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report import Report
+from .._report import Report, wrapped
 from .._stats import clopper_pearson
 
 # Okabe and Ito's blue and vermilion stay distinct for colour-blind readers.
 COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}
 MARKERS = {"corrected": "o", "uncorrected": "s"}
+WIDTHS = {"corrected": 3, "uncorrected": 1.2}  # so that both show where they coincide
 PROMISE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
-_PANEL_POINTS = 200  # a panel's height, less the spacing of its lines
+_PANEL_POINTS = 180  # a panel's height, less the spacing of its lines
+
+
+def checked(report: Report) -> Report:
+    if not isinstance(report, Report):
+        raise TypeError(f"Expected the Report from evaluate(); got {type(report).__name__}.")
+    return report
 
 
 def start(report: Report, ax: Axes | None, title: str) -> Axes:
-    if not isinstance(report, Report):
-        raise TypeError(f"Expected the Report from evaluate(); got {type(report).__name__}.")
+    checked(report)
     if ax is None:
         from matplotlib import pyplot
 
@@ -29,8 +35,12 @@ def start(report: Report, ax: Axes | None, title: str) -> Axes:
     return ax
 
 
-def finish(ax: Axes, **legend: Any) -> Figure:
-    ax.legend(fontsize="small", **legend)
+def finish(ax: Axes) -> Figure:
+    """Put the legend between the title and the plot, where it covers nothing."""
+    spacing = {"borderaxespad": 0, "columnspacing": 1, "handletextpad": 0.4, "handlelength": 1.5}
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+    ax.legend(fontsize="small", frameon=False, **place, **spacing)
+    ax.set_title(ax.get_title(), pad=20)
     return ax.figure.figure
 
 
@@ -53,15 +63,17 @@ def draw_shares(
     )
 
 
-def blank_sheet(figure: Figure | None) -> tuple[Figure, list[Axes]]:
-    """Six panels, on this empty figure or on a new one."""
+def blank_sheet(figure: Figure | None, verdict: str, rows: int = 2) -> tuple[Figure, list[Axes]]:
+    """Rows of three panels under a verdict, on this empty figure or on a new one."""
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set_size_inches(14, 8.5)
-    figure.set_layout_engine("constrained")
-    return figure, list(figure.subplots(2, 3).flat)
+    figure.set_size_inches(14, 1 + 4 * rows)
+    figure.set_layout_engine("constrained", hspace=0.05)
+    look = {"x": 0.01, "ha": "left", "size": 13, "parse_math": False, "usetex": False}
+    figure.suptitle(wrapped(verdict, 135) + "\n", **look)
+    return figure, list(figure.subplots(rows, 3).flat)
 
 
 def write_text(ax: Axes, text: str, size: float, **font: Any) -> None:

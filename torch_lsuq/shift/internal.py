@@ -3,13 +3,14 @@
 from ._base import Estimator
 from ._choice import ESTIMATORS, EstimatorOption, _UsersEstimator, make_estimator
 from ._confusion import ConfusionEstimator
-from ._constants import FULL_CLASS
+from ._constants import ALARM_LEVEL, FULL_CLASS
 from ._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
 from ._origins import ORIGINS, Known, Origin
 from ._posterior import TargetPosterior
 from ._source import SourceModel
 
 __all__ = [
+    "ALARM_LEVEL",
     "ESTIMATORS",
     "FULL_CLASS",
     "MOST_CLASSES_FOR_DRAWS",

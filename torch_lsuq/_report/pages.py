@@ -1,0 +1,142 @@
+"""Results as text, HTML, JSON and pandas. A page is a list of paragraphs and tables."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+from textwrap import fill
+from typing import Any, NamedTuple
+
+from .figures import Estimate
+
+_WIDTH, _LONGEST_NAME = 100, 22
+# The classes keep a notebook from typesetting names with dollar signs as mathematics.
+_FRAME = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:60em;line-height:1.4">'
+_CELL = "padding:0.15em 0.7em;vertical-align:top;border-bottom:1px solid #8884"
+
+
+class Table(NamedTuple):
+    """Rows of a name and its figures. ``more`` tells of the rows left out."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    more: str = ""
+
+
+class Facts(NamedTuple):
+    """Pairs of a subject and what was found."""
+
+    pairs: Sequence[tuple[str, str]]
+
+
+class Lead(NamedTuple):
+    """The paragraph to read first."""
+
+    words: str
+
+
+Block = str | Lead | Table | Facts
+
+
+def as_text(page: Iterable[Block], width: int = _WIDTH) -> str:
+    return "\n\n".join(_text(block, width) for block in page)
+
+
+def wrapped(words: str, width: int, indent: str = "") -> str:
+    return fill(printable(words), width, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def printable(words: str) -> str:
+    """With line breaks and a terminal's control codes spelled out."""
+    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in words)
+
+
+def shortened(name: str, length: int) -> str:
+    """Cut in the middle, since long names often differ only at their ends."""
+    name, end = printable(name), (length - 2) // 2
+    return name if len(name) <= length else f"{name[: length - 2 - end]}..{name[-end:]}"
+
+
+def _text(block: Block, width: int) -> str:
+    if isinstance(block, Facts):
+        return "\n".join(wrapped(": ".join(pair), width, "  ") for pair in block.pairs)
+    if not isinstance(block, Table):
+        return wrapped(block.words if isinstance(block, Lead) else block, width)
+    rows = [[shortened(name, _LONGEST_NAME), *rest] for name, *rest in (block.header, *block.rows)]
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = [
+        "  ".join([name.ljust(first), *map(str.rjust, rest, others)]).rstrip()
+        for name, *rest in rows
+    ]
+    return "\n".join(lines + [f"({block.more})"] * bool(block.more))
+
+
+def as_html(page: Iterable[Block]) -> str:
+    """It sets no colour, so it suits light and dark notebooks."""
+    return "\n".join([_FRAME, *map(_html, page), "</div>"])
+
+
+def _html(block: Block) -> str:
+    if isinstance(block, str):
+        return f"<p>{escape(block)}</p>"
+    if isinstance(block, Lead):
+        return f"<p><strong>{escape(block.words)}</strong></p>"
+    if isinstance(block, Facts):
+        items = (f"<li><b>{escape(x)}:</b> {escape(words)}</li>" for x, words in block.pairs)
+        return f"<ul>{''.join(items)}</ul>"
+    header, rows = _row(block.header, "th"), "".join(_row(x, "td") for x in block.rows)
+    return (
+        '<table style="border-collapse:collapse;margin:1em 0;font-variant-numeric:tabular-nums">'
+        f"<thead>{header}</thead><tbody>{rows}</tbody></table>"
+    ) + (_html(f"({block.more})") if block.more else "")
+
+
+def _row(cells: Sequence[str], tag: str) -> str:
+    looks = ["left;overflow-wrap:anywhere", *["right;white-space:nowrap"] * (len(cells) - 1)]
+    parts = (
+        f'<{tag} style="{_CELL};text-align:{look}">{escape(cell)}</{tag}>'
+        for cell, look in zip(cells, looks, strict=True)
+    )
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def as_json(record: dict[str, Any]) -> str:
+    """Strict JSON, in which NaN and infinities are null."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_frame(rows: Iterable[Sequence[Any]], index: list[str], columns: list[str]) -> Any:
+    """A DataFrame from rows that begin with their index."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "to_pandas() needs pandas: pip install pandas. to_json() works without it."
+        ) from error
+    return pandas.DataFrame(list(rows), columns=index + columns).set_index(index)
+
+
+def with_interval(found: Estimate, digits: int) -> str:
+    """A figure of which next to nothing is known gets no value, lest it look sure."""
+    value = "unknown" if found.unknown else f"{found.value:.{digits}f}"
+    return f"{value} ({found.low:.{digits}f} to {found.high:.{digits}f})"
+
+
+def by_class(found: Estimate) -> list[Estimate]:
+    return [Estimate(*x) for x in zip(*(x.tolist() for x in found), strict=True)]
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """The first few names, and the number of the others."""
+    rest = len(names) - most
+    return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
