@@ -23,6 +23,7 @@ def calibrated(**options):
 
 @pytest.mark.parametrize("options", [{}, {"preset": "sharp"}], ids=str)
 @pytest.mark.parametrize("alone", [False, True])
+@pytest.mark.filterwarnings("ignore:The labelled rows are unlike|Label shift does not")  # by chance
 def test_coverage_is_that_of_the_order_statistic(options, alone):
     uq, target, (logits, labels) = calibrated(**options), changed(200), changed(4000)
     assert populations.coverage(uq(logits).sets, labels) < 0.8
@@ -136,5 +137,5 @@ def test_resampled_labelled_rows_have_no_guarantee_until_they_are_replaced(tmp_p
     uq.save(tmp_path / "uq.pt")
     for kept in (uq, uq.fork(alpha=0.2), LabelShiftUQ.load(tmp_path / "uq.pt")):
         assert kept.diagnostics.set_guarantee.startswith("none: the labelled rows' loader")
-    assert uq.fork().adapt(prior=populations.TARGET).diagnostics.set_guarantee.startswith("asympt")
+    assert uq.fork().adapt(prior=populations.TARGET).diagnostics.set_guarantee.startswith("finite")
     assert uq.adapt(labelled=DataLoader(data, 50)).diagnostics.set_guarantee.startswith("finite")

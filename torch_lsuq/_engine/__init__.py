@@ -2,6 +2,7 @@
 
 from .adapting import with_options
 from .correction import Correction
+from .from_labels import probs_before_refit
 from .limits import allows, require
 from .options import ADDED_DEFAULTS, FORKABLE, Options, fit_options, options_from_saved
 from .presets import with_preset
@@ -33,6 +34,7 @@ __all__ = [
     "payload_of",
     "pickled",
     "predict_rows",
+    "probs_before_refit",
     "read_payload",
     "read_record",
     "require",

@@ -12,7 +12,7 @@ from ..calibration.internal import Calibrator
 from ..conformal.internal import RULES, Need, WeightRange
 from ..shift.internal import ORIGINS, Known, TargetPosterior
 from .correction import Correction, make_predictor
-from .labelled import check_enough
+from .from_labels import learn_from_labels, warn_if_unlike_target
 from .limits import require
 from .options import Options
 
@@ -45,7 +45,8 @@ def adapt(
         assert labelled is not None
         groups = labelled.rows.columns().get("groups")
         posterior.take_labels(source, labelled.counts(), groups)
-    if posterior.goodness_of_fit.alarm and labelled is None:
+    unlike = labelled is not None and warn_if_unlike_target(correction, labelled)
+    if posterior.goodness_of_fit.alarm and (labelled is None or unlike):
         warn(_misfit_warning(posterior))
     for_score = _move_probabilities(correction)
     if labelled is None:
@@ -55,13 +56,8 @@ def adapt(
         return
     if not (value is not None and RULES[correction.options.method].corrects):
         for_score = torch.ones_like(for_score)  # it may not have seen the labels
-    rows = labelled.sample
-    correction.labelled.take_over(
-        correction.conformal, rows, correction.scored(rows["logits"]), for_score
-    )
-    correction.labelled.notes = {"resampled": True} if resampled else {}
-    if correction.calibrator is not None:
-        correction.calibrator.refit(rows["logits"], rows["labels"])
+    learn_from_labels(correction, labelled, for_score)
+    correction.labelled.notes = {"resampled": resampled, "unlike": unlike}
 
 
 def _misfit_warning(posterior: TargetPosterior) -> str:
@@ -152,7 +148,7 @@ def with_options(correction: Correction, options: Options) -> Correction:
         return twin
     conformal = twin.conformal
     if conformal.on_target:
-        check_enough(conformal, conformal.set_thresholds(conformal.weight_range))
+        twin.labelled.set_thresholds(conformal)
     else:
         conformal.warn_of_full_sets(conformal.set_thresholds(allowed_weights(twin)))
     return twin

@@ -14,9 +14,31 @@ from .._utils.random import Draws, Key, uniform_at
 from .correction import Correction
 
 
-def add_rows(part: Summary, rows: Rows, **columns: Tensor) -> None:
+def add_rows(part: Summary, rows: Rows) -> None:
     grouped = {} if rows.groups is None else {"groups": rows.groups}
-    part.add(rows.logits, rows.labels, **grouped, **columns)
+    part.add(rows.logits, rows.labels, **grouped)
+
+
+def add_scored_rows(
+    part: Summary, correction: Correction, draws: Draws, rows: Rows, index: Tensor | None = None
+) -> None:
+    """Add labelled rows with their scores, so that thresholds need no logits of them."""
+    logits, labels, columns = _picked(rows, index)
+    u = draws.draw(labels)
+
+    def scores(at: slice, chunk: Tensor, batch: CpuBatch | None) -> dict[str, Tensor]:
+        return correction.early_scores(chunk, labels[at], u[at], batch)
+
+    part.add(logits, labels, scores, **columns)
+
+
+def _picked(rows: Rows, index: Tensor | None) -> tuple[Picked, Tensor, dict[str, Tensor]]:
+    labels, groups = (
+        x if x is None or index is None else x.index_select(0, index)
+        for x in (rows.labels, rows.groups)
+    )
+    assert labels is not None
+    return Picked(rows.logits, index), labels, {} if groups is None else {"groups": groups}
 
 
 class Collector:
@@ -41,10 +63,14 @@ class Collector:
         self._draws, self._split = stream("fit"), stream("split")
 
     def add_to_estimation(self, rows: Rows, index: Tensor | None = None) -> None:
-        self._add(self.estimation, rows, index, scored=bool(self._folds))
+        if self._folds:
+            add_scored_rows(self.estimation, self._correction, self._draws, rows, index)
+        else:
+            logits, labels, columns = _picked(rows, index)
+            self.estimation.add(logits, labels, **columns)
 
     def add_to_calibration(self, rows: Rows, index: Tensor | None = None) -> None:
-        self._add(self.calibration, rows, index, scored=True)
+        add_scored_rows(self.calibration, self._correction, self._draws, rows, index)
 
     def divide(self, rows: Rows) -> None:
         if rows.groups is None:
@@ -66,21 +92,6 @@ class Collector:
         if start % 2 or size % 2:  # a pair lies across two batches
             return [side[(side >= 0) & (side < size)] for side in sides]
         return sides
-
-    def _add(self, part: Summary, rows: Rows, index: Tensor | None, *, scored: bool) -> None:
-        logits = Picked(rows.logits, index)
-        labels, groups = (
-            x if x is None or index is None else x.index_select(0, index)
-            for x in (rows.labels, rows.groups)
-        )
-        assert labels is not None
-        columns = {} if groups is None else {"groups": groups}
-        draws = self._draws.draw(labels) if scored else labels
-
-        def scores(at: slice, chunk: Tensor, batch: CpuBatch | None) -> dict[str, Tensor]:
-            return self._correction.early_scores(chunk, labels[at], draws[at], batch)
-
-        part.add(logits, labels, scores if scored else None, **columns)
 
 
 def check_groups(estimation: Summary, calibration: Summary, *, split: bool) -> None:

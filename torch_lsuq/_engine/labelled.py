@@ -3,19 +3,22 @@
 import torch
 from torch import Tensor
 
-from .._parts import Fitted
+from .._parts import Fitted, Summary
 from .._stats import Sample, effective_sample_size
 from .._utils.messages import name_classes, warn
+from .._utils.tensors import in_float64
 from ..conformal import ConformalPredictor
 from ..conformal.internal import ScoredRows, WeightRange
 
 
 class LabelledRows(Fitted):
-    """The rows, and the source's scored rows that they have displaced from the predictor."""
+    """A sample of the rows, and the source's scored rows that they displace in the predictor."""
 
     _logits: Tensor
     _labels: Tensor
     _groups: Tensor
+    _for_score: Tensor
+    _expected_mix: Tensor  # of the target, under those weights
     _source_scores: Tensor
     _source_labels: Tensor
     _source_groups: Tensor
@@ -25,26 +28,47 @@ class LabelledRows(Fitted):
     def sample(self) -> Sample | None:
         return Sample.stored(self._logits, self._labels, self._groups)
 
+    @property
+    def for_score(self) -> Tensor:
+        """The score's weights, before the labels' counts move them."""
+        return in_float64(self._for_score)
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the rows may not be a random draw from the target."""
+        if self.notes.get("resampled"):
+            return "the labelled rows' loader repeated or reweighted them"
+        return "the labelled rows are unlike the target's" if self.notes.get("unlike") else None
+
     def take_over(
         self,
         conformal: ConformalPredictor,
-        rows: dict[str, Tensor],
-        scored: Tensor,
+        labelled: Summary,
+        scored: Tensor | None,
         for_score: Tensor,
+        expected_mix: Tensor,
     ) -> None:
-        """Split conformal prediction on these rows alone. docs/guarantees.md has the proof.
+        """Conformal prediction on all of these rows alone. docs/labels.md has the proof.
 
-        Sets are built from the logits ``scored``. ``for_score`` must not have seen the rows.
+        A score that moves needs the logits ``scored``; any other has scored the rows as they
+        came. The last two must not have seen the labels.
         """
+        rows, sample = labelled.rows.columns(), labelled.sample
         displaced = {f"_source_{k}": x for k, x in conformal.rows._asdict().items()}
-        kept = {f"_{name}": rows[name] for name in Sample._fields if name in rows}
-        self._store(scored.device, **displaced, **kept)
-        labels, nothing = rows["labels"], scored.new_empty(0)
-        scores = conformal.scorer.true_label(scored, labels, rows["u"][:, None].to(scored))
-        conformal.use_rows(ScoredRows(scores, labels, rows.get("groups", nothing), scored), True)
-        ones = torch.ones_like(for_score)
-        conformal.move_score(for_score)
-        check_enough(conformal, conformal.set_thresholds(WeightRange(ones, ones)))
+        kept = {f"_{name}": sample[name] for name in Sample._fields if name in sample}
+        self._store(labelled.device, **displaced, **kept)
+        self._store(labelled.device, _for_score=for_score, _expected_mix=expected_mix)
+        scores = rows["scores"] if scored is None else scored.new_zeros(len(scored))
+        groups, logits = (scores[:0] if x is None else x for x in (rows.get("groups"), scored))
+        conformal.use_rows(ScoredRows(scores, rows["labels"], groups, logits), True)
+        self.set_thresholds(conformal)
+
+    def set_thresholds(self, conformal: ConformalPredictor) -> None:
+        """For the predictor's present ``alpha`` and ``confidence``."""
+        if self._for_score.numel():  # release 0.2 kept only the score that they gave
+            conformal.move_score_on_target(self.for_score, in_float64(self._expected_mix))
+        ones = torch.ones_like(conformal.weight_range.lower)
+        _check_enough(conformal, conformal.set_thresholds(WeightRange(ones, ones)))
 
     def hand_back(self, conformal: ConformalPredictor) -> None:
         """Return the source's rows to the predictor, which then needs weights again."""
@@ -54,7 +78,7 @@ class LabelledRows(Fitted):
             self.clear(self._logits.device)
 
 
-def check_enough(conformal: ConformalPredictor, ranks: Tensor) -> None:
+def _check_enough(conformal: ConformalPredictor, ranks: Tensor) -> None:
     """Raise if every set would hold all labels, and warn if some labels would be in all."""
     if (short := conformal.shortage(ranks)) is None:
         return

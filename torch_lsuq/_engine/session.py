@@ -25,7 +25,7 @@ from .._utils.random import Draws, seed_or_drawn
 from .._utils.tensors import cpu_by_default
 from .._utils.torch_internals import name_for_export
 from .adapting import adapt
-from .collector import Collector, add_rows, check_groups
+from .collector import Collector, add_rows, add_scored_rows, check_groups
 from .correction import Correction
 from .storage import payload_of
 
@@ -130,11 +130,12 @@ class Session:
 
     def _read_labelled(self, data: Any, stream: Callable[[str], Draws]) -> tuple[Summary, bool]:
         """The labelled target rows, and whether their loader repeated or reweighted them."""
-        few, draws = Summary(Needs(sample=True), stream("labelled sample")), stream("labelled")
+        correction, draws = self.correction, stream("labelled")
+        few = Summary(Needs(sample=True, logits=correction.score_moves), stream("labelled sample"))
         seen = self.reader.seen.copy()
         seen.pop("resampled", None)  # that was the source's
         few = replace(self, reader=replace(self.reader, seen=seen))._summarise(
-            data, "labelled", few, lambda rows: add_rows(few, rows, u=draws.draw(rows.logits))
+            data, "labelled", few, partial(add_scored_rows, few, correction, draws)
         )
         return few, seen.get("resampled", False)
 

@@ -26,11 +26,17 @@ def set_guarantee(correction: Correction) -> Guarantee:
 
 def _from_labels(correction: Correction) -> Guarantee:
     conformal = correction.conformal
-    if correction.labelled.notes.get("resampled"):
-        return Guarantee.none("the labelled rows' loader repeated or reweighted them")
+    if doubt := correction.labelled.doubt:
+        return Guarantee.none(doubt)
     scope = "for each class " * conformal.rule.per_class + "whatever has changed"
-    drawn = "rows, or their groups," if design_effect(conformal.groups) > 1 + 1e-9 else "rows"
-    return Guarantee(Kind.FINITE_SAMPLE, scope).assuming(f"the labelled {drawn} are a random draw")
+    found = Guarantee(Kind.FINITE_SAMPLE, scope)
+    if design_effect(conformal.groups) < 1 + 1e-9:
+        return found.assuming("the labelled rows are a random draw")
+    return found.assuming(
+        "the labelled rows are a random draw. If whole groups were drawn instead, that holds with "
+        "each group counting once; the share of all rows, which evaluate() counts, is then "
+        "asymptotic, and falls short if long groups are rare and hard"
+    )
 
 
 def _from_source(correction: Correction) -> Guarantee:

@@ -1,23 +1,32 @@
 """The forecast for a target of which some rows are labelled."""
 
 import numpy as np
-import torch
 
 from .._engine import Correction
 from .._stats import WHOLE, Sample, Strata, as_floats, one_stratum
 from .figures import Estimate, Record, _class_coverage, _class_shares, _finished, _of_law, _of_share
 from .outcomes import outcomes
+from .powered import Fold, folds_of, powered_figures
 
-_FOLDS = 5
+_NOT_RANDOM = (
+    "WARNING: {doubt}, so the figures and their intervals may be far off. Draw the rows to label "
+    "at random from the target, each once."
+)
 
 
 def labelled_forecast(
     correction: Correction, level: float
 ) -> tuple[dict[str, Estimate], str, list[str]]:
     """The figures, what they rest on, and notes."""
-    record = labelled_record(correction)
-    basis = f"from {len(record.for_sets.labels):,} labelled target rows"
-    return labelled_figures(record, level), basis, []
+    rows, doubt = correction.labelled.sample, correction.labelled.doubt
+    assert rows is not None
+    folds = folds_of(correction, rows)
+    record = labelled_record(correction, rows, folds)
+    powered, advice = powered_figures(correction, rows, record.for_probs, folds, level)
+    kept, given = len(rows.logits), len(correction.conformal.labels)
+    basis = f"from {f'{kept:,} of the ' * (kept < given)}{given:,} labelled target rows"
+    notes = [_NOT_RANDOM.format(doubt=doubt)] if doubt else [advice] * (kept == given)
+    return labelled_figures(record, level) | powered, basis, notes
 
 
 def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
@@ -46,23 +55,23 @@ def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
     )
 
 
-def labelled_record(correction: Correction) -> Record:
-    """The rows set the thresholds and refit the probabilities, so each fold is refitted without."""
-    rows, conformal, size = correction.labelled.sample, correction.conformal, correction.num_classes
-    assert rows is not None
+def labelled_record(correction: Correction, rows: Sample, folds: list[Fold]) -> Record:
+    """The rows shape the score and refit the probabilities, so each is judged without itself."""
+    conformal, size = correction.conformal, correction.num_classes
     assert rows.labels is not None
     for_sets = for_probs = outcomes(correction, rows, conformal.scorer.uses_draws)
+    if correction.score_moves:
+        scored = conformal.left_out(correction.scored(rows.logits), rows.labels)
+        sets = conformal.sets(scored, scored.new_zeros(len(scored)))
+        for_sets = for_sets._replace(covered=as_floats(sets.gather(1, rows.labels[:, None])[:, 0]))
     if correction.calibrator is not None:
-        units = for_sets.groups if for_sets.groups is not None else np.arange(len(rows.labels))
-        fold = torch.from_numpy(np.unique(units, return_inverse=True)[1] % _FOLDS)
         for_probs = for_sets._replace(
             predicted=for_sets.predicted.copy(), brier=for_sets.brier.copy()
         )
         twin = correction.fork()
         assert twin.calibrator is not None
-        for number in fold.unique():
-            held = (fold == number).to(rows.logits.device)
-            twin.calibrator.refit(rows.logits[~held], rows.labels[~held])
+        for held, refit in folds:
+            twin.calibrator.take_refit(refit)
             part = outcomes(twin, Sample(rows.logits[held], rows.labels[held]), randomized=False)
             where = held.cpu().numpy()
             for_probs.predicted[where], for_probs.brier[where] = part.predicted, part.brier

@@ -35,8 +35,9 @@ from .intervals import (
     one_stratum,
     share_interval,
 )
+from .prediction_powered import Guesses, PoweredMean, powered_mean
 from .sample import Reservoir, Sample, pooled, reservoir_size
-from .scaling import Scaling, apply_scaling, fit_scaling, leave_one_out_bias
+from .scaling import Scaling, apply_scaling, fit_near_identity, fit_scaling, leave_one_out_bias
 from .solvers import Local, cholesky_root, gram, matrix_condition, newton, nonnegative_solve
 from .tallies import mean_confidence, share
 
@@ -48,11 +49,13 @@ __all__ = [
     "BetaMixture",
     "Columns",
     "Guarantee",
+    "Guesses",
     "Indices",
     "Kind",
     "Local",
     "Mask",
     "Picked",
+    "PoweredMean",
     "Reservoir",
     "Sample",
     "Scaling",
@@ -74,6 +77,7 @@ __all__ = [
     "draw_count",
     "edges_of_sorted",
     "effective_sample_size",
+    "fit_near_identity",
     "fit_scaling",
     "gram",
     "ids_of",
@@ -85,6 +89,7 @@ __all__ = [
     "nonnegative_solve",
     "one_stratum",
     "pooled",
+    "powered_mean",
     "reservoir_size",
     "share",
     "share_interval",

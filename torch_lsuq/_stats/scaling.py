@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from .solvers import Local, newton
 _MASKED = -5000.0
 # Gaussian priors: they keep separable data and absent classes finite, and fade as rows grow.
 _BIAS_PRECISION = 1.0
-_LOG_TEMPERATURE_PRECISION = 0.1
+_WEAK_PRIOR = (0.1, _BIAS_PRECISION)
 # Beyond this, the curvature between two classes costs more than the passes that it saves.
 _MOST_CLASSES_FOR_FULL_CURVATURE = 128
 # Larger inputs are read in float32, and start from the temperature of a sample this large.
@@ -24,6 +25,7 @@ _SMALL_CELLS = 2**19
 _CLEAR_GAIN = 3.0
 
 Scaling = tuple[Tensor, Tensor, Tensor]  # temperature, (K,) bias and floor
+Precisions = tuple[float, float]  # of Gaussian priors on the log temperature and on each bias
 
 
 def fit_scaling(
@@ -61,6 +63,28 @@ def fit_scaling(
         if other_local(other).value < local(best).value - _CLEAR_GAIN:
             best = torch.cat([other[:1], other[1:] - other[0].exp() * offsets])
     return (-best[0]).exp(), best[1:], floor.double()
+
+
+def fit_near_identity(
+    log_probs: Tensor, labels: Tensor, priors: list[Precisions]
+) -> tuple[Tensor, Tensor]:
+    """For each prior around no change, the log slope followed by the bias; and the log evidence.
+
+    By Laplace's approximation, the evidence is ``exp(-loss) * sqrt(det(prior) / det(curvature))``.
+    """
+    point = in_float64(log_probs.new_zeros(log_probs.shape[1] + 1))
+    small = log_probs.numel() <= _SMALL_CELLS
+    gaps = _gaps(in_float64(log_probs) if small else log_probs.to(point.device))[0]
+    labels, centre, points, evidence = labels.to(point.device), point[1:], [], []
+    for on_slope, on_bias in priors:
+        local = _objective(gaps, labels, centre, (on_slope, on_bias))
+        point = _minimum(local, point, steps=200, tolerance=1e-4)
+        loss, _, curvature = local(point)
+        assert isinstance(curvature, _Bordered)
+        of_prior = math.log(on_slope) + len(centre) * math.log(on_bias)
+        points.append(point)
+        evidence.append((of_prior - curvature.log_determinant()) / 2 - loss)
+    return torch.stack(points), torch.stack(evidence)
 
 
 def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
@@ -154,9 +178,11 @@ def _minimum(
     return torch.cat([best[:1], best[1:] - best[1:].mean()])
 
 
-def _objective(gaps: Tensor, labels: Tensor, centre: Tensor) -> Callable[[Tensor], Local]:
+def _objective(
+    gaps: Tensor, labels: Tensor, centre: Tensor, precisions: Precisions = _WEAK_PRIOR
+) -> Callable[[Tensor], Local]:
     """The loss of a log slope followed by the bias, whose prior lies at ``centre``."""
-    size = gaps.shape[1]
+    size, (on_slope, on_bias) = gaps.shape[1], precisions
     full = size <= _MOST_CLASSES_FOR_FULL_CURVATURE
     counts = torch.bincount(labels, minlength=size).double()
     true_total = gaps.gather(1, labels[:, None]).double().sum()
@@ -166,21 +192,18 @@ def _objective(gaps: Tensor, labels: Tensor, centre: Tensor) -> Callable[[Tensor
         parts = [_sums(gaps[chunk], float(slope), bias, full) for chunk in row_chunks(gaps, 2)]
         totals = (reduce(torch.add, part) for part in zip(*parts, strict=True))
         log_total, mean, variance, mass, cross, outer = totals
-        prior = (
-            _BIAS_PRECISION * (bias - centre).square().sum()
-            + _LOG_TEMPERATURE_PRECISION * point[0] ** 2
-        )
+        prior = on_bias * (bias - centre).square().sum() + on_slope * point[0] ** 2
         loss = log_total - slope * true_total - counts @ bias + prior / 2
         pull = slope * (mean - true_total)
         gradient = torch.cat(
             [
-                (pull + _LOG_TEMPERATURE_PRECISION * point[0])[None],
-                mass - counts + _BIAS_PRECISION * (bias - centre),
+                (pull + on_slope * point[0])[None],
+                mass - counts + on_bias * (bias - centre),
             ]
         )
-        corner = slope**2 * variance + pull.clamp_min(0) + _LOG_TEMPERATURE_PRECISION
-        block = (mass + _BIAS_PRECISION).diag() if full else mass + _BIAS_PRECISION
-        return Local(float(loss), gradient, _bordered(corner, slope * cross, block - outer))
+        corner = slope**2 * variance + pull.clamp_min(0) + on_slope
+        block = (mass + on_bias).diag() if full else mass + on_bias
+        return Local(float(loss), gradient, _Bordered(corner, slope * cross, block - outer))
 
     return local
 
@@ -205,14 +228,26 @@ def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
     return [*by_row, mass.double(), cross.double(), outer.double()]
 
 
-def _bordered(corner: Tensor, edge: Tensor, block: Tensor) -> Callable[[Tensor], Tensor]:
-    """Solves with ``[[corner, edge], [edge, block]]``. A vector stands for a diagonal block."""
+class _Bordered(NamedTuple):
+    """The matrix ``[[corner, edge], [edge, block]]``. A vector stands for a diagonal block."""
 
-    def solve(vector: Tensor) -> Tensor:
-        sides = torch.stack([edge, vector[1:]], dim=1)
-        inner = torch.linalg.solve(block, sides) if block.ndim == 2 else sides / block[:, None]
-        rest = (corner - edge @ inner[:, 0]).clamp_min(1e-3 * corner)
-        first = (vector[0] - edge @ inner[:, 1]) / rest
+    corner: Tensor
+    edge: Tensor
+    block: Tensor
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        """Solve with the matrix."""
+        inner = self._block_solve(torch.stack([self.edge, vector[1:]], dim=1))
+        first = (vector[0] - self.edge @ inner[:, 1]) / self._schur(inner[:, 0])
         return torch.cat([first[None], inner[:, 1] - first * inner[:, 0]])
 
-    return solve
+    def log_determinant(self) -> Tensor:
+        of_block = self.block.logdet() if self.block.ndim == 2 else self.block.log().sum()
+        return of_block + self._schur(self._block_solve(self.edge[:, None])[:, 0]).log()
+
+    def _block_solve(self, sides: Tensor) -> Tensor:
+        block = self.block
+        return torch.linalg.solve(block, sides) if block.ndim == 2 else sides / block[:, None]
+
+    def _schur(self, solved_edge: Tensor) -> Tensor:
+        return (self.corner - self.edge @ solved_edge).clamp_min(1e-3 * self.corner)

@@ -103,7 +103,13 @@ class Calibrator(Deriving):
 
     def refit(self, logits: Tensor, labels: Tensor) -> None:
         """Adjust the present probabilities to labelled target rows, until the next ``reweight``."""
-        self._store(self._weights.device, _refit=fit_refit(self._probs(logits), labels))
+        self.take_refit(fit_refit(self._probs(logits), labels))
+
+    def take_refit(self, refit: Tensor) -> None:
+        self._store(self._weights.device, _refit=refit)
+
+    def before_refit(self, logits: Tensor) -> Tensor:
+        return self._probs(logits)
 
     def refitted(self, probs: Tensor) -> Tensor:
         refit = own_buffers(self)["_refit"]

@@ -3,5 +3,6 @@
 from ._base import Calibrator
 from ._choice import CALIBRATORS
 from ._histogram import Binning
+from ._refit import apply_refit, fit_refit
 
-__all__ = ["CALIBRATORS", "Binning", "Calibrator"]
+__all__ = ["CALIBRATORS", "Binning", "Calibrator", "apply_refit", "fit_refit"]

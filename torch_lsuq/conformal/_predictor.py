@@ -184,12 +184,15 @@ class ConformalPredictor(Quantiles):
                 "shift, use method='label-conditional'."
             )
         logits, draws = self._inputs(logits, u)
-        calibration = self._scorer.score.relaxed(self._scores.to(logits))
+        table, relaxed = self._scores_by_label, self._scorer.score.relaxed
         scores = self._scorer.all_labels(logits, draws).nan_to_num(
             -torch.inf, torch.inf, -torch.inf
         )
-        below = torch.searchsorted(calibration, scores.contiguous()).to(self._labels.device)
-        values = self.rule.p_values(self._labels, self._lower, below)
+        if not table.numel():
+            below = torch.searchsorted(relaxed(self._scores.to(logits)), scores.contiguous())
+        else:
+            below = torch.searchsorted(relaxed(table.to(logits)), scores.T.contiguous()).T
+        values = self.rule.p_values(self._labels, self._lower, below.to(self._labels.device))
         if self.groups is not None:
             share = moved(self.companion_share(), values.device).to(values.dtype)
             values = (values + share) / (1 + share)

@@ -3,14 +3,16 @@
 from typing import NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._parts import Deriving, all_or_nothing
+from .._stats import design_effect
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import row_chunks, sorted_with_order
 from .._utils.torch_internals import own_buffers
 from ..functional.internal import per_class_levels, scores_at, weighted_ranks
 from ..shift.internal import PosteriorDraws
+from ._counts import candidate_scores, count_weights, without_own_count
 from ._on_target import rule_on_target
 from ._rules import RULES, STRATIFIED, Rule, Stratified, WeightRange
 from ._scorer import Scorer
@@ -36,6 +38,7 @@ class Quantiles(Deriving):
     _groups: Tensor  # likewise, if the rows are dependent
     _logits: Tensor  # likewise; for score="adapted" alone
     _log_weights: Tensor  # that score's own weights
+    _scores_by_label: Tensor  # (K, n) ascending, if they depend on the label that is tried
     _lower: Tensor  # the weights; a range of them with method="robust"
     _upper: Tensor
     _delta: Tensor  # the chance that this range is wrong
@@ -145,7 +148,35 @@ class Quantiles(Deriving):
         if not self._scorer.score.moves_with_weights:
             rows = rows._replace(logits=rows.scores[:0])
         self._keep_sorted(rows)
+        self._store(rows.scores.device, _scores_by_label=rows.scores[:0])
         self.notes = self.notes | {"on_target": on_target}
+
+    def move_score_on_target(self, weights: Tensor, mix: Tensor) -> None:
+        """As ``move_score``, and on to the rows' own class counts where that keeps the guarantee.
+
+        ``mix`` is what the weighted logits expect. Neither may have seen the rows' labels.
+        """
+        single = design_effect(self.groups) < 1 + 1e-9
+        counted = self._scorer.score.moves_with_weights and single and self.confidence is None
+        self.move_score(weights * count_weights(self._labels, mix) if counted else weights)
+        table = self._scores[:0]
+        # A promise for each class compares only rows of the label tried, whose scores stay.
+        if counted and not self.rule.per_class:
+            table = candidate_scores(self._shifted(self._logits), self._labels)
+            table = table.T.contiguous().sort().values
+        self._store(table.device, _scores_by_label=table)
+
+    def left_out(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Logits of some of the rows, which the score treats as if it had not counted them."""
+        if not self._scores_by_label.numel():
+            return logits
+        return without_own_count(logits, labels, self._labels)
+
+    def _scores_at(self, ranks: Tensor) -> Tensor:
+        if not (table := self._scores_by_label).numel():
+            return scores_at(self._scores, ranks)
+        classes = torch.arange(len(table), device=table.device)
+        return nn.functional.pad(table, (0, 1), value=torch.inf)[classes, ranks.to(table.device)]
 
     def _keep_sorted(self, rows: ScoredRows) -> None:
         ascending, order = sorted_with_order(rows.scores)
@@ -191,7 +222,7 @@ class Quantiles(Deriving):
         self._store(device, _mixes=mixes.float(), _drifts=drifts.float())
         self._store(device, _lower=lower, _upper=upper, _delta=lower.new_tensor(delta))
         ranks = self._ranks(per_class_levels(self._alpha, len(lower)))
-        self._store(device, _cutoffs=scores_at(self._scores, ranks))
+        self._store(device, _cutoffs=self._scores_at(ranks))
         return ranks
 
     def miss_rates(self, weights: Tensor) -> Tensor:
@@ -229,7 +260,7 @@ class Quantiles(Deriving):
 
     def limits_at(self, alpha: Tensor) -> Tensor:
         """``(G, K)`` limits for ``covered_at``, from a ``(G, 1)`` column of other levels."""
-        return self._scorer.score.relaxed(scores_at(self._scores, self._ranks(alpha)))
+        return self._scorer.score.relaxed(self._scores_at(self._ranks(alpha)))
 
     def confidence_is_exact(self) -> bool:
         """Whether the law of order statistics gives ``confidence``, with no resampling."""

@@ -136,6 +136,12 @@ class TargetPosterior(Fitted):
         mix, given = mix / mix.sum(), torch.stack([rows, rows / design_effect(groups)])
         self._take(source, "labelled", mix, torch.where(prior > 0, mix / prior, 1), _given=given)
 
+    def revise_mean(self, source: SourceModel, mix: Tensor) -> None:
+        """Labelled rows have corrected the mix, whatever part of its change is label shift."""
+        prior = in_float64(source.prior)
+        mix = mix.to(prior.device) / float(mix.sum())
+        self._store(self.mean.device, mean=mix, weights=torch.where(prior > 0, mix / prior, 1))
+
     def take_data(self, source: SourceModel, target: Summary, proposal: Proposal | None) -> None:
         found, prior = infer(source, target, proposal), in_float64(source.prior)
         shifted = found.label_shift.to(prior.device)

@@ -7,6 +7,7 @@ from ._constants import ALARM_LEVEL, FULL_CLASS
 from ._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
 from ._origins import ORIGINS, Known, Origin
 from ._posterior import TargetPosterior
+from ._random_draw import imbalance
 from ._source import SourceModel
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "SourceModel",
     "TargetPosterior",
     "_UsersEstimator",
+    "imbalance",
     "infer",
     "make_estimator",
 ]

@@ -1,0 +1,259 @@
+"""What a few labelled target rows give on real shift. Writes docs/results/labels.md.
+
+Reads LSUQ_DATA/natural. The columns for ppi_py need `pip install ppi-python`.
+"""
+
+import argparse
+import time
+import warnings
+from collections import defaultdict
+from unittest import mock
+
+import numpy as np
+import torch
+from real_trial import calibrated, read_real, real_files, scores
+from scipy.stats import beta
+from table import print_table, write_results
+from trial import class_mix, mix_error
+
+try:
+    from ppi_py import ppi_mean_ci
+except ImportError:
+    ppi_mean_ci = None
+
+INTRODUCTION = """
+[labels.md](../labels.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
+and the data's makers. Each file's source calibrates at alpha 0.1, with `include_top=False` and no
+groups. For up to four of its real targets, `adapt` gets all rows, and the labels of some that are
+drawn at random; the other rows are scored. There are {draws} draws with `preset="sharp"`, which is
+meant unless another is named, and {fewer} with `"paper"`. Over the files, sizes are geometric means
+and the rest plain means. The run took {minutes:.0f} minutes on one core.
+"""
+SHARES = """95% intervals for shares of 5% or more
+
+An interval held if it contains the figure counted on the whole target. "Labels alone" is the
+forecast after `adapt(labelled=rows)`, and "Jeffreys" his interval on the plain count.
+ppi_py's `ppi_mean_ci` is given the probabilities of `adapt` without labels, and tunes its power.
+"""
+ACCURACY = """95% intervals for the accuracy
+
+As above. Jeffreys' interval and ppi_py count rows that the refit has seen, which flatters it.
+"""
+TRIED = """## Constants
+
+Set size for the pseudo-count, else Brier score, over that at the value in use, with both numbers
+of labels. The last column takes for each file the value that is best on the other files.
+"""
+LABELS, TARGETS, FAR_SHORT, COMMON = (20, 100), 4, 0.85, 0.05
+# Each constant, the figure that judges it, and values other than the one in use.
+CONSTANTS = {
+    "pseudo-count, 1": ("conformal._counts.PSEUDO_COUNT", "size", (0.25, 4.0)),
+    "bias deviations, (0.3, 1, 3)": (
+        "calibration._refit.BIAS_DEVIATIONS",
+        "brier",
+        ((1,), (0.1, 0.3, 1, 3)),
+    ),
+    "slope deviation, 0.5": ("calibration._refit.SLOPE_DEVIATION", "brier", (0.25, 1.0)),
+}
+UNSHAPED = "torch_lsuq.conformal._counts.PSEUDO_COUNT", 1e12
+
+
+def adapted(uq, logits, labels, rows):
+    """A fork that has these rows' labels, and whether it doubted that they are a random draw."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        site = uq.fork().adapt(logits, labelled=(logits[rows], labels[rows]))
+    return site, any("at random" in str(x.message) for x in caught)
+
+
+def scored(uq, logits, labels):
+    return scores(*uq(logits)[:2], labels)
+
+
+def jeffreys(values):
+    hits, rows = values.sum(axis=0), len(values)
+    low, high = (beta.ppf(x, hits + 0.5, rows - hits + 0.5) for x in (0.025, 0.975))
+    return np.where(hits > 0, low, 0), np.where(hits < rows, high, 1)
+
+
+def intervals(site, alone, probs, logits, labels, rows, others):
+    """Whether each method's 95% intervals held, and their widths. ``probs`` saw no label."""
+    prediction, forecast = site(logits), site.forecast()
+    predicted, common = prediction.probs.argmax(dim=1), class_mix(labels, probs.shape[1]) >= COMMON
+    one_hot = torch.eye(logits.shape[1])[labels][:, common]
+    values = torch.cat([(predicted == labels)[:, None], one_hot], dim=1).double().numpy()
+    guesses = torch.cat([probs.gather(1, predicted[:, None]), probs[:, common]], dim=1).numpy()
+    ends = {"jeffreys": jeffreys(values[rows])}
+    for method, own in (("forecast", forecast), ("labels", alone.forecast())):
+        pairs = zip(own["accuracy"][1:], own["class_mix"][1:], strict=True)
+        ends[method] = [np.r_[x, y[common]] for x, y in pairs]
+    if ppi_mean_ci is not None:
+        columns = zip(values[rows].T, guesses[rows].T, guesses[others].T, strict=True)
+        ends["ppi_py"] = np.hstack([ppi_mean_ci(*x, alpha=0.05) for x in columns]).clip(0, 1)
+    true, found = values.mean(axis=0), {}
+    for method, (low, high) in ends.items():
+        true[0] = scored(alone if method == "labels" else site, logits, labels)["accuracy"]
+        held = (low <= true) & (true <= high)
+        for figure, at in (("accuracy", slice(1)), ("mix", slice(1, None))):
+            found[f"{figure} held, {method}"] = held[at].mean()
+            found[f"{figure} width, {method}"] = (high - low)[at].mean()
+    for key, x in scores(prediction.sets[others], prediction.probs[others], labels[others]).items():
+        if key in ("coverage", "brier"):
+            found[f"{key} held"] = forecast[key].low <= x <= forecast[key].high
+    return found
+
+
+def run_target(uq, logits, labels, count, draws, tuning_draws, shaped):
+    """Yields a dict of figures for each draw of the labelled rows, then one for chosen rows."""
+    unlabelled, mix = uq.fork().adapt(logits), class_mix(labels, logits.shape[1])
+    probs = unlabelled(logits).probs.double()
+    for draw in range(draws):
+        rows, others = torch.randperm(len(labels)).tensor_split([count])
+        test = logits[others], labels[others]
+        site, warned = adapted(uq, logits, labels, rows)
+        found, before, base = (scored(x, *test) for x in (site, unlabelled, uq))
+        alone = uq.fork().adapt(labelled=(logits[rows], labels[rows]))
+        found |= intervals(site, alone, probs, logits, labels, rows, others) | {
+            "short": found["coverage"] < FAR_SHORT,
+            "coverage, no labels": before["coverage"],
+            "short, no labels": before["coverage"] < FAR_SHORT,
+            "size, no labels": before["size"],
+            "brier, no labels": before["brier"],
+            "brier, uncorrected": base["brier"],
+            "error": mix_error(site.target_prior, mix),
+            "error, no labels": mix_error(unlabelled.target_prior, mix),
+            "error, counted": mix_error(class_mix(labels[rows], len(mix)), mix),
+            "random": warned,
+        }
+        if shaped:
+            with mock.patch(*UNSHAPED):
+                found["size, unshaped"] = scored(adapted(uq, logits, labels, rows)[0], *test)[
+                    "size"
+                ]
+        for name, (where, figure, values) in CONSTANTS.items() if draw < tuning_draws else ():
+            for value in values:
+                with mock.patch(f"torch_lsuq.{where}", value):
+                    other = scored(adapted(uq, logits, labels, rows)[0], *test)
+                found[name, value] = other[figure] / found[figure]
+        yield found
+    if tuning_draws:
+        sure = logits.log_softmax(dim=1).amax(dim=1).argsort()
+        orders = {"hardest": sure, "easiest": sure.flip(0), "sorted": labels.argsort(stable=True)}
+        yield {name: adapted(uq, logits, labels, x[:count])[1] for name, x in orders.items()}
+
+
+def run(paths, preset, draws, tuning_draws):
+    """Lists of figures, by the number of labels, the file and the figure's key."""
+    results = {count: {path.stem: defaultdict(list) for path in paths} for count in LABELS}
+    for path in paths:
+        torch.manual_seed(0)
+        source, targets = read_real(path, TARGETS)
+        uq = calibrated(source[:2], preset=preset)
+        for count, files in results.items():
+            for target in targets:
+                for found in run_target(
+                    uq, *target[:2], count, draws, tuning_draws, preset == "sharp"
+                ):
+                    for key, value in found.items():
+                        files[path.stem][key].append(value)
+    return results
+
+
+def over_files(files, key):
+    values = np.array([np.mean(found[key]) for found in files.values()])
+    return np.exp(np.log(values).mean()) if key.startswith("size") else values.mean()
+
+
+def table(caption, results, columns, form="{:.3f}"):
+    """``columns`` maps a heading to a figure's key. A row for each file of the first preset."""
+    rows, first = [], next(iter(results))
+    columns = {k: x for k, x in columns.items() if x in next(iter(results[first][20].values()))}
+    for count in LABELS:
+        parts = {name: {name: found} for name, found in results[first][count].items()}
+        parts |= {f"**all, {preset}**": found[count] for preset, found in results.items()}
+        for name, files in parts.items():
+            known = next(iter(files.values()))
+            cells = (
+                form.format(over_files(files, x)) if x in known else "" for x in columns.values()
+            )
+            rows.append([count, name, *cells])
+    return f"## {caption}", ["labels", "file", *columns], rows
+
+
+def constants_table(results):
+    rows = []
+    for name, (_, _, values) in CONSTANTS.items():
+        cells = [[[np.mean(x[name, v]) for v in values] for x in r.values()] for r in results]
+        others = np.mean(cells, axis=0)  # files by values
+        every = np.c_[np.ones(len(others)), others]
+        best = (every.sum(axis=0) - every).argmin(axis=1)
+        tried = "; ".join(f"{v}: {x:.3f}" for v, x in zip(values, others.mean(axis=0), strict=True))
+        rows.append([name, tried, f"{every[range(len(every)), best].mean():.3f}"])
+    return TRIED, ["constant and its value", "other values", "leaving one file out"], rows
+
+
+def tables(results):
+    sets = {
+        "coverage": "coverage",
+        f"runs below {FAR_SHORT}": "short",
+        "size": "size",
+        "size if labels only set the threshold": "size, unshaped",
+        "no labels: coverage": "coverage, no labels",
+        f"no labels: runs below {FAR_SHORT}": "short, no labels",
+        "no labels: size": "size, no labels",
+    }
+    yield table("Sets", results, sets)
+    probabilities = {
+        "Brier score": "brier",
+        "the same with no labels": "brier, no labels",
+        "before `adapt`": "brier, uncorrected",
+        "total variation of `target_prior`": "error",
+        "with no labels": "error, no labels",
+        "of counting the labels": "error, counted",
+    }
+    yield table("Probabilities and the mix", results, probabilities)
+    methods = {
+        "forecast": "forecast",
+        "labels alone": "labels",
+        "Jeffreys": "jeffreys",
+        "ppi_py": "ppi_py",
+    }
+    for figure, caption in (("mix", SHARES), ("accuracy", ACCURACY)):
+        columns = {
+            f"{name}: {part}": f"{figure} {part}, {method}"
+            for name, method in methods.items()
+            for part in ("held", "width")
+        }
+        yield table(caption, results, columns)
+    others = {"coverage": "coverage held", "Brier score": "brier held"}
+    yield table("How often the forecast's other 95% intervals held", results, others)
+    choices = {x: x for x in ("random", "hardest", "easiest")} | {"sorted by label": "sorted"}
+    yield table("Warnings, by how the rows were chosen", results, choices, "{:.1%}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=6, help='half as many for "paper"')
+    parser.add_argument("--tuning-draws", type=int, default=1, help="of those, for the constants")
+    parser.add_argument("--files", nargs="+", help="print these alone, and write no page")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    paths = [x for x in real_files() if not arguments.files or x.stem in arguments.files]
+    draws, fewer = arguments.draws, max(1, arguments.draws // 2)
+    results = {
+        "sharp": run(paths, "sharp", draws, arguments.tuning_draws),
+        "paper": run(paths, "paper", fewer, 0),
+    }
+    found = list(tables(results))
+    if arguments.tuning_draws:
+        found.append(constants_table(results["sharp"].values()))
+    if arguments.files:
+        for _, header, rows in found:
+            print_table(header, rows)
+        return
+    introduction = INTRODUCTION.format(draws=draws, fewer=fewer, minutes=time.process_time() / 60)
+    write_results("labels", "Labelled target rows: results", introduction, found)
+
+
+if __name__ == "__main__":
+    main()
