@@ -12,7 +12,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsRestClassifier
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import SVC, LinearSVC
 from torch.utils.data import DataLoader
@@ -101,6 +101,22 @@ def test_a_text_estimator(column, tmp_path):
     assert_same(uq(target[0]).probs, uq(target).probs[:1])
     loader = DataLoader([{"text": x, "label": y} for x, y in zip(source, labels, strict=True)], 64)
     assert_same(read(reader_of(model), loader)[0], read(reader_of(model), data)[0])
+
+
+def test_a_text_estimator_never_classifies_a_tables_column_names():
+    texts, labels = ["dull film", "fine plot"] * 50, ["bad", "good"] * 50
+    plain, joined = (
+        make_pipeline(first, LogisticRegression()).fit(texts, labels)
+        for first in (CountVectorizer(), make_union(CountVectorizer()))
+    )
+    uq, table = LabelShiftUQ(plain).calibrate((texts, labels)), pd.DataFrame({"text": texts})
+    for rows in (1, 5):
+        assert uq(table[:rows]).logits.equal(uq(texts[:rows]).logits)
+    assert uq.adapt(table).diagnostics.target_rows_seen == 100
+    with pytest.raises(TypeError, match="one column of texts"):
+        uq(table.assign(id=1))
+    with pytest.raises(ValueError, match="1 outputs for a table of 100 rows"):
+        LabelShiftUQ(joined).calibrate((texts, labels)).adapt(table)
 
 
 def test_an_estimator_of_tables(tmp_path):

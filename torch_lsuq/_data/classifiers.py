@@ -102,12 +102,33 @@ class ScikitClassifier(Classifier):
             rows = as_array(rows)
         elif form_of(rows) in ("text", "mapping"):  # one row, for a vectorizer
             rows = [rows]
+        elif is_table(rows) and _reads_texts(self.model):  # it would classify the columns' names
+            if len(names := column_names(rows)) != 1:
+                raise TypeError(
+                    f"The classifier takes one column of texts; got a table of {listed(names)}. "
+                    "Pass that column alone."
+                )
+            rows = as_array(rows)[:, 0]
         if (is_array(rows) or is_sequence(rows)) and shape_of(rows)[:1] == (0,):
             return torch.empty(0, len(self.classes), dtype=torch.float64, device="cpu")
         if hasattr(self.model, "predict_proba"):
-            return as_tensor(self.model.predict_proba(rows)).log()
-        scores = as_tensor(self.model.decision_function(rows))
+            scores = as_tensor(self.model.predict_proba(rows)).log()
+        else:
+            scores = as_tensor(self.model.decision_function(rows))
+        if is_table(rows) and len(scores) != len(rows):
+            raise ValueError(
+                f"The classifier gave {len(scores):,} outputs for a table of {len(rows):,} rows. "
+                "If it takes one column, such as of texts, pass that column alone."
+            )
         return scores.reshape(len(scores), -1)
+
+
+def _reads_texts(model: Any) -> bool:
+    """Whether a text vectorizer comes first, inside any pipelines and meta-estimators."""
+    if hasattr(model, "steps"):
+        return _reads_texts(model.steps[0][1])
+    inner = getattr(model, "best_estimator_", getattr(model, "estimator", None))
+    return hasattr(model, "build_analyzer") if inner is None else _reads_texts(inner)
 
 
 def _final_estimator(model: Any) -> Any:
