@@ -7,7 +7,7 @@ import warnings
 
 import torch
 from memory import peak_megabytes
-from table import print_table
+from table import write_results
 
 from torch_lsuq import LabelShiftUQ
 
@@ -44,7 +44,13 @@ def main():
     jobs += [("evaluate", max(BATCH, count // 10)) for count in images]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.starmap(measure, jobs, chunksize=1)
-    print_table(["call", "images", "logits, GB", "CPU seconds", "growth of the process, MB"], rows)
+    header = ["call", "images", "logits, GB", "CPU seconds", "growth of the process, MB"]
+    intro = (
+        f"Outputs of {SIDE} x {SIDE} pixels and {CLASSES} classes, in batches of {BATCH}, with "
+        f'`layout="pixels"` on {torch.get_num_threads()} CPU thread(s) and torch '
+        f"{torch.__version__}. The memory of `adapt` and `evaluate` includes a calibration."
+    )
+    write_results("pixels", "Time and memory on pixels", intro, [("", header, rows)])
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from torch_lsuq import LabelShiftCallback, LabelShiftUQ, LabelShiftWarning
 
 NAMES = [*FashionMNIST.classes, "background"]
 BACKGROUND, ITEM, SIDE = 10, 14, 32
+COLUMNS = "coverage", "of hard", "set size", "brier", "model brier", "alarm's p"
 SOURCE_MIX = torch.ones(10).index_fill(0, torch.tensor(HARD), 0.2)
 TARGET_MIX = torch.full((10,), 0.15).index_fill(0, torch.tensor(HARD), 1.0)
 
@@ -73,7 +74,9 @@ class Segmenter(nn.Module):
 
 
 def compare_options(model, source, target, test):
-    print(f"\n{'':28}{'coverage':>10}{'of hard':>10}{'set size':>10}{'brier':>8}")
+    """Print and return each option's ``COLUMNS``."""
+    print(f"\n{'':28}{''.join(f'{name:>13}' for name in COLUMNS)}")
+    results = {}
     hard = torch.isin(test.dataset.tensors[1], torch.tensor(HARD))
     for options in (
         {"method": "standard"},
@@ -88,8 +91,11 @@ def compare_options(model, source, target, test):
         sets = torch.cat([uq(images).sets.cpu() for images, _ in test])
         covered = sets.gather(1, test.dataset.tensors[1][:, None])[:, 0]
         name = "{}={}".format(*options.popitem()) if options else "default"
-        figures = report["coverage"], covered[hard].float().mean(), report["set_size"]
-        print(f"{name:28}{''.join(f'{x:10.3f}' for x in figures)}{report['brier']:8.3f}")
+        of_hard, alarm = float(covered[hard].float().mean()), uq.diagnostics.label_shift_p_value
+        figures = report["coverage"], of_hard, report["set_size"], report["brier"]
+        results[name] = [*figures, report["model/brier"], alarm]
+        print(f"{name:28}{''.join(f'{x:13.3f}' for x in results[name])}")
+    return results
 
 
 def draw(uq, images, masks, path):
@@ -133,9 +139,10 @@ def main(arguments=None):
     print(f"\n{callback.reports[0]}\n\n{callback.uq.forecast()}")
 
     module.to(trainer.strategy.root_device)
-    compare_options(module, source, target, test)
+    results = compare_options(module, source, target, test)
     draw(callback.uq, *test.dataset[:6], arguments.out / "pixels.png")
     print(f"\nThe picture is {arguments.out / 'pixels.png'}")
+    return results
 
 
 if __name__ == "__main__":

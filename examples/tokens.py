@@ -6,12 +6,14 @@ import warnings
 from pathlib import Path
 
 import torch
+from conll import read_conll
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoConfig, AutoModelForTokenClassification, AutoTokenizer
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 
 SKIP, LABELLED = -100, 100
+COLUMNS = "coverage", "short", "of entities", "set size", "alarm"
 OPTIONS = {
     "no correction": {"method": "standard"},
     "default": {},
@@ -19,22 +21,6 @@ OPTIONS = {
     "label-conditional": {"method": "label-conditional"},
     f"{LABELLED} labelled": {"repair": True},
 }
-
-
-def read_conll(path):
-    """``(words, tags)`` of each sentence. An entity's first word gets B-, as the model has it."""
-    sentences, words, tags = [], [], []
-    for line in [*path.read_text("utf-8-sig").splitlines(), ""]:
-        cells = line.split()
-        if cells and cells[0] != "-DOCSTART-":
-            tag = cells[-1]
-            opens = tag != "O" and (not tags or tags[-1][2:] != tag[2:])
-            words.append(cells[0])
-            tags.append(f"B-{tag[2:]}" if opens else tag)
-        elif words:
-            sentences.append((words, tags))
-            words, tags = [], []
-    return sentences
 
 
 def encode(sentences, tokenizer, label2id):
@@ -54,14 +40,16 @@ def encode(sentences, tokenizer, label2id):
 
 def tagged(path, name, out):
     """Each sentence's logits and labels. The network runs once; the result is kept."""
+    label2id = AutoConfig.from_pretrained(name).label2id
+    sentences = sorted(read_conll(path, label2id), key=lambda pair: len(pair[0]))
     key = hashlib.sha256(name.encode() + path.read_bytes()).hexdigest()[:12]
     cache = out / f"{path.name}.{key}.pt"
     if not cache.exists():
         tokenizer = AutoTokenizer.from_pretrained(name)
         model = AutoModelForTokenClassification.from_pretrained(name).eval()
-        sentences, rows = sorted(read_conll(path), key=lambda pair: len(pair[0])), []
+        rows = []
         for start in range(0, len(sentences), 8):
-            batch = encode(sentences[start : start + 8], tokenizer, model.config.label2id)
+            batch = encode(sentences[start : start + 8], tokenizer, label2id)
             labels, lengths = batch.pop("labels"), batch["attention_mask"].sum(dim=1)
             with torch.no_grad():
                 logits = model(**batch).logits
@@ -96,8 +84,9 @@ def trial(source, target, seed, repair=False, **options):
 
 
 def compare_options(source, target, trials):
-    columns = "coverage", "short", "of entities", "set size", "alarm"
-    print(f"\n{'':22}{''.join(f'{name:>12}' for name in columns)}")
+    """Print and return each option's means of ``COLUMNS``."""
+    print(f"\n{'':22}{''.join(f'{name:>12}' for name in COLUMNS)}")
+    means = {}
     for name, options in OPTIONS.items():
         rows = []
         for seed in range(trials):
@@ -105,7 +94,9 @@ def compare_options(source, target, trials):
             alarm = uq.diagnostics.label_shift_p_value < 0.01
             coverage = words["coverage"]
             rows.append([coverage, coverage < 0.9, entities["coverage"], words["set_size"], alarm])
-        print(f"{name:22}{''.join(f'{x:12.3f}' for x in torch.tensor(rows).mean(dim=0))}")
+        means[name] = torch.tensor(rows).mean(dim=0).tolist()
+        print(f"{name:22}{''.join(f'{x:12.3f}' for x in means[name])}")
+    return means
 
 
 def main(arguments=None):
@@ -122,7 +113,7 @@ def main(arguments=None):
         for path in (arguments.source, arguments.target)
     )
     print(trial(source, target, 0, class_names=names)[1])
-    compare_options(source, target, arguments.trials)
+    return compare_options(source, target, arguments.trials)
 
 
 if __name__ == "__main__":
