@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/has-examples
 	@$(BIN)/python examples/demo.py
@@ -14,8 +14,15 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Afresh, since Sphinx repeats no warning for a page that has not changed.
+docs: .venv/has-docs
+	rm -rf build/site build/sphinx
+	$(BIN)/python -m sphinx --fail-on-warning --quiet -c docs -d build/sphinx . build/site
+	@echo "Open build/site/index.html"
+
 # One environment serves all, and each target adds only the extras that it needs.
 EXTRAS_examples = examples
+EXTRAS_docs = docs
 EXTRAS_test = test
 EXTRAS_lint = test,lint
 
