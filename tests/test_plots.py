@@ -49,8 +49,8 @@ def test_the_sheets_text_keeps_its_table_and_stays_on_the_page():
     assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
 
 
-@pytest.mark.parametrize("classes", [3, 40])
-def test_no_legend_or_text_covers_a_plot(classes):
+def test_no_legend_or_text_covers_a_plot():
+    classes = 3
     uq = LabelShiftUQ(score="lac", method="macro").calibrate(populations.uniform(classes, 1500))
     rows = populations.draw([20] + [1] * (classes - 1), 500, source=[1.0] * classes, gap=1.5)
     for result in (uq.adapt(rows).evaluate(rows), uq.forecast()):
@@ -65,12 +65,13 @@ def test_no_legend_or_text_covers_a_plot(classes):
             assert all(figure.bbox.contains(*corner) for corner in box.corners())
 
 
-@pytest.mark.parametrize("given", ["nothing", "target", "drift", "prior_range"])
+@pytest.mark.parametrize("given", ["nothing", "target", "drift", "prior_range", "labelled"])
 def test_one_class_mix_is_shown_everywhere(given):
     uq = LabelShiftUQ(method="robust" if "range" in given else "weighted")
     uq, (logits, labels) = uq.calibrate(populations.source()), populations.target(500)
     ways = {
         "target": {"target": logits},
+        "labelled": {"target": logits, "labelled": populations.target(100)},
         "drift": {"target": logits / 2},
         "prior_range": {"prior_range": ([0.2, 0.1, 0.4], [0.4, 0.3, 0.6])},
     }

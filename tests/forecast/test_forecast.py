@@ -1,17 +1,21 @@
 import io
+import json
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
+from sklearn.metrics import roc_auc_score
 
 from tests.populations import SOURCE, TARGET, WEIGHTS, draw, source, target, uniform
 from torch_lsuq import Estimate, LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._engine import limits
+from torch_lsuq._report import classwise
 from torch_lsuq._report.outcomes import source_record
 from torch_lsuq._wrapper import session_of
 
 KEYS = ("coverage", "accuracy", "brier", "class_mix", "class_coverage", "precision", "recall")
+KEYS += ("f1", "auroc", "confusion")
 
 # About one pure shift in a hundred raises the alarm.
 pytestmark = pytest.mark.filterwarnings(
@@ -35,6 +39,9 @@ def truth_of(uq, rows):
         "class_coverage": covered / labels.sum(dim=0),
         "precision": correct / predicted.sum(dim=0),
         "recall": correct / labels.sum(dim=0),
+        "f1": 2 * correct / (labels + predicted).sum(dim=0),
+        "auroc": torch.tensor([roc_auc_score(labels[:, k], probs[:, k]) for k in range(3)]),
+        "confusion": labels.T @ predicted / len(labels),
     }
 
 
@@ -51,13 +58,15 @@ def check_form(forecast, classes):
     assert tuple(forecast) == KEYS
     for key, estimate in forecast.items():
         assert isinstance(estimate, Estimate)
+        shape = (classes,) * (1 + (key == "confusion"))
         for number in estimate:
-            assert type(number) is float if key in KEYS[:3] else number.shape == (classes,)
+            assert type(number) is float if key in KEYS[:3] else number.shape == shape
         value, low, high = (torch.as_tensor(x, dtype=torch.float64) for x in estimate)
         assert (
             (low >= 0) & (low <= value) & (value <= high) & (high <= 1.001 + (key == "brier"))
         ).all()
     assert float(forecast["class_mix"].value.sum()) == pytest.approx(1)
+    torch.testing.assert_close(forecast["confusion"].value.sum(dim=1), forecast["class_mix"].value)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +94,10 @@ def test_it_says_what_evaluate_says(options, given):
     for key in KEYS[:3]:
         assert forecast[key].low < report[key] < forecast[key].high
         assert width(usual[key]) < (0.15 if any("range" in x for x in given) else 0.07)
-    assert [held(forecast, truth, key) for key in KEYS[3:]] == [1] * 4
+    assert [held(forecast, truth, key) for key in KEYS[3:]] == [1] * 7
+    cells = forecast["confusion"].value
+    for key, totals in (("precision", cells.sum(0)), ("f1", (cells.sum(0) + cells.sum(1)) / 2)):
+        torch.testing.assert_close(forecast[key].value, cells.diagonal() / totals)
 
 
 def test_intervals_hold_and_few_calibrations_fall_short():
@@ -138,6 +150,7 @@ def test_a_class_without_source_rows_has_no_figures():
     forecast = uq.adapt(prior=[0.4, 0.3, 0.3]).forecast()
     check_form(forecast, 3)
     assert (forecast["recall"].low[2], forecast["recall"].high[2]) == (0, 1)
+    assert (forecast["auroc"].low[2], forecast["auroc"].high[2]) == (0, 1)
     assert forecast["class_coverage"].low[2] == 1  # it is in every set
     assert width(forecast["accuracy"]) > 0.25
     assert "Add source rows" in " ".join(forecast.notes)
@@ -169,7 +182,7 @@ def test_grouped_copies_give_the_intervals_of_one_row_each():
     grouped = LabelShiftUQ(group_fn=lambda batch: batch[2], **options)
     grouped = grouped.calibrate(next(copies)).adapt(next(copies)).forecast()
     alone = LabelShiftUQ(**options).calibrate(first).adapt(second).forecast()
-    for key in ("accuracy", "brier", "class_mix", "recall", "precision"):
+    for key in ("accuracy", "brier", "class_mix", *KEYS[5:]):
         assert 0.75 < width(grouped[key]) / width(alone[key]) < 1.33, key
 
 
@@ -209,7 +222,7 @@ def test_labels_take_over(case):
     forecast, truth = uq.forecast(0.999), truth_of(uq, rows(20_000))
     check_form(forecast, 3)
     assert forecast.basis == "from 150 labelled target rows"
-    assert [held(forecast, truth, key) for key in KEYS[:5]] == [1] * 5
+    assert [held(forecast, truth, key) for key in KEYS[:5] + KEYS[7:]] == [1] * 8
 
 
 def test_it_is_repeatable_and_changes_nothing():
@@ -225,6 +238,42 @@ def test_it_is_repeatable_and_changes_nothing():
     with torch.device("meta"), torch.inference_mode():
         again = uq.forecast()
     assert again == forecast
+
+
+def test_a_figure_asked_for_later_is_that_of_its_own_time():
+    uq, rows = adapted(preset="sharp"), target(200)
+    live = uq.stream()
+    live.feedback(live(rows[0]), rows[1])
+    late = uq.forecast(), live.forecast()
+    at_once = [pickle.loads(pickle.dumps(x.forecast())) for x in (uq, live)]
+    other = LabelShiftUQ(seed=1, preset="sharp").calibrate(source()).adapt(source()[0])
+    uq.load_state_dict(other.state_dict())
+    live.feedback(live(-rows[0]), rows[1])
+    assert list(late) == at_once
+
+
+@pytest.mark.parametrize("labels", [0, 200])
+def test_a_stream_has_every_figure(labels):
+    live, (logits, truth) = adapted(preset="sharp").stream(), target(600)
+    for batch in logits.split(100):
+        live(batch)
+    if labels:
+        live.feedback(live(logits[:labels]), truth[:labels])
+    forecast, rows = live.forecast(0.999), target(5000)
+    check_form(forecast, 3)
+    assert forecast["class_mix"].value.tolist() == pytest.approx(live.target_prior.tolist())
+    assert "adapt" not in forecast.verdict
+    exact = truth_of(live, rows)
+    assert [held(forecast, exact, key) for key in KEYS[7:]] == [1] * 3
+
+
+def test_a_large_confusion_matrix_is_left_out(monkeypatch):
+    uq = LabelShiftUQ(seed=0, calibration=None).calibrate(uniform(101, 2000))
+    forecast = uq.forecast()
+    assert forecast["confusion"].value.shape == (101, 101)
+    assert {"auroc", "confusion"} & set(json.loads(forecast.to_json())) == {"auroc"}
+    monkeypatch.setattr(classwise, "MOST_CLASSES_FOR_CONFUSION", 100)
+    assert "confusion" not in uq.forecast()
 
 
 def test_it_survives_save_and_load(tmp_path):

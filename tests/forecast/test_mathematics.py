@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from sklearn.metrics import roc_auc_score
 
 from tests.populations import TARGET
+from torch_lsuq._report.auroc import auroc
 from torch_lsuq._stats.intervals import WHOLE, Strata, one_stratum
 from torch_lsuq.conformal._pac import class_ranks, mix_ranks, range_ranks, rows_for_confidence
 from torch_lsuq.shift.internal import PosteriorDraws
@@ -92,3 +94,21 @@ def test_classes_without_rows_are_no_evidence():
 def test_an_interval_for_one_class_is_near_jeffreys():
     law = one_stratum(200, None).law((np.arange(200) < 12).astype(float), WHOLE)
     assert law.upper_end(0.025) == pytest.approx(stats.beta.ppf(0.975, 12.5, 188.5), abs=0.002)
+
+
+def tied_scores(generator, labels):
+    return (generator.normal(size=(len(labels), 3)) + np.eye(3)[labels]).round().astype("float32")
+
+
+def test_the_auroc_is_that_of_the_weighted_rows_and_its_interval_is_as_wide_as_its_error():
+    generator, mix = np.random.default_rng(0), np.array([0.7, 0.05, 0.25])
+    labels, found = np.repeat([0, 1, 2], [200, 600, 150]), []
+    for _ in range(150):
+        scores = tied_scores(generator, labels)
+        found.append(auroc(scores, labels, None, mix[None], np.zeros(1), 0.025))
+    masses = (mix / np.bincount(labels))[labels]
+    exact = [roc_auc_score(labels == k, scores[:, k], sample_weight=masses) for k in range(3)]
+    assert found[-1][0] == pytest.approx(exact)
+    values, lows, highs = np.moveaxis(found, 1, 0)
+    ratios = (highs - lows).mean(axis=0) / (2 * 1.96 * values.std(axis=0))
+    assert ratios == pytest.approx(1.1, abs=4 / (2 * 150) ** 0.5)  # the unseen row adds a tenth

@@ -45,6 +45,8 @@ def test_frames_have_the_figures(results):
     forecast, report, diagnostics = (x.to_pandas() for x in results)
     assert tuple(forecast.loc["accuracy", "all"]) == results[0]["accuracy"]
     assert forecast.loc["recall", "low"].tolist() == results[0]["recall"].low.tolist()
+    cells = results[0]["confusion"].value[:, 1].tolist()
+    assert forecast.loc["predicted as a & b", "value"].tolist() == cells
     assert report.loc["brier"].tolist() == [
         results[1][side + "brier"] for side in ("", "uncorrected/", "model/")
     ]
@@ -85,7 +87,7 @@ def blurred(count):
         (lambda uq: uq, "no new data"),
         (lambda uq: uq.adapt(prior=TARGET), "what you stated"),
         (lambda uq: uq.adapt(target()[0]), "only the class mix has changed"),
-        (lambda uq: uq.adapt(blurred(2000)[0]), "label about 100"),
+        (lambda uq: uq.adapt(blurred(2000)[0]), "more than the class mix has changed"),
         (lambda uq: uq.adapt(labelled=target(200)), "your labelled rows"),
     ],
 )

@@ -11,7 +11,7 @@ from ..conformal.internal import Need
 from .findings import class_mix_table, findings, footing_of, plain
 from .guarantees import probability_guarantee, set_guarantee
 from .pages import Block, Facts, Lead, as_frame, as_html, as_json, as_text
-from .verdicts import Footing
+from .verdicts import Footing, get_labels
 
 
 @exported
@@ -67,11 +67,11 @@ class Diagnostics:
     def verdict(self) -> str:
         """How far to trust the sets and what to do next, in two plain sentences."""
         footing, macro = footing_of(self), "on average over the classes" in self.set_guarantee
-        promise = "The sets' promise" + " for the average class" * macro
+        step = footing.step(get_labels("macro" if macro else None))
         if self.set_guarantee.startswith("none") and footing is not Footing.SOURCE:
-            step = footing.step(None) if footing.broken else "Test them on labelled new data."
+            step = "Label random rows of the new data, each once, and calibrate on them."
             return f"Nothing is promised of the sets here{_why(self.set_guarantee)}. {step}"
-        return f"{promise} {footing.value}. {footing.step('macro' if macro else None)}"
+        return f"The sets' promise{' for the average class' * macro} {footing.value}. {step}"
 
     def to_json(self) -> str:
         """The verdict, and the attributes by name. An infinite number becomes null."""

@@ -1,9 +1,11 @@
 """The figures of a forecast, from what the correction does to labelled rows."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._parts import exported
@@ -14,7 +16,6 @@ from .._stats import (
     Mask,
     Strata,
     as_floats,
-    draw_count,
     share_interval,
 )
 from ..shift.internal import PosteriorDraws
@@ -38,14 +39,18 @@ class Estimate(NamedTuple):
         return self.high - self.low > _UNKNOWN_WIDTH
 
 
+Figures = Mapping[str, Estimate | Callable[[], Estimate]]  # a function is called on first use
+
+
 class Outcomes(NamedTuple):
-    """``(n,)`` results for labelled rows."""
+    """``(n,)`` results for labelled rows, and their ``(n, K)`` probabilities."""
 
     labels: Indices
     groups: Indices | None
     covered: Array  # the chance, over the sets' random draw
     predicted: Indices
     brier: Array
+    probs: NDArray[np.float32]
 
     @property
     def correct(self) -> Array:
@@ -62,7 +67,7 @@ class Record(NamedTuple):
 
 
 def shifted_figures(record: Record, draws: PosteriorDraws, level: float) -> dict[str, Estimate]:
-    """For a target that is one of the ``draws``. All but the class mix, which they are."""
+    """For a target that is one of the ``draws``. The class mix and the costly ones aside."""
     mixes, drifts = map(as_floats, draws)
     sets, probs, always, optimism = record
     tail, size = (1 - level) / 2, mixes.shape[1]
@@ -84,7 +89,6 @@ def shifted_figures(record: Record, draws: PosteriorDraws, level: float) -> dict
             by_probs.law(probs.brier / 2, mixes, None, drifts).with_margin(), tail, most=2
         ),
         class_coverage=_class_coverage(by_sets, record, tail, drifts.mean()),
-        precision=_precision(by_probs, probs, mixes, drifts, tail),
         recall=_class_shares(by_probs, probs.correct, tail, drifts.mean()),
     )
 
@@ -132,37 +136,3 @@ def _of_draws(value: Array, draws: Array, tail: float) -> Estimate:
         np.where((low < _NEAR * high) & ~bounded[0], 0, low),
         np.where((1 - high < _NEAR * (1 - low)) & ~bounded[1], 1, high),
     )
-
-
-def _precision(
-    strata: Strata, rows: Outcomes, mixes: Array, drifts: Array, tail: float
-) -> Estimate:
-    """True positives over all positives, from draws of the two."""
-    from scipy.sparse import csr_array
-
-    generator, size = np.random.default_rng(0), mixes.shape[1]
-    if len(mixes) == 1:
-        mixes = mixes.repeat(draw_count(size), axis=0)
-    worth, recall = (
-        strata.effective_sample_sizes(rows.correct),
-        strata.means(rows.correct).clip(0, 1),
-    )
-    worth = worth / (1 + drifts[:, None] * worth)
-    true = mixes * generator.beta(recall * worth + 0.5, (1 - recall) * worth + 0.5, mixes.shape)
-
-    wrong = rows.predicted != rows.labels
-    pairs = rows.labels[wrong], rows.predicted[wrong]
-    confusion = csr_array((1 / strata.rows[pairs[0]], pairs), shape=(size, size))
-    row_mass = mixes / worth.clip(1)
-    false, variance = mixes @ confusion, (mixes * row_mass) @ confusion
-    # Half an unseen row of the other classes is added: a heavy class's rare mistakes count much.
-    others = mixes.sum(axis=1, keepdims=True) - mixes
-    unseen = ((mixes * row_mass).sum(axis=1, keepdims=True) - mixes * row_mass).clip(1e-100)
-    unseen /= others.clip(1e-12)
-    mean, variance = false + unseen / 2, variance + unseen**2 / 2
-    drawn = generator.gamma(mean**2 / variance, variance / mean)
-
-    draws = true / (true + drawn).clip(1e-300)
-    value, low, high = _of_draws(np.median(draws, axis=0), draws, tail)
-    predicted = np.bincount(rows.predicted, minlength=size) > 0
-    return Estimate(value * predicted, low * predicted, np.where(predicted, high, 1))

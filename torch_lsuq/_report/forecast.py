@@ -14,7 +14,8 @@ from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
 from ..functional.internal import per_class_levels
 from ..shift.internal import PosteriorDraws
-from .figures import Estimate, Record, mix_figure, shifted_figures
+from .classwise import shifted_classwise
+from .figures import Estimate, Figures, Record, mix_figure, shifted_figures
 from .guarantees import set_guarantee
 from .labelled import labelled_forecast
 from .neglect import FAR_BELOW, Neglect, remedy_for
@@ -36,10 +37,9 @@ from .verdicts import Footing, forecast_verdict, get_labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Figures = dict[str, Estimate]
-
 OVERALL = ("coverage", "accuracy", "brier")
-BY_CLASS = ("class_mix", "class_coverage", "precision", "recall")
+BY_CLASS = ("class_mix", "class_coverage", "precision", "recall", "f1", "auroc")
+_MOST_CLASSES_IN_FULL = 100  # beyond them, JSON and frames leave out the K x K figure
 _FEW_ROWS = 10
 _MISFIT = (
     "WARNING: label shift does not explain the target. The intervals allow for the drift that the "
@@ -56,8 +56,10 @@ class Forecast(Mapping[str, Estimate]):
     """What ``forecast`` returns: a mapping of :class:`Estimate` that prints as a table.
 
     ``coverage``, ``accuracy`` and ``brier`` hold floats. ``class_mix``, ``class_coverage``,
-    ``precision`` and ``recall`` hold ``(K,)`` tensors, on the CPU. Each interval is approximate,
-    and holds by itself rather than jointly with the others. Not built by hand.
+    ``precision``, ``recall``, ``f1`` and ``auroc`` (against the rest) hold ``(K,)`` tensors, on the
+    CPU. ``confusion`` holds ``(K, K)`` shares of all rows, as ``[label, prediction]``, for at most
+    2,000 classes. Each interval is approximate, and holds by itself rather than jointly with the
+    others. The costly figures are worked out on first use. Not built by hand.
 
     Attributes:
         verdict: what to believe and what to do next, in three plain sentences.
@@ -80,11 +82,16 @@ class Forecast(Mapping[str, Estimate]):
         verdict: str,
     ) -> None:
         self.verdict = verdict
-        self._figures, self.level, self.basis = figures, level, basis
+        self._figures, self.level, self.basis = dict(figures), level, basis
         self.class_names, self.promised, self.notes = tuple(class_names), promised, tuple(notes)
 
     def __getitem__(self, key: str) -> Estimate:
-        return self._figures[key]
+        if callable(found := self._figures[key]):
+            found = self._figures[key] = found()
+        return found
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._figures
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._figures)
@@ -94,12 +101,16 @@ class Forecast(Mapping[str, Estimate]):
 
     def __eq__(self, other: object) -> bool:
         """Whether all figures and ends are the same. A mapping's own test fails on tensors."""
-        return isinstance(other, Forecast) and all(
-            torch.as_tensor(mine, dtype=torch.float64).equal(
-                torch.as_tensor(theirs, dtype=torch.float64)
+        return (
+            isinstance(other, Forecast)
+            and list(self) == list(other)
+            and all(
+                torch.as_tensor(mine, dtype=torch.float64).equal(
+                    torch.as_tensor(theirs, dtype=torch.float64)
+                )
+                for key in self
+                for mine, theirs in zip(self[key], other[key], strict=True)
             )
-            for key in self
-            for mine, theirs in zip(self[key], other[key], strict=True)
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,21 +135,34 @@ class Forecast(Mapping[str, Estimate]):
         return f"Forecast {self.basis}, with approximate {self.level * 100:g}% intervals"
 
     def to_json(self) -> str:
-        """The attributes, and each figure's ``value``, ``low`` and ``high``."""
+        """The attributes, and each figure's ``value``, ``low`` and ``high``.
+
+        With over 100 classes ``confusion`` is left out, as in :meth:`to_pandas`.
+        """
         context = {name: getattr(self, name) for name in ("level", "basis", "class_names", "notes")}
-        figures = {key: estimate._asdict() for key, estimate in self.items()}
+        figures = {key: self[key]._asdict() for key in self._exported()}
         return as_json({"verdict": self.verdict, **figures, **context, "promised": self.promised})
 
     def to_pandas(self) -> Any:
         """A DataFrame of ``value``, ``low`` and ``high``, by ``figure`` and ``class``.
 
-        An overall figure has the class "all". Needs pandas.
+        An overall figure has the class "all". The rows of ``confusion`` that are predicted as a
+        class have the figure "predicted as <name>". Needs pandas.
         """
-        rows = [(key, "all", *self[key]) for key in OVERALL]
-        for key in BY_CLASS:
-            pairs = zip(self.class_names, by_class(self[key]), strict=True)
+        rows, keys = [(key, "all", *self[key]) for key in OVERALL], self._exported()
+        figures = [(key, self[key]) for key in BY_CLASS if key in keys]
+        for k, name in enumerate(self.class_names if "confusion" in keys else ()):
+            figures.append(
+                (f"predicted as {name}", Estimate(*(x[:, k] for x in self["confusion"])))
+            )
+        for key, figure in figures:
+            pairs = zip(self.class_names, by_class(figure), strict=True)
             rows += [(key, name, *estimate) for name, estimate in pairs]
         return as_frame(rows, ["figure", "class"], list(Estimate._fields))
+
+    def _exported(self) -> list[str]:
+        in_full = len(self.class_names) <= _MOST_CLASSES_IN_FULL
+        return [key for key in self if in_full or key != "confusion"]
 
     def __repr__(self) -> str:
         return as_text(self._page(classes=12))
@@ -154,11 +178,13 @@ class Forecast(Mapping[str, Estimate]):
             self.heading,
             Table(["overall", ""], overall),
             *self.notes,
-            self._table({"share": "class_mix", "coverage": "class_coverage"}, classes),
-            self._table({key: key for key in BY_CLASS[2:] if key in self}, classes),
+            self._table(("class_mix", "class_coverage", "auroc"), classes),
+            self._table(("precision", "recall", "f1"), classes),
         ]
 
-    def _table(self, columns: dict[str, str], classes: int) -> Table:
+    def _table(self, keys: Sequence[str], classes: int) -> Table:
+        titles = {"class_mix": "share", "class_coverage": "coverage"}
+        columns = {titles.get(key, key): key for key in keys if key in self}  # 0.2 stored fewer
         order = self["class_mix"].value.argsort(descending=True, stable=True)
         shown = order[:classes].sort().values
         cells = [[self.class_names[k] for k in shown.tolist()]]
@@ -212,6 +238,7 @@ def forecast_for(
     *,
     basis: str,
     footing: Footing,
+    streaming: bool = False,
 ) -> Forecast:
     """Forecast what ``predict(logits, u)`` does on a target with this mean mix and these draws.
 
@@ -220,8 +247,11 @@ def forecast_for(
     with torch.no_grad():
         record = source_record(correction, predict)
     figures = shifted_figures(record, draws, level) | {"class_mix": mix_figure(mean, draws, level)}
+    deferred = shifted_classwise(record.for_probs, mean, draws, level)
     notes = [_MISFIT] * (footing is Footing.ALARM) + _doubts(correction, record)
-    return assembled(correction, figures, level, basis, notes, footing)
+    return assembled(
+        correction, {**figures, **deferred}, level, basis, notes, footing, streaming=streaming
+    )
 
 
 def class_mix(correction: Correction, level: float) -> Estimate:
@@ -234,14 +264,16 @@ def class_mix(correction: Correction, level: float) -> Estimate:
 
 def assembled(
     correction: Correction,
-    figures: Figures,
+    found: Figures,
     level: float,
     basis: str,
     notes: Sequence[str],
     footing: Footing,
+    *,
+    streaming: bool = False,
 ) -> Forecast:
     """Add the verdict, and the notes that follow from the figures."""
-    options = correction.options
+    options, figures = correction.options, {k: x for k, x in found.items() if not callable(x)}
     promised = 1 - per_class_levels(options.alpha, correction.num_classes)
     value, _, high = figures["class_coverage"]
     far = (value < promised - FAR_BELOW) & (high < promised)
@@ -249,24 +281,24 @@ def assembled(
     aim = float(promised.min())
     neglect = Neglect.of(far, value, correction.class_names, aim, options.method, remedy)
     return Forecast(
-        {key: figures[key] for key in (*OVERALL, *BY_CLASS)},
+        {key: found[key] for key in (*OVERALL, *BY_CLASS, "confusion") if key in found},
         level=level,
         class_names=correction.class_names,
         promised=promised,
         basis=basis,
         notes=[
             *notes,
-            *_unknowns(figures, footing, options.method),
+            *_unknowns(figures, footing, get_labels(options.method, streaming)),
             *neglect.notes(advise=not footing.broken),
         ],
-        verdict=forecast_verdict(figures, footing, aim, neglect),
+        verdict=forecast_verdict(figures, footing, aim, neglect, streaming),
     )
 
 
-def _unknowns(figures: Figures, footing: Footing, method: str) -> list[str]:
+def _unknowns(figures: dict[str, Estimate], footing: Footing, cure: str) -> list[str]:
     unknown = [key for key in ("coverage", "accuracy") if figures[key].unknown]
     unknown += ["class mix"] * bool(figures["class_mix"].unknown.any())
-    cure = "label more rows" if footing is Footing.LABELS else get_labels(method)
+    cure = "label more rows" if footing is Footing.LABELS else cure
     return [
         f"Next to nothing is known of the {' or the '.join(unknown)}: read the intervals, not the "
         f"values. To find out, {cure}."

@@ -4,7 +4,17 @@ import numpy as np
 
 from .._engine import Correction
 from .._stats import WHOLE, Sample, Strata, as_floats, one_stratum
-from .figures import Estimate, Record, _class_coverage, _class_shares, _finished, _of_law, _of_share
+from .classwise import sampled_classwise
+from .figures import (
+    Estimate,
+    Figures,
+    Record,
+    _class_coverage,
+    _class_shares,
+    _finished,
+    _of_law,
+    _of_share,
+)
 from .outcomes import outcomes
 from .powered import Fold, folds_of, powered_figures
 
@@ -14,9 +24,7 @@ _NOT_RANDOM = (
 )
 
 
-def labelled_forecast(
-    correction: Correction, level: float
-) -> tuple[dict[str, Estimate], str, list[str]]:
+def labelled_forecast(correction: Correction, level: float) -> tuple[Figures, str, list[str]]:
     """The figures, what they rest on, and notes."""
     rows, doubt = correction.labelled.sample, correction.labelled.doubt
     assert rows is not None
@@ -26,7 +34,8 @@ def labelled_forecast(
     kept, given = len(rows.logits), len(correction.conformal.labels)
     basis = f"from {f'{kept:,} of the ' * (kept < given)}{given:,} labelled target rows"
     notes = [_NOT_RANDOM.format(doubt=doubt)] if doubt else [advice] * (kept == given)
-    return labelled_figures(record, level) | powered, basis, notes
+    deferred = sampled_classwise(record.for_probs, correction.posterior.mean, level)
+    return {**labelled_figures(record, level), **powered, **deferred}, basis, notes
 
 
 def labelled_figures(record: Record, level: float) -> dict[str, Estimate]:
@@ -75,5 +84,6 @@ def labelled_record(correction: Correction, rows: Sample, folds: list[Fold]) -> 
             part = outcomes(twin, Sample(rows.logits[held], rows.labels[held]), randomized=False)
             where = held.cpu().numpy()
             for_probs.predicted[where], for_probs.brier[where] = part.predicted, part.brier
+            for_probs.probs[where] = part.probs
     optimism = conformal.rule.per_class / (np.bincount(for_sets.labels, minlength=size) + 1)
     return Record(for_sets, for_probs, np.isposinf(as_floats(conformal.thresholds)), optimism)

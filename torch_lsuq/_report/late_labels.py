@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._engine import Correction
 from .._stats import Sample, as_floats
+from .classwise import sampled_classwise
 from .figures import Estimate, Record
 from .forecast import Forecast, assembled
 from .labelled import labelled_figures
@@ -27,14 +28,17 @@ def forecast_from_late_labels(
     conformal, size = correction.conformal, correction.num_classes
     with torch.no_grad():
         for_sets = outcomes(predict, rows, conformal.scorer.uses_draws)
-    errors = as_floats(foretold)
-    predicted = errors.argmax(axis=1)
+    errors = as_floats(foretold).copy()
+    for_sets = for_sets._replace(predicted=errors.argmax(axis=1), probs=errors.astype(np.float32))
     errors[np.arange(len(errors)), for_sets.labels] -= 1
-    for_probs = for_sets._replace(predicted=predicted, brier=np.square(errors).sum(1).clip(0, 2))
+    for_probs = for_sets._replace(brier=np.square(errors).sum(1).clip(0, 2))
     always = np.isposinf(as_floats(conformal.thresholds))
     figures = labelled_figures(Record(for_probs, for_probs, always, np.zeros(size)), level)
     _, low, high = figures["class_mix"]
     mix = mix.cpu().to(low)
     figures["class_mix"] = Estimate(mix, low.minimum(mix), high.maximum(mix))
     note = "The figures hold if those rows were chosen at random, and little has changed since."
-    return assembled(correction, figures, level, basis, [note], Footing.LABELS)
+    deferred = sampled_classwise(for_probs, mix, level)
+    return assembled(
+        correction, {**figures, **deferred}, level, basis, [note], Footing.LABELS, streaming=True
+    )

@@ -30,14 +30,17 @@ def outcomes(predict: Predict, rows: Sample, randomized: bool) -> Outcomes:
             sets, probs = predict(logits, (u + turn) / turns)
             covered += sets.gather(1, labels)
         brier = probs.scatter(1, labels, probs.gather(1, labels) - 1).square().sum(dim=1)
-        parts.append((covered[:, 0], probs.argmax(dim=1), brier))
-    covered, predicted, brier = (torch.cat(column).cpu() for column in zip(*parts, strict=True))
+        parts.append((covered[:, 0], probs.argmax(dim=1), brier, probs.float()))
+    covered, predicted, brier, probs = (
+        torch.cat(column).cpu() for column in zip(*parts, strict=True)
+    )
     return Outcomes(
-        labels=rows.labels.cpu().numpy(),
-        groups=ids_of(rows.groups),
+        labels=rows.labels.cpu().numpy().copy(),  # a forecast keeps them
+        groups=ids_of(None if rows.groups is None else rows.groups.clone()),
         covered=as_floats(covered) / turns,
         predicted=predicted.numpy(),
         brier=as_floats(brier).clip(0, 2),
+        probs=probs.numpy(),
     )
 
 

@@ -149,8 +149,8 @@ class Report(Mapping[str, float]):
     def to_json(self) -> str:
         """The figures, the verdict and the diagnostics. An infinite number becomes null."""
         context = {"rows": self.rows, "alpha": self._alpha, "method": self._method}
-        context |= {"true_mix": self._true_mix(), "diagnostics": asdict(self.diagnostics)}
-        return as_json({"verdict": self.verdict, **self, **context})
+        more = {"true_mix": self._true_mix(), "diagnostics": asdict(self.diagnostics)}
+        return as_json({"verdict": self.verdict, **self, **context, **more})
 
     def to_pandas(self) -> Any:
         """A DataFrame by ``figure``: ``corrected``, ``uncorrected`` and ``model``. Needs pandas."""

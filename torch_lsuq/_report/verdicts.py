@@ -33,28 +33,34 @@ class Footing(Enum):
     def broken(self) -> bool:
         return self in (Footing.ALARM, Footing.SUSPECT_LABELS)
 
-    def step(self, method: str | None) -> str:
+    def step(self, labelling: str) -> str:
         """What to do where nothing else is known to be amiss."""
         if self.broken:
-            return f"Before you rely on it, {get_labels(method)}."
+            return f"Before you rely on it, {labelling}."
         return {
             Footing.SOURCE: "Adapt to the new data before you rely on it there.",
             Footing.LABELS: "To know more precisely, label more rows.",
-            Footing.DRIFT: f"To make sure, {get_labels(method)}.",
-        }.get(self, f"If much is at stake, {get_labels(method)}.")
+            Footing.DRIFT: f"To make sure, {labelling}.",
+        }.get(self, f"If much is at stake, {labelling}.")
 
 
-def get_labels(method: str | None) -> str:
+def get_labels(method: str | None, streaming: bool = False) -> str:
+    if streaming:
+        return "label some random rows and give them to the stream as feedback"
     if method == "macro":  # adapt() refuses it labelled rows
         return "label some rows of each class in the new data and calibrate on them"
     return "label about 100 random rows of the new data and adapt with them"
 
 
 def forecast_verdict(
-    figures: Mapping[str, Estimate], footing: Footing, aim: float, neglect: Neglect
+    figures: Mapping[str, Estimate],
+    footing: Footing,
+    aim: float,
+    neglect: Neglect,
+    streaming: bool = False,
 ) -> str:
     coverage, accuracy, method = figures["coverage"], figures["accuracy"], neglect.method
-    unknown = coverage.unknown or accuracy.unknown
+    unknown, labelling = coverage.unknown or accuracy.unknown, get_labels(method, streaming)
     sets, top = (_span(x.low, x.high) for x in (coverage, accuracy))
     if method == "macro":
         sets += " of rows (their promise is for the average class, not the average row)"
@@ -65,14 +71,14 @@ def forecast_verdict(
         opening = "Too little is known: the" if unknown else "The"
         expected = f"{opening} sets may hold the true label for {sets}, and the top label be right"
     if footing.broken or (unknown and footing in (Footing.LABELS, Footing.SOURCE)):
-        step = footing.step(method)
+        step = footing.step(labelling)
     elif unknown or neglect.breaks_a_promise:
-        step = f"Before you rely on it, {get_labels(method)}."
+        step = f"Before you rely on it, {labelling}."
     elif method != "macro" and coverage.high < aim:
-        cure = _cure_for_shortfall(footing, method)
+        cure = labelling if streaming else _cure_for_shortfall(footing, method)
         step = f"The sets fall short of the {_percent(aim)} aimed at, so {cure}."
     else:
-        step = neglect.step() if neglect.names else footing.step(method)
+        step = neglect.step() if neglect.names else footing.step(labelling)
     return f"{expected} for {top}. That {footing.value}. {step}"
 
 
@@ -102,7 +108,8 @@ class Measured(NamedTuple):
 def report_verdict(found: Measured) -> str:
     gap, aim = found.aim - found.coverage, f"the {_percent(found.aim)} aimed at"
     half_a_row = found.test_error**2 / (found.aim * (1 - found.aim)) / 2  # continuity correction
-    short, rough = gap - half_a_row > 2 * found.test_error, found.test_error > _ROUGH_ERROR
+    clear = abs(gap) - half_a_row > 2 * found.test_error
+    short, rough = clear and gap > 0, not clear and found.test_error > _ROUGH_ERROR
     if short:
         judged = f"short of {aim}"
     elif rough:
@@ -113,7 +120,7 @@ def report_verdict(found: Measured) -> str:
     if found.neglect.method == "macro":
         share = f"{found.coverage:.1%} of the average class's test rows"
     sets = f"The sets held the true label for {share}, {judged}."
-    if rough and not short:
+    if rough:
         return f"{sets} Test on a few hundred labelled rows, with some of every class."
     probabilities, harm = _of_probabilities(found)
     return f"{sets} {probabilities} {_report_step(found, gap * short, harm)}"

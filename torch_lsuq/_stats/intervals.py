@@ -71,15 +71,19 @@ class BetaMixture(NamedTuple):
     variance: Array
     unseen: Array  # the mass of one more row or group
 
-    def chance_below(self, limit: float, pessimism: float = 1.0) -> float:
-        """The chance of at most ``limit``, if this share of an unseen row has the value 1."""
-        from scipy.special import betainc
-
+    def shapes(self, pessimism: float) -> tuple[Array, Array]:
+        """Of each Beta, if this share of an unseen row has the value 1."""
         unseen = pessimism * self.unseen
         mean = ((self.mean + unseen) / (1 + unseen)).clip(1e-15, 1 - 1e-15)
         variance = (self.variance + self.unseen * unseen * (1 - mean) ** 2) / (1 + unseen) ** 2
         rows = (mean * (1 - mean) / (variance + _TINY) - 1).clip(0.1, 1e9)
-        return float(betainc(mean * rows, (1 - mean) * rows, limit).mean())
+        return mean * rows, (1 - mean) * rows
+
+    def chance_below(self, limit: float, pessimism: float = 1.0) -> float:
+        """The chance of at most ``limit``."""
+        from scipy.special import betainc
+
+        return float(betainc(*self.shapes(pessimism), limit).mean())
 
     def upper_end(self, tail: float) -> float:
         """The value that is exceeded with chance ``tail``."""

@@ -28,7 +28,9 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
         mean, draws = correction.posterior.mean, correction.posterior.draws(correction.source)
         basis, footing = "the mix that the stream starts from", footing_for(correction)
     basis = f"for {basis}, under label shift"
-    return forecast_for(correction, mean, draws, follower, level, basis=basis, footing=footing)
+    return forecast_for(
+        correction, mean, draws, follower, level, basis=basis, footing=footing, streaming=True
+    )
 
 
 def _from_labels(follower: Follower, level: float) -> Forecast:

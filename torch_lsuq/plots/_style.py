@@ -37,8 +37,13 @@ def start(report: Report, ax: Axes | None, title: str) -> Axes:
 
 def finish(ax: Axes) -> Figure:
     """Put the legend between the title and the plot, where it covers nothing."""
-    spacing = {"borderaxespad": 0, "columnspacing": 1, "handletextpad": 0.4, "handlelength": 1.5}
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+    spacing: dict[str, Any] = {
+        "borderaxespad": 0,
+        "columnspacing": 1,
+        "handletextpad": 0.4,
+        "handlelength": 1.5,
+    }
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
     ax.legend(fontsize="small", frameon=False, **place, **spacing)
     ax.set_title(ax.get_title(), pad=20)
     return ax.figure.figure
