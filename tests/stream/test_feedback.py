@@ -7,7 +7,7 @@ import torch
 
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed, same_state
-from torch_lsuq import LabelShiftUQ, Prediction
+from torch_lsuq import LabelShiftUQ, LabelShiftWarning, Prediction
 from torch_lsuq._stream.recalibration import _derivatives
 from torch_lsuq._stream.thresholds import Thresholds
 
@@ -128,6 +128,29 @@ def test_it_starts_from_a_wrappers_labelled_rows(preset):
         sets, probs, _ = live(batch)
         assert 0.84 < populations.coverage(sets, own) < 0.98
         assert brier(probs, own) < 1.1 * brier(uq(batch).probs, own)
+
+
+def test_it_starts_where_a_wrapper_with_a_target_and_labels_is_and_resumes(tmp_path):
+    (target, batch), (labels, own) = drifted(2, 1000)
+    uq = calibrated(preset="sharp", include_top=False)
+    live = uq.adapt(target, labelled=(target[:200], labels[:200])).stream()
+    torch.testing.assert_close(live.target_prior, uq.target_prior, atol=0.08, rtol=0)
+    assert "200 labels" in live.forecast().basis
+    live.save(tmp_path / "live.pt")
+    prediction, expected = live(batch), uq(batch)
+    torch.testing.assert_close(uq.stream(resume=tmp_path / "live.pt")(batch), prediction)
+    assert populations.coverage(prediction.sets, own) > 0.84
+    assert populations.size(prediction.sets) < 1.15 * populations.size(expected.sets)
+    assert brier(prediction.probs, own) < 1.1 * brier(expected.probs, own)
+
+
+def test_it_warns_if_the_wrappers_labelled_rows_were_no_random_draw():
+    logits, labels = populations.target()
+    easiest = logits.softmax(dim=1).amax(dim=1).argsort()[-50:]
+    with pytest.warns(LabelShiftWarning, match="unlike"):
+        uq = calibrated().adapt(logits, labelled=(logits[easiest], labels[easiest]))
+    with pytest.warns(LabelShiftWarning, match="stream starts .* unlike .* at random"):
+        uq.stream()
 
 
 def test_the_joined_threshold_is_the_weighted_quantile():

@@ -62,6 +62,11 @@ class Follower(Running):
         assert source is not None
         if labelled is not None:
             self.correction = correction.uncorrected()
+            if doubt := correction.labelled.doubt:
+                warn(
+                    f"The stream starts from this wrapper's labels, but {doubt}. They will mislead "
+                    "it until others come. Adapt to rows drawn at random, or without labelled=."
+                )
         elif correction.alarm:
             warn(
                 "Label shift does not explain this wrapper's target, and a stream assumes label "
