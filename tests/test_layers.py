@@ -22,6 +22,7 @@ LAYERS = [
     "_data",
     "_engine",
     "_report",
+    "_decisions",
     "_stream",
     "plots",
     "_wrapper",

@@ -6,6 +6,7 @@ from typing import Any as _Any
 
 from . import _compat as _compat
 from . import functional
+from ._decisions import ABSTAIN, Policy
 from ._engine import Prediction
 from ._report import Diagnostics, Estimate, Forecast, Report
 from ._stream import LabelShiftStream
@@ -23,6 +24,7 @@ if _TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "ABSTAIN",
     "BBSE",
     "MLLS",
     "RAPS",
@@ -38,6 +40,7 @@ __all__ = [
     "LabelShiftStream",
     "LabelShiftUQ",
     "LabelShiftWarning",
+    "Policy",
     "Prediction",
     "Report",
     "TemperatureScaling",

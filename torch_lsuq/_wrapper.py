@@ -20,6 +20,7 @@ from ._data import (
     names_in,
     warn_of_moved_names,
 )
+from ._decisions import Policy, checked_aim
 from ._engine import (
     FORKABLE,
     Correction,
@@ -27,6 +28,7 @@ from ._engine import (
     Options,
     Prediction,
     Session,
+    check_state_dict,
     options_from_saved,
     payload_of,
     pickled,
@@ -246,6 +248,39 @@ class LabelShiftUQ(nn.Module):
         """
         return LabelShiftStream(self._calibrated(), self.model, resume)
 
+    def policy(
+        self,
+        *,
+        max_error: float | None = None,
+        recall: Mapping[Any, float] | None = None,
+        precision: Mapping[Any, float] | None = None,
+        costs: Any = None,
+        abstain_cost: float | None = None,
+        confidence: float = 0.95,
+    ) -> Policy:
+        """Return a module that decides each row, for one kind of aim and the present target.
+
+        It shares the network, and later calls of :meth:`adapt` leave it alone. If the rows cannot
+        show that the aim is met, it warns of what they can show, and takes the safe side.
+
+        Args:
+            max_error: the most errors among the answered rows, as a share. The rest abstain.
+            recall: maps a class, by name or index, to the least share of its rows to flag.
+            precision: likewise, to the least share of its flags that are right.
+            costs: ``(K, K)``, as ``costs[label, action]``; a row gets the least expected cost.
+            abstain_cost: with ``costs``, the cost of leaving a row to people.
+            confidence: the chance that this very policy meets its aim, for all named classes.
+        """
+        aim = checked_aim(
+            max_error=max_error,
+            recall=recall,
+            precision=precision,
+            costs=costs,
+            abstain_cost=abstain_cost,
+            confidence=confidence,
+        )
+        return Policy(self._calibrated(), self.model, aim)
+
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
         correction = self._calibrated()
@@ -387,24 +422,7 @@ class LabelShiftUQ(nn.Module):
         return uq
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
-        # torch finds wrong keys after loading the rest, which would part model and calibration.
-        own = self.state_dict(keep_vars=True)
-        wrong = own.keys() ^ state_dict.keys() if strict else set()
-        wrong = {key for key in wrong if not key.startswith("_correction.")}
-        wrong |= {
-            key
-            for key, value in own.items()
-            if key in state_dict and _differ(value, state_dict[key])
-        }
-        if wrong:
-            raise RuntimeError(
-                f"The state dict does not fit: {', '.join(sorted(wrong)[:5])} are missing, "
-                "unexpected or of another shape. Build the wrapper with the same model and options."
-            )
-        if strict:  # on a copy; the calibration knows which of its keys an older release lacked
-            start = len("_correction.")
-            part = {k[start:]: x for k, x in state_dict.items() if k.startswith("_correction.")}
-            self._correction.fork().load_state_dict(part)
+        check_state_dict(self, self._correction, state_dict, strict)
         with all_or_nothing(self._correction):
             return super().load_state_dict(state_dict, strict, assign)
 
@@ -440,11 +458,6 @@ def session_of(uq: LabelShiftUQ) -> Session:
     return Session(
         correction, uq._reader(), Ranks.current(correction.options.distributed, uq.model)
     )
-
-
-def _differ(own: Any, given: Any) -> bool:
-    sized = isinstance(own, nn.Parameter) and not nn.parameter.is_lazy(own)
-    return sized and own.shape != given.shape
 
 
 def _handed_out(tensor: Tensor) -> Tensor:

@@ -245,3 +245,16 @@ def tensor_parallelism_is_refused(rank, size):
     module.configure_model = lambda: None
     with pytest.raises(RuntimeError, match="tensor_parallel_size.*not supported"):
         make_trainer(size, attached(), strategy=strategy).fit(module, train())
+
+
+@case
+def a_policy_is_that_of_one_process(rank, size):
+    aim, module = {"costs": 1 - torch.eye(3), "abstain_cost": 0.3}, sensible()
+    callback, expected = attached(policy=aim), in_one_process(module).policy(**aim)
+    (result,) = make_trainer(size, callback).test(module, whole(TEST))
+    counted = expected.evaluate(whole(TEST))
+    for key in ("answered", "error", "cost"):
+        assert result[f"lsuq/policy/{key}"] == pytest.approx(counted[key])
+    pooled = callback.policy.evaluate(part(TEST, rank, size, empty=1))
+    torch.testing.assert_close(pooled, counted, equal_nan=True)
+    assert len({str(x) for x in everyones(callback.uq.policy(recall={0: 0.5}).cutoffs)}) == 1

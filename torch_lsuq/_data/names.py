@@ -159,10 +159,12 @@ def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
         ) from None
 
 
-def by_class(name: str, value: Any, reading: Reading, seen: Seen, num_classes: int) -> Any:
+def by_class(
+    name: str, value: Any, reading: Reading, seen: Seen, num_classes: int, *, partial: bool = False
+) -> Any:
     """A dict or a pandas Series as a list in class order. Anything else is returned as it is.
 
-    A prior may leave classes out, as a count of labels does; their share is 0.
+    A prior may leave classes out, as a count of labels does; their share is 0. So may ``partial``.
     """
     if name.endswith("_range") and isinstance(value, tuple | list):
         return [by_class(f"an end of {name}", end, reading, seen, num_classes) for end in value]
@@ -185,7 +187,7 @@ def by_class(name: str, value: Any, reading: Reading, seen: Seen, num_classes: i
             )
         found[index[key]] = float(share)
     missing = [names[k] if names else k for k in range(num_classes) if k not in found]
-    if missing and name != "prior":
+    if missing and name != "prior" and not partial:
         raise ValueError(f"{name} needs a value for every class, but lacks {listed(missing)}.")
     return [found.get(k, 0.0) for k in range(num_classes)]
 

@@ -10,6 +10,7 @@ from .session import Prediction, Session, only_target, predict_rows
 from .storage import (
     FilePath,
     check_payload,
+    check_state_dict,
     payload_of,
     pickled,
     read_payload,
@@ -28,6 +29,7 @@ __all__ = [
     "Session",
     "allows",
     "check_payload",
+    "check_state_dict",
     "fit_options",
     "only_target",
     "options_from_saved",

@@ -205,6 +205,10 @@ class Correction(Deriving):
             return conformal.sets(scaled, u), scaling.refitted(scaling.of_scaled(scaled))
         return conformal.sets(scaled, u), _probs(calibrator, logits, cpu_batch(logits))
 
+    def probs(self, logits: Tensor) -> Tensor:
+        """The probabilities alone, which takes no random draw."""
+        return _probs(self.calibrator, logits, cpu_batch(logits))
+
     def scored(self, logits: Tensor) -> Tensor:
         """The logits that the sets are built from."""
         if not self.score_moves:

@@ -61,7 +61,7 @@ LIMITS = (
         above_classes=MOST_CLASSES_FOR_DRAWS,
     ),
     Limit(
-        ("forecast()", "confidence"),
+        ("forecast()", "policy()", "confidence"),
         f"a mix estimated for more than {MOST_CLASSES_FOR_DRAWS:,} classes",
         lambda x: x.posterior.origin.estimated,
         f"An estimated mix has intervals for at most {MOST_CLASSES_FOR_DRAWS:,} classes. Adapt to "
@@ -76,7 +76,7 @@ LIMITS = (
         RuntimeError,
     ),
     Limit(
-        ("forecast()",),
+        ("forecast()", "policy()"),
         "a calibration that release 0.1 stored",
         _has_no_sample,
         "It kept no sample of the source's outputs. Call calibrate() and adapt() again.",

@@ -7,8 +7,9 @@ from .forecast import OVERALL, Forecast, footing_for, forecast, forecast_for
 from .guarantees import bin_bounds
 from .late_labels import forecast_from_late_labels
 from .neglect import Neglect
-from .pages import as_text, shortened, with_interval, wrapped
+from .pages import Table, as_html, as_text, shortened, with_interval, wrapped
 from .report import ALPHA_GRID, MixIntervals, Report, details
+from .unseen import unseen_probs
 from .verdicts import Footing, forecast_verdict
 
 __all__ = [
@@ -22,6 +23,8 @@ __all__ = [
     "MixIntervals",
     "Neglect",
     "Report",
+    "Table",
+    "as_html",
     "as_text",
     "bin_bounds",
     "details",
@@ -34,6 +37,7 @@ __all__ = [
     "forecast_verdict",
     "shortened",
     "status",
+    "unseen_probs",
     "with_interval",
     "wrapped",
 ]

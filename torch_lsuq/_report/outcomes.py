@@ -50,7 +50,7 @@ def source_record(correction: Correction, predict: Predict) -> Record:
     assert source is not None
     conformal, calibrates = correction.conformal, correction.source.calibrates
     randomized, moves = conformal.scorer.uses_draws, conformal.scorer.score.moves_with_weights
-    unseen = _left_out(correction, source) if correction.scaling.is_fitted else source
+    unseen = left_out_of_scaling(correction, source) if correction.scaling.is_fitted else source
     for_sets = for_probs = outcomes(predict, unseen if moves else source, randomized)
     if moves != (calibrator is correction.scaling):
         for_probs = outcomes(predict, source if moves else unseen, randomized=False)
@@ -65,7 +65,7 @@ def source_record(correction: Correction, predict: Predict) -> Record:
     return Record(for_sets, for_probs, always, optimism)
 
 
-def _left_out(correction: Correction, source: Sample) -> Sample:
+def left_out_of_scaling(correction: Correction, source: Sample) -> Sample:
     """Logits to which the scaling does about what it would have done without their row or group.
 
     That matters: at 40 rows a class, accuracy in the sample is about 0.01 too high.

@@ -96,10 +96,15 @@ class BlendedBinning(HistogramBinning):
     def _probs(self, logits: Tensor) -> Tensor:
         if not self._share.numel():
             return super()._probs(logits)
-        bins, device = self._assign(*top_and_margin(logits)), logits.device
-        mixed = self._table.to(device)[bins] * self._bin_mass.to(device)[bins]
-        mixed = mixed + (self._share * self._softmax_weights).to(device) * probabilities(logits)
+        mixed = self._mass(logits, self._assign(*top_and_margin(logits)))
         return (mixed / mixed.sum(dim=1, keepdim=True)).to(logits.dtype)
+
+    def _mass(self, logits: Tensor, bins: Tensor, factors: Tensor | None = None) -> Tensor:
+        mass, device = super()._mass(logits, bins, factors), logits.device
+        if not self._share.numel():
+            return mass
+        pull = (self._share * self._softmax_weights).to(device)
+        return mass * self._bin_mass.to(device)[bins] + pull * probabilities(logits)
 
     def _shortcut(self) -> BinLookup:
         if not self._share.numel():

@@ -10,6 +10,7 @@ from .._parts import MOST_CLASSES_FOR_MATRICES, Summary
 from .._stats import (
     Guarantee,
     Kind,
+    Sample,
     assign_bins,
     bins_per_group,
     coordinates,
@@ -126,6 +127,25 @@ class HistogramBinning(Binning):
         """``(N,)`` bins, numbered as in :attr:`counts`."""
         logits = self._checked(logits)
         return self._assign(*top_and_margin(logits))
+
+    def left_out(self, rows: Sample) -> Tensor:
+        """The probabilities of rows that were counted, had they and their groups not been."""
+        assert rows.labels is not None
+        bins = self.bin_index(rows.logits)
+        counts = self._smoothed_counts().to(bins.device)[bins]
+        own = torch.zeros_like(counts).scatter_(1, rows.labels[:, None], 1)
+        if rows.groups is not None:
+            groups = rows.groups.unique(return_inverse=True)[1]
+            cells = (groups * len(self._table) + bins).unique(return_inverse=True)[1]
+            own = torch.zeros_like(own).index_add_(0, cells, own)[cells]
+        rest = counts - own
+        mass = self._mass(rows.logits, bins, rest / counts * (counts.sum(1) / rest.sum(1))[:, None])
+        return mass / mass.sum(dim=1, keepdim=True)
+
+    def _mass(self, logits: Tensor, bins: Tensor, factors: Tensor | None = None) -> Tensor:
+        """Unnormalised probabilities, with each row's bin frequencies multiplied by ``factors``."""
+        table = self._table.to(logits.device)[bins]
+        return table if factors is None else table * factors
 
     def _assign(self, top: Tensor, margin: Tensor) -> Tensor:
         edges = self._edges.to(margin.device)

@@ -19,6 +19,7 @@ from . import _internals, _outputs, _running, _seam
 from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff
 from ._keeper import Keeper
+from ._policies import Policies
 from ._predicting import PredictStep
 from ._preprocessing import InputCheck
 from ._state_key import differences, key_of
@@ -57,6 +58,8 @@ class LabelShiftCallback(_EitherCallback):
         predict: make ``trainer.predict`` return a :class:`Prediction` for each batch.
         reuse_outputs: score the logits that ``test_step`` returns, as a tensor or under
             ``"logits"``, and so save a pass. Each loader's first batch is checked.
+        policy: the arguments of :meth:`LabelShiftUQ.policy`, such as ``{"max_error": 0.05}``. Its
+            figures are logged under ``lsuq/policy/``.
         prefix: starts every logged key; a second callback with the same one gets ``_2`` added.
             Callbacks that differ only in their data need different prefixes, or Lightning finds
             their ``state_key`` equal and refuses them.
@@ -67,7 +70,9 @@ class LabelShiftCallback(_EitherCallback):
         **options: the others of :class:`LabelShiftUQ`.
     """
 
-    _reuse_outputs = False  # for pickles that are older than the option
+    # For pickles that are older than these options.
+    _reuse_outputs = False
+    _policies: Policies | None = None
     # These last for one call of the trainer, and are never copied.
     _check: InputCheck | None = None
     _around_step: AbstractContextManager[None] | None = None
@@ -87,6 +92,7 @@ class LabelShiftCallback(_EitherCallback):
         network: str | None = None,
         predict: bool = False,
         reuse_outputs: bool = False,
+        policy: dict[str, Any] | None = None,
         prefix: str = "lsuq",
         # Named here because LightningCLI passes every default, and a given option beats a preset.
         score: ScoreOption = _AS_PRESET,
@@ -108,6 +114,7 @@ class LabelShiftCallback(_EitherCallback):
         self._keeper = Keeper(uq, network, *data, Data("labelled", labelled), known)
         self._predict_step = PredictStep() if predict else None
         self._prefix, self._reuse_outputs = prefix, reuse_outputs
+        self._policies = None if policy is None else Policies(policy)
         self._handoff = Handoff()
         self._reports: list[Report | None] = []
         self._checkpoint_path: str | None = None
@@ -128,6 +135,18 @@ class LabelShiftCallback(_EitherCallback):
         """With several targets, a fork of :attr:`uq` for each, by its key or its position."""
         self._receive()
         return dict(self._keeper.sites)
+
+    @property
+    def policy(self) -> Any:
+        """The :class:`Policy` for the present calibration; a dict of them if there are sites.
+
+        It is ``None`` without the option, and before calibration.
+        """
+        uq, sites = self.uq, self.sites
+        if self._policies is None or not _seam.num_classes(uq):
+            return None
+        found = self._policies.of([*sites.values()] or [uq])
+        return dict(zip(sites, found, strict=True)) if sites else found[0]
 
     @property
     def reports(self) -> list[Any]:
@@ -255,7 +274,7 @@ class LabelShiftCallback(_EitherCallback):
         _leave_steps(trainer)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _outputs.log(self._finish_test(trainer, pl_module), self._own_prefix(trainer), pl_module)
+        _outputs.log(self._finish_test(trainer, pl_module), pl_module)
         self._results = _internals.results_in_the_making(trainer)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -298,7 +317,7 @@ class LabelShiftCallback(_EitherCallback):
     ) -> None:
         _leave_steps(trainer, exception)
         _leave_lockstep(trainer, wait=False)
-        self._test = self._check = None
+        self._test = self._check = self._lockstep = None
         self._lent_steps.close()
 
     def _enter_step(self, context: AbstractContextManager[None]) -> None:
@@ -354,7 +373,10 @@ class LabelShiftCallback(_EitherCallback):
             check_test_loop(trainer, module)
             wrappers, ranks = self._keeper.for_each_loader(trainer), self._keeper.ranks(trainer)
             check = self._input_check(module)
-            self._test = TestRun(wrappers, module, ranks, check, reuse=self._reuse_outputs)
+            policies = self._policies.of(wrappers) if self._policies else []
+            self._test = TestRun(
+                wrappers, policies, module, ranks, check, reuse=self._reuse_outputs
+            )
             if self is _peers(trainer)[0]:
                 _enter_lockstep(trainer, module)
         return self._test
@@ -365,11 +387,12 @@ class LabelShiftCallback(_EitherCallback):
             _enter_lockstep(trainer, module)
             _leave_lockstep(trainer)
 
-    def _finish_test(self, trainer: Trainer, module: LightningModule) -> _outputs.Results:
-        """Give each loader's report, or its forecast if it had no labels."""
+    def _finish_test(self, trainer: Trainer, module: LightningModule) -> dict[str, float]:
+        """Give the figures of each loader's report, or of its forecast if it had no labels."""
         run = self._test_run(trainer, module)
         _leave_lockstep(trainer)
         self._reports, self._test = run.reports(), None
+        of_policy = run.policy_figures(self._reports)
         ranks, wrappers = self._keeper.ranks(trainer), self._keeper.for_each_loader(trainer)
         results = [
             _outputs.forecast_of(uq, ranks) if report is None else report
@@ -379,16 +402,19 @@ class LabelShiftCallback(_EitherCallback):
         if _outputs.forecast_is_stale(prefix, trainer, weights):  # such as the fit's, beside "best"
             _outputs.write(self._forecasts(Ranks()), prefix, trainer, weights)
         _outputs.write(results, prefix, trainer, weights)
-        return results
+        return _outputs.keyed_figures(results, of_policy, prefix)
+
+    def _adapted(self) -> list[LabelShiftUQ]:
+        return [*(self._keeper.sites.values() or filter(_seam.has_target, [self._keeper.uq]))]
 
     def _forecasts(self, ranks: Ranks) -> _outputs.Results:
-        wrappers = self._keeper.sites.values() or filter(_seam.has_target, [self._keeper.uq])
-        return [_outputs.forecast_of(uq, ranks) for uq in wrappers]
+        return [_outputs.forecast_of(uq, ranks) for uq in self._adapted()]
 
     def _log_forecasts(self, trainer: Trainer) -> None:
         """After a fit or a prediction, which no labelled test may ever follow."""
         results, prefix = self._forecasts(self._keeper.ranks(trainer)), self._own_prefix(trainer)
-        _outputs.log_afterwards(results, prefix, trainer)
+        of_policy = self._policies.forecasts(self._adapted()) if self._policies else []
+        _outputs.log_afterwards(_outputs.keyed_figures(results, of_policy, prefix), trainer)
         _outputs.write(results, prefix, trainer, self._keeper.weights)
 
     def _own_prefix(self, trainer: Trainer) -> str:

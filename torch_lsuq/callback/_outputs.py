@@ -65,7 +65,11 @@ def _named(results: Results, prefix: str) -> Iterator[tuple[Report | Forecast, s
     for index, result in enumerate(results):
         if result is not None:
             start = prefix if isinstance(result, Report) else f"{prefix}/forecast"
-            yield result, start, f"{_LOADER}{index}" if len(results) > 1 else ""
+            yield result, start, _suffix(index, results)
+
+
+def _suffix(index: int, loaders: Sequence[Any]) -> str:
+    return f"{_LOADER}{index}" if len(loaders) > 1 else ""
 
 
 def _figures(result: Report | Forecast) -> dict[str, float]:
@@ -75,28 +79,28 @@ def _figures(result: Report | Forecast) -> dict[str, float]:
     return {key + end: x for key in OVERALL for end, x in zip(ends, result[key], strict=True)}
 
 
-def _keyed_figures(results: Results, prefix: str) -> dict[str, float]:
-    return {
+def keyed_figures(
+    results: Results, of_policy: list[dict[str, float]], prefix: str
+) -> dict[str, float]:
+    """What is logged. Both lists have an entry for each loader or site, or none at all."""
+    found = {
         f"{start}/{key}{suffix}": value
         for result, start, suffix in _named(results, prefix)
         for key, value in _figures(result).items()
     }
+    for index, figures in enumerate(of_policy):
+        found |= {f"{prefix}/{key}{_suffix(index, of_policy)}": x for key, x in figures.items()}
+    return found
 
 
-def log(results: Results, prefix: str, module: LightningModule) -> None:
+def log(values: dict[str, float], module: LightningModule) -> None:
     """Add the figures to what the running test logs and returns."""
     # The values are pooled already. This pair of flags neither syncs them nor warns.
-    module.log_dict(
-        _keyed_figures(results, prefix),
-        add_dataloader_idx=False,
-        sync_dist=True,
-        rank_zero_only=True,
-    )
+    module.log_dict(values, add_dataloader_idx=False, sync_dist=True, rank_zero_only=True)
 
 
-def log_afterwards(results: Results, prefix: str, trainer: Trainer) -> None:
+def log_afterwards(values: dict[str, float], trainer: Trainer) -> None:
     """Send the figures to the loggers and ``callback_metrics``, once a run's loops have ended."""
-    values = _keyed_figures(results, prefix)
     add_callback_metrics(trainer, values)
     for logger in trainer.loggers if values and trainer.is_global_zero else []:
         logger.log_metrics(values, step=trainer.global_step)

@@ -49,6 +49,11 @@ def has_target(uq: LabelShiftUQ) -> bool:
     return bool(num_classes(uq)) and session_of(uq).correction.posterior.origin.shifted
 
 
+def parts_of(uq: LabelShiftUQ) -> list[Any]:
+    """While these are the same objects, nothing has changed: fitting replaces buffers."""
+    return [uq.model, *session_of(uq).correction.buffers()]
+
+
 def record_of(uq: LabelShiftUQ) -> dict[str, Any]:
     """What ``uq.save`` writes."""
     return payload_of(session_of(uq).correction)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from itertools import zip_longest
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -16,10 +17,12 @@ from .._data import (
     unfairness,
     warn_of_resampling,
 )
+from .._decisions import Policy, evaluation_of
 from .._report import Report
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
 from . import _internals, _reuse, _seam
+from ._policies import policy_figures
 from ._preprocessing import InputCheck
 from ._running import copied, loop_reader, without_side_effects
 
@@ -43,7 +46,10 @@ def lend_test_step(
 class _Loader:
     """What is kept for one test loader."""
 
-    def __init__(self, uq: LabelShiftUQ, trainer: Trainer, data: Any, evaluation: Any) -> None:
+    def __init__(
+        self, uq: LabelShiftUQ, trainer: Trainer, data: Any, evaluation: Any, policy: Policy | None
+    ) -> None:
+        self.policy, self.decisions = policy, None if policy is None else evaluation_of(policy)
         self.reader, self.evaluation = loop_reader(uq, trainer), evaluation
         self.num_classes, self.has_target = _seam.num_classes(uq), _seam.has_target(uq)
         self._counted, self.fit = RowsThatCount(data), LabelFit()
@@ -55,6 +61,8 @@ class _Loader:
         rows = reader.read(batch, self.num_classes, labelled=True)
         kept = self._counted(rows)
         self.evaluation.update(kept)
+        if self.decisions is not None:
+            self.decisions.update(kept)
         self.fit.add(rows, kept)
         return rows
 
@@ -68,6 +76,7 @@ class TestRun:
     def __init__(
         self,
         wrappers: list[LabelShiftUQ],
+        policies: list[Policy],
         module: LightningModule,
         ranks: Ranks,
         check: InputCheck,
@@ -81,8 +90,10 @@ class TestRun:
         with preserved_generators():
             evaluations = _seam.evaluations(wrappers, ranks)
         self._loaders = [
-            _Loader(uq, module.trainer, data, evaluation)
-            for uq, data, evaluation in zip(wrappers, loaders, evaluations, strict=True)
+            _Loader(uq, module.trainer, data, evaluation, policy)
+            for uq, data, evaluation, policy in zip_longest(
+                wrappers, loaders, evaluations, policies
+            )
         ]
         self._failure: Exception | None = None
         self.outputs: Any = None  # of the running step; set before its context ends
@@ -142,6 +153,17 @@ class TestRun:
             return None if any(errors) else loader.evaluation.report(list(sums))
 
         return list(map(report, self._loaders, zip(*self._ranks.gather(totals), strict=True)))
+
+    def policy_figures(self, reports: list[Report | None]) -> list[dict[str, float]]:
+        """Counted for each loader with a report, and else forecast; empty without a policy."""
+        found = []
+        for loader, report in zip(self._loaders, reports, strict=True):
+            if loader.policy is not None and (decisions := loader.decisions) is not None:
+                sums = None if report is None else self._ranks.gather(decisions.totals)
+                found.append(
+                    policy_figures(loader.policy, None if sums is None else decisions.figures(sums))
+                )
+        return found
 
 
 def _explaining_failure(module: LightningModule) -> AbstractContextManager[None]:

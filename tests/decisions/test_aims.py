@@ -1,0 +1,123 @@
+"""Bad aims, and aims that cannot be met."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from tests import populations
+from tests.decisions.common import COSTS, NAMES, adapted
+from torch_lsuq import ABSTAIN, LabelShiftUQ, LabelShiftWarning
+
+
+@pytest.fixture(scope="module")
+def uq():
+    torch.manual_seed(0)
+    return adapted()
+
+
+@pytest.mark.parametrize(
+    ("aim", "words"),
+    [
+        ({}, "exactly one of"),
+        ({"max_error": 0.1, "recall": {0: 0.9}}, "got max_error and recall"),
+        ({"max_error": 5}, "max_error"),
+        ({"max_error": 0}, "max_error"),
+        ({"max_error": math.nan}, "max_error"),
+        ({"max_error": "0.1"}, "max_error"),
+        ({"max_error": {0: 0.1}}, "one number"),
+        ({"max_error": 0.1, "confidence": 95}, "confidence"),
+        ({"max_error": 0.1, "abstain_cost": 1}, "goes with costs"),
+        ({"recall": 0.9}, "map a class to its level"),
+        ({"recall": {}}, "names no class"),
+        ({"recall": {"ill": 1}}, r"recall\['ill'\]"),
+        ({"recall": {"sick": 0.9}}, "sick"),
+        ({"recall": {3: 0.9}}, "3"),
+        ({"recall": {"ill": 0.9, 0: 0.8}}, "recall"),
+        ({"precision": {-1: 0.9}}, "-1"),
+        ({"costs": [[0, 1], [1, 0]]}, "must be 3 x 3"),
+        ({"costs": [0, 1, 2]}, "K x K"),
+        ({"costs": [[0, 1], [1]]}, "K x K"),
+        ({"costs": "high"}, "K x K"),
+        ({"costs": torch.full((3, 3), math.inf)}, "finite"),
+        ({"costs": -torch.eye(3)}, "add one number"),
+        ({"costs": COSTS, "abstain_cost": [1, 2]}, "one number"),
+        ({"costs": pd.DataFrame(COSTS, list("abc"), NAMES)}, "must both be the classes"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_a_bad_aim_is_refused(uq, aim, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        uq.policy(**aim)
+
+
+def test_it_needs_a_calibration():
+    with pytest.raises(RuntimeError, match="not calibrated"):
+        LabelShiftUQ().policy(max_error=0.1)
+
+
+def test_aims_come_in_many_forms(uq):
+    table = pd.DataFrame(COSTS, NAMES, NAMES).iloc[::-1, [1, 2, 0]]
+    for costs in (np.array(COSTS), torch.tensor(COSTS).half(), table):
+        assert uq.policy(costs=costs).cutoffs.equal(uq.policy(costs=COSTS).cutoffs)
+    for recall in ({0: 0.9}, {np.int64(0): np.float64(0.9)}, pd.Series({"ill": 0.9})):
+        assert uq.policy(recall=recall).cutoffs.equal(uq.policy(recall={"ill": 0.9}).cutoffs)
+
+
+def offer(uq, words, **aim):
+    with pytest.warns(LabelShiftWarning, match=words) as caught:
+        policy = uq.policy(**aim)
+    message = str(caught[0].message)
+    assert message in repr(policy)
+    return policy, float(re.search(r"promised is \D*([\d.]+\d)", message)[1])
+
+
+def test_an_aim_out_of_reach_takes_the_safe_side_and_offers_one_that_works(uq):
+    logits = populations.target()[0]
+    policy, best = offer(uq, "at least 29,956 independent", max_error=0.0001)
+    assert (policy(logits) == ABSTAIN).all()
+    assert (
+        policy.evaluate(populations.target())["error"] == policy.forecast()["answered"].value == 0
+    )
+    assert (uq.policy(max_error=best)(logits) != ABSTAIN).any()
+
+    policy, best = offer(uq, "no row is flagged", precision={"ill": 0.9999})
+    assert (policy(logits) > 0).all()
+    assert (uq.policy(precision={"ill": best})(logits) == 0).any()
+
+    policy, best = offer(uq, "at least 2,995 independent rows of the class", recall={"ill": 0.999})
+    assert (policy(logits) == 0).all()
+    assert (uq.policy(recall={"ill": best})(logits) != 0).any()
+
+
+def test_recalls_that_exclude_each_other_are_refused(uq):
+    with pytest.raises(ValueError, match="cannot be promised together"):
+        uq.policy(recall=dict.fromkeys(NAMES, 0.95))
+
+
+def test_a_class_without_source_rows():
+    with pytest.warns(LabelShiftWarning, match="Absent"):
+        uq = LabelShiftUQ().calibrate(populations.draw((0.5, 0.5, 0), 1000, source=(0.4, 0.4, 0.2)))
+    with pytest.warns(LabelShiftWarning, match="has 0 to go by"):
+        uq.policy(recall={2: 0.5})
+    with pytest.warns(LabelShiftWarning):
+        uq.adapt(prior=[0.3, 0.3, 0.4])
+    with pytest.warns(LabelShiftWarning, match="every row abstains"):
+        uq.policy(max_error=0.1)
+
+
+def test_costs_on_the_models_own_probabilities_get_a_warning():
+    with pytest.warns(LabelShiftWarning, match="ignore the target"):
+        adapted(calibration=None).policy(costs=COSTS)
+
+
+def test_names(uq):
+    policy = uq.policy(max_error=0.1)
+    assert policy.names(torch.tensor([[0, -1], [2, 1]])) == [["ill", None], ["unclear", "well"]]
+    assert policy.names(torch.tensor(1)) == "well"
+    for bad in (torch.tensor([3]), torch.tensor([-2]), torch.ones(2), torch.ones(2, 3) > 0):
+        with pytest.raises(ValueError, match="whole numbers from -1 to 2"):
+            policy.names(bad)

@@ -1,0 +1,201 @@
+"""The module that ``LabelShiftUQ.policy`` returns."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._data import OTHER_WEIGHTS, Ranks, Reader, Rows, has_other_weights, run_pass
+from .._engine import Correction, check_state_dict, pickled, unpickled
+from .._parts import all_or_nothing, current, exported, versioned
+from .._report import Estimate
+from .._utils.arrays import as_array
+from .._utils.checks import check_level, check_logits
+from .._utils.messages import warn
+from .._utils.tensors import cpu_by_default
+from .._utils.torch_internals import shallow_module
+from .aims import Aim, class_levels, cost_matrix
+from .cutoffs import for_costs, for_error, for_precision, for_recall
+from .evidence import MOST_DRAWS, Evidence
+from .figures import Figures, figures_of
+from .rule import ABSTAIN, DecisionRule
+from .scoring import PolicyEvaluation, priced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@exported
+class Policy(nn.Module):
+    """Gives each row a class or ``ABSTAIN``. Made by :meth:`LabelShiftUQ.policy`, not by hand.
+
+    It holds the calibration and the target as they were then. Printing it shows its aim, its
+    guarantee and any warnings.
+    """
+
+    def __init__(self, correction: Correction, model: Callable[..., Any] | None, aim: Aim) -> None:
+        super().__init__()
+        self._correction, self._rule = correction.fork(), _fitted_rule(correction, aim)
+        self.model = model
+        for warning in self._rule.notes["warnings"]:
+            warn(warning)
+
+    @property
+    def cutoffs(self) -> Tensor:
+        """``(K,)``, on the corrected probabilities; ``inf`` for a class that is never given.
+
+        A class that ``recall`` or ``precision`` does not name has 0. With ``costs``, a class is
+        sure to be the action above its cutoff, and may be below it if there are more than two.
+        """
+        return self._rule.cutoffs.clone()
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Run the model on one batch. The int64 actions are ``(N,)``, or one a token or pixel."""
+        return self._actions(self._reader().call(args, kwargs, self._correction.num_classes))
+
+    def from_logits(self, logits: Tensor) -> Tensor:
+        """Decide from the model's outputs. A row with NaN or +inf abstains."""
+        return self._actions(self._reader().from_outputs(logits, self._correction.num_classes))
+
+    def names(self, actions: Tensor) -> Any:
+        """Each action's class name, or ``None`` for ``ABSTAIN``, nested as the actions are."""
+        names, given = self._correction.class_names, as_array(actions)
+        whole = given.dtype.kind in "iu" or not given.size
+        if not whole or ((given < ABSTAIN) | (given >= len(names))).any():
+            raise ValueError(
+                f"Expected whole numbers from {ABSTAIN} to {len(names) - 1}, as the policy gives."
+            )
+        return np.array([*names, None], object)[given[None].astype(int)].tolist()[0]
+
+    @cpu_by_default
+    def forecast(self, level: float = 0.95) -> dict[str, Estimate]:
+        """What :meth:`evaluate` would say of the target, with approximate intervals."""
+        level, names = check_level("level", level), self._correction.class_names
+        # Each class's figures take a pass over all draws of the mix.
+        evidence = Evidence(self._correction, min(MOST_DRAWS, max(50, 2**16 // len(names))))
+        actions = self._rule(evidence.probs).numpy()
+        found = figures_of(evidence, actions, priced(self._rule.costs).numpy(), level)
+        return Figures(found, names, self._rule.notes["classes"])
+
+    def evaluate(self, data: Any) -> dict[str, Any]:
+        """Score labelled data, pooled over the ranks.
+
+        ``answered``, ``error`` (among the answered; 0 without any) and, with costs, ``cost`` (a
+        row) are floats. ``precision``, ``recall`` and ``flagged`` (the share of all rows that get
+        each class) are ``(K,)`` tensors on the CPU, with NaN where there is no row to count.
+        """
+        correction, evaluation = self._correction, evaluation_of(self)
+        ranks = Ranks.current(correction.options.distributed, self.model)
+        if not ranks.rank and has_other_weights(self.model, correction.notes.get("weights", "")):
+            warn(OTHER_WEIGHTS)
+
+        def work(batches: Iterator[Rows]) -> list[Tensor]:
+            for rows in batches:
+                evaluation.update(rows)
+            return evaluation.totals()
+
+        found = run_pass(self._reader(), ranks, data, "test", correction.num_classes, work)
+        return evaluation.figures(found)
+
+    @cpu_by_default
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """The forecast at every cutoff, with this policy marked. Needs the ``plots`` extra.
+
+        It shows precision against recall for named classes, and else error against the share
+        answered.
+        """
+        from ..plots.internal import trade_off
+
+        notes, names = self._rule.notes, self._correction.class_names
+        return trade_off(Evidence(self._correction), self.forecast(), notes, names, ax)
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        check_state_dict(self, self._correction, state_dict, strict)
+        with all_or_nothing(self):
+            return super().load_state_dict(state_dict, strict, assign)
+
+    def __copy__(self) -> "Policy":
+        twin = shallow_module(self)
+        twin._correction, twin._rule = self._correction.fork(), self._rule.fork()
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Policy":
+        twin = memo[id(self)] = object.__new__(type(self))
+        nn.Module.__setstate__(twin, copy.deepcopy(nn.Module.__getstate__(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        records = {"_correction": pickled(self._correction), "_rule": self._rule.record()}
+        return versioned(state | {"_modules": state["_modules"] | records})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current(state, Policy)
+        records = state["_modules"]
+        correction = unpickled(records["_correction"])
+        rule = DecisionRule.of_record(records["_rule"]).to(correction.device)
+        parts = {"_correction": correction, "_rule": rule}
+        super().__setstate__(state | {"_modules": records | parts})
+
+    def __repr__(self) -> str:
+        notes = self._rule.notes
+        lines = [f"Policy({notes['aim']})", f"guarantee: {notes['guarantee']}"]
+        return "\n  ".join(lines + [f"WARNING: {x}" for x in notes["warnings"]])
+
+    def _reader(self) -> Reader:
+        return Reader(self.model, self._correction.reading, self._correction.seen)
+
+    def _actions(self, rows: Rows) -> Tensor:
+        actions = self._decide(rows.logits)
+        return actions.reshape(rows.positions) if rows.positions else actions
+
+    def _decide(self, logits: Tensor) -> Tensor:
+        correction = self._correction
+        return self._rule.forward(correction.probs(check_logits(logits, correction.num_classes)))
+
+
+def evaluation_of(policy: Policy) -> PolicyEvaluation:
+    """For a trainer, which reads the batches itself."""
+    return PolicyEvaluation(policy._decide, policy._rule.costs)
+
+
+def named_classes(policy: Policy) -> dict[int, str]:
+    """Those of a ``recall`` or a ``precision``."""
+    return {k: policy._correction.class_names[k] for k in policy._rule.notes["classes"]}
+
+
+@cpu_by_default
+def _fitted_rule(correction: Correction, aim: Aim) -> DecisionRule:
+    names, delta, levels = correction.class_names, 1 - aim.confidence, {}
+    named, costs = torch.ones(len(names), dtype=torch.bool), torch.empty(0)
+    if aim.kind == "costs":
+        named, costs = named[:0], cost_matrix(aim, correction)
+        found = for_costs(correction, costs)
+        words = "costs" + f", abstain_cost={aim.abstain_cost}" * (aim.abstain_cost is not None)
+    elif aim.kind == "max_error":
+        found = for_error(Evidence(correction), aim.value, delta)
+        words = f"max_error={aim.value:g}, confidence={aim.confidence:g}"
+    else:
+        levels, evidence = class_levels(aim, correction), Evidence(correction)
+        named = torch.tensor([k in levels for k in range(len(names))])
+        if aim.kind == "recall":
+            found = for_recall(evidence, correction, levels, delta)
+        else:
+            found = for_precision(evidence, levels, names, delta)
+        shown = {names[k]: level for k, level in levels.items()}
+        words = f"{aim.kind}={shown}, confidence={aim.confidence:g}"
+    notes: dict[str, Any] = {
+        "aim": words,
+        "kind": aim.kind,
+        "classes": list(levels),
+        "levels": [aim.value] if aim.kind == "max_error" else list(levels.values()),
+        "guarantee": str(found.guarantee),
+        "warnings": found.warnings,
+    }
+    rule = DecisionRule()
+    rule.take(correction.device, notes, cutoffs=found.cutoffs.float(), named=named, costs=costs)
+    return rule
