@@ -52,7 +52,7 @@ def paper(args):
         "Means over trials at seed 0, with standard errors in brackets. "
         "[The paper's experiments](../paper.md) describes the settings and credits the data."
     )
-    write_results("paper", "The paper's experiments", intro, tables)
+    write_results("paper", "The paper's figures", intro, tables)
 
 
 def rows_of(results):
