@@ -193,7 +193,8 @@ class LabelShiftUQ(nn.Module):
         Args:
             target: unlabelled data; any labels are ignored.
             labelled: about 100 random target rows with labels. They set the thresholds, so that
-                coverage is finite-sample whatever has changed.
+                coverage is finite-sample whatever has changed, and correct the probabilities
+                and the mix. Rows that are unlike ``target`` raise a warning.
             prior: the target's class mix, summing to 1; a dict may give it by class.
             weights: the ratio of target to source class mix.
             prior_range: with "robust", ``(lower, upper)`` shares of each class.

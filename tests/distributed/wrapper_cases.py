@@ -317,14 +317,16 @@ def confidence_and_forecast(rank, size):
 
 @case
 def labelled_rows_are_pooled(rank, size):
-    uq = LabelShiftUQ(Network(), **EXACT, score="lac").calibrate(
-        whole(SOURCE), estimation=whole(ESTIMATION)
-    )
-    uq.adapt(whole(TARGET), labelled=whole(part(MANY, rank, size, empty=size - 1)))
-    assert_same_on_all_ranks(uq)
-    expected = in_one_process(Network(), score="lac").adapt(whole(TARGET), labelled=whole(MANY))
-    assert uq.thresholds.isfinite().all()
-    torch.testing.assert_close(uq.thresholds, expected.thresholds, rtol=0, atol=1e-4)
+    for score in ("lac", "adapted"):
+        uq = LabelShiftUQ(Network(), **EXACT, score=score).calibrate(
+            whole(SOURCE), estimation=whole(ESTIMATION)
+        )
+        uq.adapt(whole(TARGET), labelled=whole(part(MANY, rank, size, empty=size - 1)))
+        assert_same_on_all_ranks(uq)
+        expected = in_one_process(Network(), score=score).adapt(whole(TARGET), labelled=whole(MANY))
+        assert uq.thresholds.isfinite().all()
+        torch.testing.assert_close(uq.thresholds, expected.thresholds, rtol=0, atol=1e-4)
+        torch.testing.assert_close(uq.target_prior, expected.target_prior, rtol=0, atol=1e-3)
 
 
 @case
