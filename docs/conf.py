@@ -3,6 +3,7 @@
 The sources are read from the repository's root, so that every link is the one that works there.
 """
 
+import os
 import shutil
 from pathlib import Path
 
@@ -21,14 +22,16 @@ myst_heading_anchors = 4
 
 nb_execution_mode, nb_execution_timeout = "force", 300
 nb_execution_raise_on_error = nb_execution_in_temp = nb_merge_streams = True
+os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # tqdm's, in the notebook's kernel
 
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = napoleon_use_ivar = python_use_unqualified_type_names = True
+napoleon_use_ivar = python_use_unqualified_type_names = True
 add_module_names = False
 maximum_signature_line_length = 88
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", f"{project} {release}"
+smartquotes = False  # options are copied with their quotes
 html_show_copyright = html_copy_source = False
 
 
