@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import torch
 from peers import Softmax, installed
-from table import print_table
+from table import write_results
 from trial import class_mix, draw_trial, file_names, mix_error, read
 
 from torch_lsuq import LabelShiftUQ
@@ -23,6 +23,13 @@ OURS = {
     "MLLS": "mlls",
     "moments": "moments",
 }
+INTRO = """
+The error is the total variation between the estimated and the true mix, over {trials}
+[shift trials](../benchmarks.md#protocols). The peers get the 2,000 estimation rows, and their
+options are untuned. Our rows are `target_prior` with that `estimator`, which also has the 2,000
+calibration rows: it gives way to [the posterior](../posterior.md) where data are scarce. Our times
+include calibrating and the test of label shift.
+"""
 
 
 def ours(estimator, trial):
@@ -105,6 +112,7 @@ def main():
     parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--files", nargs="+", help="names without .npz; by default all")
     parser.add_argument("--only", nargs="+", default=[""], help="rows with any of these words")
+    parser.add_argument("--kde", action="store_true", help="add QuaPy's KDEy, which is slow")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     estimators = {"the source's mix": unshifted}
@@ -114,7 +122,8 @@ def main():
     if installed("abstention", "cvxpy"):
         estimators |= {f"{name}, abstention": partial(by_abstention, name) for name in names}
     if installed("quapy"):
-        estimators |= {f"{name}, QuaPy": partial(by_quapy, name) for name in [*names, "KDEy-ML"]}
+        names += ["KDEy-ML"] * arguments.kde
+        estimators |= {f"{name}, QuaPy": partial(by_quapy, name) for name in names}
     rows = [row for row in estimators if any(word in row for word in arguments.only)]
 
     files, columns = arguments.files or file_names(), []
@@ -124,7 +133,8 @@ def main():
         trials = [draw_trial(logits, labels) for _ in range(arguments.trials)]
         mix = class_mix(labels, logits.shape[1])
         columns.append([measure(estimators[row], trials, mix) for row in rows])
-    print_table(["total variation, time", *files], zip(rows, *columns, strict=True))
+    table = "", ["total variation, time", *files], zip(rows, *columns, strict=True)
+    write_results("estimators", "The estimated mix", INTRO.format(trials=arguments.trials), [table])
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def show(title, rows):
 
 def show_real(preset, arguments):
     rows = {}
-    for path in real_files() + real_files("hard"):
+    for path in real_files() + real_files("hard", needed=False):
         source, targets = read_real(path, most_targets=6)
         uq = calibrated(source, arguments.seed, preset=preset)
         rows[path.stem] = real_row(

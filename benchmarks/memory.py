@@ -7,9 +7,7 @@ import sys
 import time
 
 import torch
-from table import print_table
-
-from torch_lsuq import LabelShiftUQ
+from table import write_results
 
 
 def peak_megabytes():
@@ -18,6 +16,8 @@ def peak_megabytes():
 
 
 def measure(rows):
+    from torch_lsuq import LabelShiftUQ  # late, so that job.py can import another release
+
     torch.manual_seed(0)
     logits = 2 * torch.randn(1000, 1000) + 14 * torch.eye(1000)
     labels = torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
@@ -36,7 +36,9 @@ def main():
     parser.add_argument("--rows", type=int, nargs="+", default=[50_000, 500_000, 5_000_000])
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.map(measure, parser.parse_args().rows, chunksize=1)
-    print_table(["rows", "logits, GB", "seconds", "growth of the process, MB"], rows)
+    header = ["rows", "logits, GB", "seconds", "growth of the process, MB"]
+    intro = "This is `calibrate` with the defaults on a CPU, on a stream of 1,000-class logits."
+    write_results("memory", "Memory of a long pass", intro, [("", header, rows)])
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import torch
 from peers import Mapie, TorchCP, installed
-from table import print_table
+from table import write_results
 from trial import ROWS, draw_trial, exact_coverage, file_names, read
 
 from torch_lsuq import LabelShiftUQ
@@ -17,15 +17,28 @@ SETS = {
     "standard": {"method": "standard"},
     DEFAULT: {},
     "label-conditional": {"method": "label-conditional"},
+    "macro": {"method": "macro"},
     "robust": {"method": "robust"},
     **{name: {"score": name} for name in ("lac", "raps", "saps", "adapted")},
     SHARP: {"preset": "sharp"},
 }
 # The probabilities do not depend on the sets' options, so one calibration serves both tables.
 CALIBRATIONS = {DEFAULT: "auto", "lac": "binning", "raps": "classwise", "adapted": "scaling"}
-WITHOUT_WEIGHTS = ("standard", "label-conditional")
+WITHOUT_WEIGHTS = ("standard", "label-conditional", "macro")
 WITH_TRUE_WEIGHTS = (DEFAULT, "adapted", SHARP)
 WITH_CONFIDENCE = (DEFAULT, SHARP)
+INTRO = """
+Means of {trials} [shift trials](../benchmarks.md#protocols) a file, at a promise of 0.9. Each row
+is `LabelShiftUQ` with one `method`, `score` or `preset` changed. "standard" and the peers ignore
+the shift, and "true weights" are given to `adapt`. "macro" promises the average over the classes,
+which is not what is counted here. MAPIE offers no APS for two classes.
+"""
+CAPTIONS = {
+    "coverage / size": "## Sets",
+    "trials that fall short": "A trial *falls short* if its coverage of the whole file, at the "
+    "target's mix, is below 0.9. A method that is right on average does so half of the time.",
+    "Brier score / log loss": "## Probabilities\n\nThe rows are values of `calibration`.",
+}
 
 
 def calibrated(trial, name):
@@ -111,9 +124,12 @@ def main():
             ):
                 results[table][row][file].append([*map(float, values)])
 
+    tables = []
+
     def show(title, rows, cell):
         cells = [[cell(row[file]) if row[file] else "-" for file in files] for row in rows.values()]
-        print_table([title, *files], [[name, *x] for name, x in zip(rows, cells, strict=True)])
+        lines = [[name, *x] for name, x in zip(rows, cells, strict=True)]
+        tables.append((CAPTIONS.get(title, "## Noise"), [title, *files], lines))
 
     for table, formats in (
         ("coverage / size", (".3f", ".2f")),
@@ -125,6 +141,7 @@ def main():
         name: row for name, row in results["coverage / size"].items() if name in (DEFAULT, SHARP)
     }
     show("standard error of coverage", rows, standard_error)
+    write_results("methods", "Simulated shift", INTRO.format(trials=arguments.trials), tables)
 
 
 if __name__ == "__main__":

@@ -6,13 +6,23 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from table import print_table
+from table import write_results
 from trial import draw_trial, file_names, read
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 
 TARGET_ROWS = (10, 100, 2000, 100_000)
 SIZES = (0, 0.1, 0.2, 0.4, 0.7, 1)
+INTRO = (
+    "All runs are [shift trials](../benchmarks.md#protocols). The alarm is a p-value below 0.01."
+)
+LEVEL = "## False alarms\n\nUnder pure label shift, by the target's size."
+POWER = "## Power\n\nAlarms in {} trials, when each class's logit also gains a Gaussian offset."
+HARM = """## The size of a misfit
+
+The target's logits are damped, offset and made noisy by random amounts. Cells give mean coverage at
+a promise of 0.9, and in brackets what nine runs in ten reached.
+"""
 
 
 def alarm(uq, target):
@@ -67,7 +77,7 @@ def harm(population, trials):
         yield uq.diagnostics.label_shift_p_value < 0.01, uq.diagnostics.misfit_size, *coverages
 
 
-def print_harm(runs):
+def harm_table(runs):
     fired, size, coverages = runs[:, 0] > 0, runs[:, 1], runs[:, 2:]
     kinds = {"no alarm": ~fired}
     for low, high in pairwise(SIZES):
@@ -79,27 +89,27 @@ def print_harm(runs):
             worse = (coverages[chosen, 1::2] < coverages[chosen, ::2] - 0.03).sum(axis=0)
             rows.append([name, chosen.sum(), *cells, "{}, {}".format(*worse)])
     columns = ["default, uncorrected", "default", "adapted, uncorrected", "adapted"]
-    print_table(["misfit size", "runs", *columns, "runs 0.03 below uncorrected"], rows)
+    return ["misfit size", "runs", *columns, "runs 0.03 below uncorrected"], rows
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["level", "power", "size"])
-    parser.add_argument("--trials", type=int, help="by default 80 for level, else 20")
+    parser.add_argument("--trials", type=int, default=200, help="a tenth for power and size")
     parser.add_argument("--files", nargs="+")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", LabelShiftWarning)
     torch.manual_seed(0)
     files = {name: read(name) for name in arguments.files or file_names()}
-    trials = arguments.trials or (80 if arguments.table == "level" else 20)
-    if arguments.table == "size":
-        print_harm(np.array([run for file in files.values() for run in harm(file, trials)]))
-        return
-    run, header = {
-        "level": (level, ["false alarms", *(f"{rows:,} rows" for rows in TARGET_ROWS)]),
-        "power": (power, ["alarms", "offsets of deviation 0.1", "of 0.5"]),
-    }[arguments.table]
-    print_table(header, [[name, *run(file, trials)] for name, file in files.items()])
+    few = max(1, arguments.trials // 10)
+    levels = [[name, *level(file, arguments.trials)] for name, file in files.items()]
+    powers = [[name, *power(file, few)] for name, file in files.items()]
+    harms = np.array([run for file in files.values() for run in harm(file, few)])
+    tables = [
+        (LEVEL, ["false alarms", *(f"{rows:,} rows" for rows in TARGET_ROWS)], levels),
+        (POWER.format(few), ["alarms", "offsets of deviation 0.1", "of 0.5"], powers),
+        (HARM, *harm_table(harms)),
+    ]
+    write_results("misfit", "The alarm", INTRO, tables)
 
 
 if __name__ == "__main__":

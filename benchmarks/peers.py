@@ -1,5 +1,7 @@
-"""TorchCP and MAPIE behind ``fit(logits, labels)`` and a call on logits."""
+"""TorchCP and MAPIE behind ``fit(logits, labels)`` and a call on logits; abstention's EM."""
 
+import contextlib
+import io
 import sys
 from importlib.util import find_spec, module_from_spec
 
@@ -66,3 +68,27 @@ class Mapie:
         return torch.from_numpy(
             self.predictor.predict_set(logits.cpu().numpy(), options)[1][..., 0]
         )
+
+
+def abstention_em(logits, labels):
+    """Fit its bias-corrected scaling. The result gives a target's probabilities, before and after.
+
+    Its adapter refits the scaling for each target, so it is handed the fitted one.
+    """
+    from abstention.calibration import TempScaling
+    from abstention.label_shift import EMImbalanceAdapter
+
+    def probs_of(logits):
+        return logits.double().softmax(dim=1).clamp_min(1e-30).numpy()
+
+    source, one_hot = probs_of(logits), np.eye(logits.shape[1])[labels.numpy()]
+    with contextlib.redirect_stdout(io.StringIO()):
+        scaling = TempScaling(bias_positions="all")(source, one_hot, posterior_supplied=True)
+    adapter = EMImbalanceAdapter(calibrator_factory=lambda *_, **__: scaling)
+
+    def adapted(target):
+        target = probs_of(target)
+        correct = adapter(target, valid_posterior_probs=source, valid_labels=one_hot)
+        return torch.from_numpy(scaling(target)), torch.from_numpy(correct(target))
+
+    return adapted

@@ -12,9 +12,9 @@ FEWEST_ROWS = 200
 OPTIONS = {"alpha": 0.1, "include_top": False, "progress": False}
 
 
-def real_files(folder="natural"):
+def real_files(folder="natural", needed=True):
     paths = sorted(Path(os.environ.get("LSUQ_DATA", ""), folder).glob("*.npz"))
-    if not paths:
+    if needed and not paths:
         raise SystemExit(f"Set LSUQ_DATA to a folder whose {folder}/ holds .npz files.")
     return paths
 

@@ -5,12 +5,17 @@ import warnings
 from collections import defaultdict
 
 import torch
-from table import print_table
+from table import write_results
 from trial import draw_trial, file_names, read
 
 from torch_lsuq import LabelShiftUQ
 
 LABELS = 100
+INTRO = """
+Both presets in {trials} [shift trials](../benchmarks.md#protocols) a file, without and with
+`adapt(target, labelled=rows)` on 100 rows. "With offsets" adds a fixed Gaussian offset of deviation
+0.5 to each class's logit in the target, which is not label shift.
+"""
 
 
 def run_trial(trial, offset):
@@ -48,7 +53,9 @@ def main():
         return "{:.3f} / {:.2f} / {:.3f}".format(*torch.tensor(trials).mean(dim=0))
 
     rows = [[row, *(cell(results[row][name]) for name in names)] for row in sorted(results)]
-    print_table(["coverage / size / Brier", *names], rows)
+    table = "", ["coverage / size / Brier", *names], rows
+    intro = INTRO.format(trials=arguments.trials)
+    write_results("repair", "Labels under simulated shift", intro, [table])
 
 
 if __name__ == "__main__":

@@ -6,10 +6,17 @@ import time
 import warnings
 
 import torch
-from table import print_table
+from table import write_results
 from trial import draw_trial, exact_coverage, file_names, read
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
+
+INTRO = """
+Each site has 2,000 unlabelled rows at a mix from Dirichlet(0.3), and all share one source of 4,000
+rows. The network holds 100 MB of weights and passes stored logits on, so the times, in CPU
+milliseconds a site, leave out its forward pass. Memory is that of all tensors. Coverage is the
+sites' mean at alpha 0.1, with the share of sites below 0.88.
+"""
 
 
 def megabytes(modules):
@@ -64,7 +71,8 @@ def main():
         for preset in ("paper", "sharp")
     ]
     header = ["fork, ms", "adapt, ms", "one wrapper, MB", "with all sites, MB"]
-    print_table(["file", "preset", *header, "sites' coverage", "not adapted"], rows)
+    header = ["file", "preset", *header, "sites' coverage", "not adapted"]
+    write_results("sites", f"{arguments.sites} sites", INTRO, [("", header, rows)])
 
 
 if __name__ == "__main__":

@@ -12,13 +12,12 @@ from functools import partial
 import torch
 import torchvision
 from peers import Mapie, TorchCP, installed
-from table import print_table
-from trial import file_names, read
+from table import print_table, write_results
+from trial import LIFTS, file_names, read, synthetic
 
 from torch_lsuq import ConformalPredictor, LabelShiftUQ
 
 SOURCE, TARGET, BATCH = 50_000, 10_000, 1024
-LIFTS = {10: 5, 100: 9, 1000: 14}
 MOST_CELLS = 10**8  # beyond this, TorchCP's calibration needs over 8 GB
 OPTIONS = {
     "defaults": {},
@@ -26,12 +25,16 @@ OPTIONS = {
     "confidence=0.95": {"confidence": 0.95},
 }
 PEER = "TorchCP"
+INTRO = """
+Times are wall-clock medians in milliseconds, with {machine}. A job of over two seconds runs once.
+Brackets give the speed as a multiple of that of TorchCP's `SplitPredictor(APS())` in the same run.
 
-
-def synthetic(classes, rows, lift, noise=2.0):
-    logits = noise * torch.randn(rows, classes)
-    logits[torch.arange(rows), torch.randint(classes, (rows,))] += lift
-    return logits, torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
+Logits are float32 Gaussian noise of deviation 2, with one class a row raised by 5, 9 or 14. The
+flat case has deviation 1 and a raise of 1. Prediction follows `adapt` with unequal weights, and
+each call takes another batch. The first rows are `LabelShiftUQ`; `ConformalPredictor` and the peers
+give sets alone. One softmax is the floor for any of them. TorchCP would need over 8 GB to calibrate
+on 500,000 rows of 1,000 classes, so that case is left out.
+"""
 
 
 def resampled(logits, labels, rows):
@@ -84,12 +87,11 @@ class Tables:
             ratio = times[PEER] / own if compared else 0
             self.cells[task][name][case] = text + compared * f" ({ratio:.{1 + (ratio < 2)}f}x)"
 
-    def print(self):
+    def finished(self):
         for task, jobs in self.cells.items():
             cases = list(dict.fromkeys(itertools.chain(*jobs.values())))
             rows = [[name, *(row.get(case, "") for case in cases)] for name, row in jobs.items()]
-            print_table([f"{task}, ms", *cases], rows)
-        self.cells.clear()
+            yield "", [f"{task}, ms", *cases], rows
 
 
 def in_turn(predict, batches):
@@ -162,7 +164,7 @@ def around_a_network(device, compiled):
             whole(batch)
             jobs["the same, compiled"] = partial(whole, batch)
         times = milliseconds(device, jobs)
-    print_table(["defaults, K = 1,000", "ms"], [[name, f"{x:,.1f}"] for name, x in times.items()])
+    return "", ["defaults, K = 1,000", "ms"], [[name, f"{x:,.1f}"] for name, x in times.items()]
 
 
 def main():
@@ -176,14 +178,16 @@ def main():
     torch.manual_seed(0)
     if device.index is not None:
         torch.accelerator.set_device_index(device)
-    print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads")
+    machine = f"torch {torch.__version__} on {device} and {torch.get_num_threads()} threads"
     peer = {PEER: TorchCP(device=device)} if installed("torchcp") else {}
     peaked = {f"K = {k:,}": partial(synthetic, k, lift=lift) for k, lift in LIFTS.items()}
     tables, defaults = Tables(device), {"defaults": {}}
     if arguments.quick:
         for case, draw in peaked.items():
             measure_case(tables, case, draw, peer, defaults)
-        return tables.print()
+        for _, *table in tables.finished():
+            print_table(*table)
+        return
 
     peers = peer | ({"MAPIE": Mapie()} if installed("mapie") else {})
     for case, draw in peaked.items():
@@ -191,11 +195,10 @@ def main():
     measure_case(tables, "1,000, flat", partial(synthetic, 1000, lift=1, noise=1.0), peer, defaults)
     if os.environ.get("LSUQ_DATA") and "cifar100" in file_names():
         measure_case(tables, "cifar100", partial(resampled, *read("cifar100")), peer, defaults)
-    tables.print()
     for case, draw in peaked.items():
         measure_case(tables, case, draw, peer, OPTIONS, scale=10)
-    tables.print()
-    return around_a_network(device, not arguments.no_compile)
+    found = [*tables.finished(), around_a_network(device, not arguments.no_compile)]
+    write_results("speed", "Each call's time", INTRO.format(machine=machine), found)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 ROWS = 2000
+LIFTS = {10: 5, 100: 9, 1000: 14}  # of synthetic logits, by the number of classes
 
 
 class Trial(NamedTuple):
@@ -34,6 +35,12 @@ def file_names():
     if not names:
         raise SystemExit("Set LSUQ_DATA to a folder of .npz files that hold logits and labels.")
     return names
+
+
+def synthetic(classes, rows, lift, noise=2.0):
+    logits = noise * torch.randn(rows, classes)
+    logits[torch.arange(rows), torch.randint(classes, (rows,))] += lift
+    return logits, torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
 
 
 def class_mix(labels, num_classes):

@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import torch_lsuq
+from torch_lsuq._engine.limits import limits_table
+from torch_lsuq.shift import _constants
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,3 +38,13 @@ def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
     for module in (torch_lsuq, torch_lsuq.functional, torch_lsuq.metrics, torch_lsuq.plots):
         assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)]
+
+
+def test_the_table_of_limits_is_the_codes():
+    assert limits_table() in (ROOT / "docs/options.md").read_text("utf-8")
+
+
+def test_the_table_of_constants_lists_every_one():
+    text = (ROOT / "docs/posterior.md").read_text("utf-8")
+    listed = re.findall(r"^\| `([A-Z_]+)` \|", text, re.MULTILINE)
+    assert sorted(listed) == sorted(name for name in vars(_constants) if name.isupper())

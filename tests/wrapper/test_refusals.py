@@ -113,3 +113,17 @@ def test_at_prediction_a_broken_row_gets_all_labels(score, classes, value):
     assert broken.sets[-1].all()
     assert broken.probs[-1].isnan().all()
     assert broken.sets[:-1].equal(clean.sets[:-1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bins": 5, "calibration": "scaling"},
+        {"bins": 5},  # with so few rows, "auto" scales
+        {"randomized": "except-top", "score": "lac"},
+    ],
+    ids=str,
+)
+def test_an_option_without_effect_gets_a_warning(options):
+    with pytest.warns(LabelShiftWarning, match=f"{next(iter(options))} is ignored"):
+        LabelShiftUQ(**options).calibrate(populations.uniform(3, 120))

@@ -11,13 +11,21 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from table import print_table
+from table import write_results
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 
 LABELLED = 100
 FEWEST_ROWS = 150
 FAR_SHORT = 0.85
+INTRO = """
+The data are a VGG16's outputs on 9,941 video frames of 1,009 fish of seven species (Kratzert and
+Mader, 2017). A random half of the fish is the source. A site or a month of the other half is the
+target, and "all" has no shift. The 100 labelled frames are drawn at random from the target and each
+given its own id; every method is scored on the other frames. Figures are means of {trials} trials
+at `alpha=0.1` with `include_top=False`. Coverage and Brier score leave out targets of under 150
+frames.
+"""
 
 
 def read(name):
@@ -104,18 +112,15 @@ def main():
     sets.append(
         [f"runs below {FAR_SHORT}", *(f"{np.mean(np.less(x, FAR_SHORT)):.0%}" for x in every)]
     )
-    print_table(["coverage / size", *methods], sets)
-    print_table(
-        ["Brier score", *methods],
-        [[name, *cells(found, methods, "{2:.3f}")] for name, found in runs.items()],
-    )
-    print_table(
-        ["target", "groups", "alarms", "alarms without group_fn", "misfit size"],
-        [
-            [name, *cells(found, ["test"], "{:.0f} | {:.0%} | {:.0%} | {:.2f}")]
-            for name, found in runs.items()
-        ],
-    )
+    briers = [[name, *cells(found, methods, "{2:.3f}")] for name, found in runs.items()]
+    form = "{:.0f} | {:.0%} | {:.0%} | {:.2f}"
+    alarms = [[name, *cells(found, ["test"], form)] for name, found in runs.items()]
+    tables = [
+        ("", ["coverage / size", *methods], sets),
+        ("", ["Brier score", *methods], briers),
+        ("", ["target", "groups", "alarms", "alarms without group_fn", "misfit size"], alarms),
+    ]
+    write_results("fish", "Fish at five cameras", INTRO.format(trials=arguments.trials), tables)
 
 
 if __name__ == "__main__":
