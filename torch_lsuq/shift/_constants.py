@@ -6,7 +6,6 @@ They are read as attributes of this module, so that benchmarks/constants.py can 
 # A class with fewer source rows is made up to so many with what the scaled model expects of it.
 FULL_CLASS = 20
 
-
 # The prior on the mix has Gamma shares. A mild shift has one of the first shapes, around the
 # source's mix. Any other has one of the second, around it or with this chance around the even mix.
 MILD_SHAPES, OTHER_SHAPES = (4.0, 16.0, 64.0), (0.15, 0.4, 1.0, 4.0)
@@ -21,8 +20,11 @@ DRIFTS = tuple(2.0**power for power in range(-9, 3))
 # The share of drift's variance that is no smooth tilt of the logits.
 ROUGH_SHARE = 0.3
 
-# Drift of variance t explains half of an apparent shift of clarity S where S**2 = MIMICRY * t.
-MIMICRY = 30.0
+# Drift t explains half of an apparent shift where clarity = (MIMICRY * t)**2 * disagreement.
+MIMICRY = 170.0
+
+# The weights take a drift below this, which is too faint to rule out, to be likelier by its inverse.
+FAINT_DRIFT = 0.02
 
 # The labels drift too, unseen: their intraclass correlation has the odds HIDDEN_DRIFT * t.
 HIDDEN_DRIFT = 3.0

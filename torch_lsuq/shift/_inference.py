@@ -73,6 +73,7 @@ class _Explanations(NamedTuple):
     label_shift: Tensor
     covariate_shift: Tensor
     clarity: float  # the squared move of the mean probabilities, over a row's ambiguity
+    disagreement: float  # the squared gap between the two mixes, over that of the outputs' move
     shares: SharePosterior | None = None
     ambiguity: Tensor | None = None  # (K,) mean of p * (1 - p)
 
@@ -85,8 +86,7 @@ def infer(source: SourceModel, target: Summary, proposal: Proposal | None) -> In
     else:
         found = _from_samples(source, rows)
         goodness, chances = _test_samples(source, rows, found.label_shift)
-    trusts = 1 / (1 + constants.MIMICRY * drift_grid() / max(found.clarity**2, 1e-12))
-    present, trust = source.class_rows.cpu() > 0, min(1.0, float(chances @ trusts))
+    present, (trusts, trust) = source.class_rows.cpu() > 0, _trust(found, chances)
     if proposal is not None and (proposal.binding or found.shares is not None):
         proposed = _among_all(
             proposal.mix[present] / proposal.mix[present].sum(), found.source, present
@@ -97,6 +97,20 @@ def infer(source: SourceModel, target: Summary, proposal: Proposal | None) -> In
     mean = found.covariate_shift.lerp(found.label_shift, trust)
     draws = None if found.shares is None else _draws(found, present, chances, trusts)
     return Inference(mean, found.label_shift, trust, goodness, draws)
+
+
+def _trust(found: _Explanations, chances: Tensor) -> tuple[Tensor, float]:
+    """For each drift of the grid, and overall: signal over signal plus what drift could mimic."""
+    drifts = drift_grid()
+    mimicked = (constants.MIMICRY * drifts).square() * found.disagreement
+    trusts = 1 / (1 + mimicked / max(found.clarity, 1e-12))
+    # Intervals may give a target the benefit of the doubt, but a wrong correction does harm.
+    chances = chances * torch.where(drifts > 0, 1 + constants.FAINT_DRIFT / drifts, 1)
+    return trusts, min(1.0, float(chances @ trusts / chances.sum()))
+
+
+def _squared_ratio(gap: Tensor, move: Tensor) -> float:
+    return float(gap @ gap) / max(float(move @ move), 1e-12)
 
 
 def _from_samples(source: SourceModel, target: Sample) -> _Explanations:
@@ -113,9 +127,9 @@ def _from_samples(source: SourceModel, target: Sample) -> _Explanations:
     mix = _among_all(shares.mean, prior, present)
     move = (mix - prior)[present] @ equation.class_means
     ambiguity = (seen - probs.square_().mean(dim=0)).clamp_min(0)
-    return _Explanations(
-        prior, mix, seen, float(move @ move) / equation.ambiguity, shares, ambiguity
-    )
+    clarity = float(move @ move) / equation.ambiguity
+    disagreement = _squared_ratio(mix - seen, seen - prior)
+    return _Explanations(prior, mix, seen, clarity, disagreement, shares, ambiguity)
 
 
 def _among_all(shares: Tensor, prior: Tensor, present: Tensor) -> Tensor:
@@ -155,7 +169,8 @@ def _from_counts(source: SourceModel, target: Summary, proposal: Proposal | None
     move = target.counts("top").cpu() / len(target)
     move -= predicted.bincount(counts.double(), size) / counts.sum()
     errors = float(counts[predicted != labels].sum() + 1) / float(counts.sum())
-    return _Explanations(prior, mix, prior, float(move @ move) / errors)
+    disagreement = _squared_ratio(mix - prior - move, move)
+    return _Explanations(prior, mix, prior, float(move @ move) / errors, disagreement)
 
 
 def _test_samples(source: SourceModel, target: Sample, mix: Tensor) -> tuple[GoodnessOfFit, Tensor]:

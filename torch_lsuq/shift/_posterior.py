@@ -107,13 +107,11 @@ class TargetPosterior(Fitted):
         weights, prior = in_float64(self.weights), in_float64(source.prior)
         if self.origin.exact or not self.origin.shifted:
             return weights
-        unmoved = 1 - self.trust
-        moved = ((weights - unmoved).clamp_min(0) * prior).where(
-            weights.isfinite(), in_float64(self.mean)
-        )
+        moved = (weights * prior).where(weights.isfinite(), in_float64(self.mean))
         # A class without rows is taken to have had half of one.
         own_mix = own_mix.to(prior.device).where(prior > 0, 0.5 / int(source.class_rows.sum()))
-        return torch.where((prior > 0) | (weights != 1), unmoved + moved / own_mix, 1)
+        rebased = weights ** (1 - self.trust) * (moved / own_mix) ** self.trust
+        return torch.where((prior > 0) | (weights != 1), rebased, 1)
 
     def take_source(self, source: SourceModel) -> None:
         prior = in_float64(source.prior)
@@ -145,8 +143,9 @@ class TargetPosterior(Fitted):
     def take_data(self, source: SourceModel, target: Summary, proposal: Proposal | None) -> None:
         found, prior = infer(source, target, proposal), in_float64(source.prior)
         shifted = found.label_shift.to(prior.device)
-        shifted = prior.lerp(shifted / shifted[prior > 0].sum(), found.trust)
-        weights = torch.where(prior > 0, shifted / prior, 1)
+        # Shrunk as log weights, which is how they enter the logits.
+        weights = torch.where(prior > 0, shifted / prior, 1) ** found.trust
+        weights = torch.where(prior > 0, weights / (weights @ prior), 1)
         sample = Sample.of(target.sample).thinned(max(1, _KEPT_CELLS // len(prior)))
         groups = target.rows.columns().get("groups")
         # A target without ids is taken to be as dependent as the source.
