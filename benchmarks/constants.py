@@ -22,7 +22,8 @@ VALUES = {
     "CHANCE_OF_MILD_IN_DRAWS": (0.95,),
     "CHANCE_OF_DRIFT": (1e-300, 0.05, 0.75),
     "ROUGH_SHARE": (1.0, 0.05),
-    "MIMICRY": (1e-6, 10.0, 100.0),
+    "MIMICRY": (1e-6, 80.0, 400.0),
+    "FAINT_DRIFT": (0.0, 0.1),
     "HIDDEN_DRIFT": (0.0, 10.0),
     "CAUTION": (0.0, 1.0),
 }

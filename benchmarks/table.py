@@ -1,5 +1,6 @@
 """Tables in Markdown, and the pages under docs/results that hold them."""
 
+import shlex
 import sys
 from pathlib import Path
 
@@ -17,7 +18,7 @@ def print_table(header, rows):
 
 def write_results(name, title, intro, tables):
     """Write and print a page. Each of ``tables`` is (caption, header, rows)."""
-    command = " ".join(["python", f"benchmarks/{Path(sys.argv[0]).name}", *sys.argv[1:]])
+    command = shlex.join(["python", f"benchmarks/{Path(sys.argv[0]).name}", *sys.argv[1:]])
     parts = [f"# {title}", intro.strip(), f"This page was written by `{command}`."]
     for caption, header, rows in tables:
         parts += [caption.strip(), markdown(header, rows)]

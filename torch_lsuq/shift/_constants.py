@@ -23,7 +23,7 @@ ROUGH_SHARE = 0.3
 # Drift t explains half of an apparent shift where clarity = (MIMICRY * t)**2 * disagreement.
 MIMICRY = 170.0
 
-# The weights take a drift below this, which is too faint to rule out, to be likelier by its inverse.
+# A wrong correction does harm, so for the weights a drift t is likelier by 1 + FAINT_DRIFT / t.
 FAINT_DRIFT = 0.02
 
 # The labels drift too, unseen: their intraclass correlation has the odds HIDDEN_DRIFT * t.
