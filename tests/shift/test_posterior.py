@@ -195,3 +195,16 @@ def test_bins_give_way_to_the_softmax_where_the_target_is_unlike_the_source():
     own, before = brier(logits.softmax(dim=1), labels), brier(uq(logits).probs, labels)
     assert before > 1.2 * own
     assert brier(uq.adapt(logits)(logits).probs, labels) < 1.1 * own
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_order_of_rows_with_tied_scores_does_not_matter(seed):
+    torch.manual_seed(seed)
+    estimation, rows, unlabelled = source(300), source(60), target(40)[0]
+    found = []
+    for _ in range(5):
+        order = torch.randperm(60)
+        uq = LabelShiftUQ(alpha=0.3, randomized=False)
+        uq.calibrate((rows[0][order], rows[1][order]), estimation=estimation).adapt(unlabelled)
+        found.append(session_of(uq).correction.conformal.weight_range.lower)
+    torch.testing.assert_close(found[1:], found[:-1], rtol=1e-3, atol=0)

@@ -33,6 +33,7 @@ class LabelShiftStream(nn.Module):
     ``method="label-conditional"``. With :meth:`feedback` it holds in the long run.
     Give it the batches in time order, from one thread; with several ranks, each has its own.
 
+    >>> import torch
     >>> from torch_lsuq import LabelShiftUQ
     >>> generator = torch.Generator().manual_seed(0)
     >>> def draw(prior, rows):

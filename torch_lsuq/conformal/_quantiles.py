@@ -230,6 +230,8 @@ class Quantiles(Deriving):
         labels, weights = self._labels.cpu(), weights.cpu()
         alpha = float(per_class_levels(self._alpha, len(weights))[0])
         rank = int(weighted_ranks(labels, weights, alpha).min())
+        if rank < len(labels):  # rows that tie with the threshold are covered
+            rank = int((self._scores <= self._scores[rank]).sum())
         missed, rows = (x.bincount(minlength=len(weights)) for x in (labels[rank:], labels))
         return (missed + alpha).double() / (rows + 1)
 
