@@ -21,13 +21,15 @@ VALUES = {
     "CHANCE_OF_MILD": (1e-6, 0.5, 0.99),
     "CHANCE_OF_MILD_IN_DRAWS": (0.95,),
     "CHANCE_OF_DRIFT": (1e-300, 0.05, 0.75),
+    "EVEN_ODDS": (1e-300,),
     "ROUGH_SHARE": (1.0, 0.05),
     "MIMICRY": (1e-6, 80.0, 400.0),
     "FAINT_DRIFT": (0.0, 0.1),
     "HIDDEN_DRIFT": (0.0, 10.0),
     "CAUTION": (0.0, 1.0),
 }
-FOR_INTERVALS = ("CHANCE_OF_MILD_IN_DRAWS", "HIDDEN_DRIFT")  # the others skip the slow forecast
+# The others skip the slow forecast.
+FOR_INTERVALS = ("CHANCE_OF_MILD_IN_DRAWS", "EVEN_ODDS", "HIDDEN_DRIFT")
 SIMULATED = ("retinopathy", "weak", "pathmnist")
 TOLERANCE = 1.05
 INTRO = f"""

@@ -37,13 +37,10 @@ def predictions(uq, data):
 
 
 def freeze_wrapper(name, data, folder):
-    options, known = project.WRAPPERS[name]
+    options = project.WRAPPERS[name][0]
     data = project.data_for(name, data)
     holder = project.holder(name)
-    uq = holder["uq"].calibrate(data["source"])
-    if known is not None:
-        known = known or {"target": "target"}
-        uq.adapt(**{key: data[x] if isinstance(x, str) else x for key, x in known.items()})
+    uq = project.adapt(holder["uq"].calibrate(data["source"]), name, data)
     uq(data["outputs"])  # so that seeded draws are under way
     uq.save(folder / f"{name}.file")
     torch.save(uq.state_dict(), folder / f"{name}.state")
@@ -124,6 +121,20 @@ def freeze_stream(name, data, folder):
     }
 
 
+def freeze_policy(name, data, folder):
+    wrapper, aim = project.POLICIES[name]
+    uq = project.adapt(project.wrapper(wrapper).calibrate(data["source"]), wrapper, data)
+    policy = uq.policy(**aim)
+    torch.save(policy.state_dict(), folder / f"{name}.state")
+    dump(policy, folder / f"{name}.pickle")
+    dump((policy.forecast(), policy.evaluate(data["target"])), folder / f"{name}.figures")
+    return {
+        "actions": policy(data["target"][0]),
+        "cutoffs": policy.cutoffs,
+        "answered": policy.forecast()["answered"].value,
+    }
+
+
 def freeze_values(data, folder):
     uq = project.wrapper("default")
     dump(uq, folder / "uncalibrated.pickle")
@@ -144,6 +155,7 @@ def freeze(archive):
             ("parts", project.PARTS, freeze_part),
             ("metrics", project.METRICS, freeze_metric),
             ("callbacks", project.CALLBACKS, freeze_callback),
+            ("policies", project.POLICIES, freeze_policy),
             ("streams", ("default", "sharp"), freeze_stream),
         ):
             Path(root, kind).mkdir()

@@ -81,6 +81,17 @@ WRAPPERS = {
     "labelled-alone": ({"group_fn": own_group_fn}, {"labelled": "target"}),
     "tokens": ({"layout": "tokens"}, {}),
     "pixels": ({"layout": "pixels"}, {}),
+    # Not in 0.2.0 either.
+    "macro": ({"method": "macro"}, {}),
+    "labelled-sharp": ({"preset": "sharp"}, {"target": "target", "labelled": "target"}),
+}
+
+# For each policy, its wrapper and its aim.
+POLICIES = {
+    "error": ("sharp", {"max_error": 0.2}),
+    "recall": ("default", {"recall": {2: 0.8}, "confidence": 0.9}),
+    "precision": ("labelled-sharp", {"precision": {2: 0.8}}),
+    "costs": ("default", {"costs": [[0, 1, 1], [2, 0, 1], [5, 1, 0]], "abstain_cost": 0.5}),
 }
 
 PARTS = {
@@ -117,12 +128,20 @@ CALLBACKS = {
     | {"network": "net", "prefix": "other", "predict": True, "prior": PRIOR},
     "functions": {"score": own_score, "method": "label-conditional", "calibration": "classwise"},
     "sites": {"preset": "sharp"},  # not in 0.1.0
+    "policy": {"policy": {"max_error": 0.2}},  # not in 0.2.0
 }
 
 
 def wrapper(name):
     options = WRAPPERS[name][0]
     return lsuq.LabelShiftUQ(None if options.get("layout") == "pixels" else network(), **options)
+
+
+def adapt(uq, name, data):
+    if (known := WRAPPERS[name][1]) is None:
+        return uq
+    known = known or {"target": "target"}
+    return uq.adapt(**{key: data[x] if isinstance(x, str) else x for key, x in known.items()})
 
 
 def data_for(name, data):

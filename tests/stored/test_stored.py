@@ -193,6 +193,21 @@ def test_a_stream_goes_on_where_it_was(route, release, name, tmp_path):
     assert "coverage" in str(unpickle(release, f"streams/{name}.forecast"))
 
 
+@each("policies")
+@pytest.mark.parametrize("route", ["state", "pickle"])
+def test_a_policy_decides_as_stored(route, release, name):
+    data, expected = expectations(release)["data"], expectations(release)["policies"][name]
+    uq = project.wrapper(project.POLICIES[name][0]).calibrate(data["source"])
+    policy = open_module(route, release, f"policies/{name}", lambda: uq.policy(max_error=0.5))
+    assert policy(data["target"][0]).equal(expected["actions"])
+    assert_close(policy.cutoffs, expected["cutoffs"])
+    assert policy.forecast()["answered"].value == pytest.approx(expected["answered"], abs=0.05)
+    forecast, counted = unpickle(release, f"policies/{name}.figures")
+    assert forecast["answered"].value == expected["answered"]
+    assert counted["error"] == pytest.approx(policy.evaluate(data["target"])["error"])
+    assert "answered" in str(forecast)
+
+
 @pytest.fixture
 def own_environment():
     with mock.patch.dict(os.environ):  # Lightning leaves its ranks there

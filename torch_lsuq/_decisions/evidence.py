@@ -64,16 +64,18 @@ class Evidence:
         self.probs, labels, groups = unseen_probs(correction)
         self.labels, self.groups = labels.numpy(), ids_of(groups)
         self.by_label = self._strata = Strata(self.labels, self.groups, size)
+        self.drifted, self.guarantee = _has_drifted(correction), guarantee_of(correction)
         if self.on_target:
             self._strata, self._mixes = one_stratum(len(labels), self.groups), WHOLE
             self.drifts = np.zeros(1)
         else:
             draws = posterior.draws(correction.source)
+            if not self.drifted:  # the promise is then for label shift alone
+                draws = draws.under_label_shift()
             step = -(-len(draws.drifts) // most_draws)
             self._mixes, self.drifts = (as_floats(x[::step]) for x in draws)
             self._mixes = self._mixes / self._mixes.sum(axis=1, keepdims=True)
         self.row_mass = (self._mixes.mean(axis=0) / self._strata.rows.clip(1))[self._strata.labels]
-        self.drifted, self.guarantee = _has_drifted(correction), guarantee_of(correction)
 
     def candidates(self, scores: Array) -> Array:
         """Falling cutoffs down to 0, at even and at geometric steps of the target's rows."""

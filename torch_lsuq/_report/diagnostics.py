@@ -69,7 +69,8 @@ class Diagnostics:
         footing, macro = footing_of(self), "on average over the classes" in self.set_guarantee
         step = footing.step(get_labels("macro" if macro else None))
         if self.set_guarantee.startswith("none") and footing is not Footing.SOURCE:
-            step = "Label random rows of the new data, each once, and calibrate on them."
+            if not footing.broken:
+                step = "Label random rows of the new data, each once, and calibrate on them."
             return f"Nothing is promised of the sets here{_why(self.set_guarantee)}. {step}"
         return f"The sets' promise{' for the average class' * macro} {footing.value}. {step}"
 

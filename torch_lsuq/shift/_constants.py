@@ -17,6 +17,9 @@ CHANCE_OF_MILD, CHANCE_OF_MILD_IN_DRAWS = 0.95, 0.01
 CHANCE_OF_DRIFT = 0.25
 DRIFTS = tuple(2.0**power for power in range(-9, 3))
 
+# From this p-value of the alarm's test on, drift is likelier than not.
+EVEN_ODDS = 0.001
+
 # The share of drift's variance that is no smooth tilt of the logits.
 ROUGH_SHARE = 0.3
 

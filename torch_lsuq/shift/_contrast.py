@@ -71,6 +71,10 @@ class Contrast:
             self._design_effects[len(labels) :] = effect
             self._unshrink[len(labels) :] *= effect
 
+    @property
+    def effective_target_rows(self) -> float:
+        return self._sizes[1] / float(self._design_effects[len(self.labels) :].mean())
+
     def scales(self, mix: Tensor, like_source: Tensor) -> Tensor:
         """``(N, 1)`` weights of the residuals, if the target's classes are ``mix``.
 
@@ -96,9 +100,11 @@ class Contrast:
 
     def variance_of_a_row(self, mix: Tensor) -> float:
         """The contrast's variance, for a feature of variance 1."""
-        ours, theirs = self._design_effects.split(self._sizes)
-        source = (mix / self.class_rows)[self.labels]
-        return float(source.square() @ ours + theirs.mean() / self._sizes[1])
+        ours, source = (
+            self._design_effects[: len(self.labels)],
+            (mix / self.class_rows)[self.labels],
+        )
+        return float(source.square() @ ours) + 1 / self.effective_target_rows
 
     def recentring(self, scales: Tensor) -> float:
         """The c in the small-sample correction ``T / (1 + c T)`` of a chi-square statistic T.

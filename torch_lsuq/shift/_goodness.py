@@ -59,9 +59,10 @@ def goodness_of_fit(
     noise = gram(errors, torch.ones_like(errors[:, 0]))
     noise.diagonal().add_(1e-6 * noise.diagonal().mean() + 1e-12)  # features may repeat others
 
-    # A ridge regression on the class means, under so wide a prior that it nearly projects them out.
+    # A ridge regression on the class means: projecting them out would let negative shares explain
+    # a misfit. A share may be off by half of itself, and by twice what sampling the target gives.
     gaps, classes = contrast.gaps, pooled_columns(features.probs[:1]).shape[1]
-    covariance = noise + _of_mixes(gaps, (mix + 0.25 / len(mix)) ** 2)
+    covariance = noise + _of_mixes(gaps, mix**2 / 4 + 4 * mix / contrast.effective_target_rows)
     inverse = torch.cholesky_inverse(cholesky_root(covariance))
     left = inverse @ (mix @ gaps)
     raw, freedom = float(left @ noise @ left), max(1.0, float((inverse * noise).sum()))
@@ -82,7 +83,8 @@ def goodness_of_fit(
         ),  # Bonferroni
         math.sqrt(distance / (4 + distance)),
     )
-    return found, _drift_chances(contrast, features.logits.shape[1], mix, noise, correction)
+    evidence = _drift_evidence(contrast, features.logits.shape[1], mix, noise, correction)
+    return found, _drift_chances(evidence, found.p_value)
 
 
 def _mix_and_likeness(
@@ -105,10 +107,22 @@ def _of_mixes(gaps: Tensor, variances: Tensor) -> Tensor:
     return (gaps.T * variances) @ gaps - total.outer(total) / variances.sum()
 
 
-def _drift_chances(
+def _drift_chances(log_evidence: Tensor, p_value: float) -> Tensor:
+    """Bayes' rule. Few groups may show a drift in confidence alone, which only its test sees.
+
+    So the odds of drift are at least ``EVEN_ODDS / p``.
+    """
+    drifted = log_evidence[1:] - math.log(len(log_evidence) - 1)
+    prior_odds = constants.CHANCE_OF_DRIFT / (1 - constants.CHANCE_OF_DRIFT)
+    log_odds = drifted.logsumexp(dim=0) - log_evidence[0] + math.log(prior_odds)
+    chance = log_odds.clamp_min(math.log(constants.EVEN_ODDS / max(p_value, 1e-300))).sigmoid()
+    return torch.cat([1 - chance[None], chance * drifted.softmax(dim=0)])
+
+
+def _drift_evidence(
     contrast: Contrast, logit_columns: int, mix: Tensor, noise: Tensor, correction: float
 ) -> Tensor:
-    """Bayes' rule for t in ``contrast ~ N(0, noise + covariance of the mix + t * drift)``.
+    """Log likelihoods of t in ``contrast ~ N(0, noise + covariance of the mix + t * drift)``.
 
     Tilting a class's density by ``exp(a' z)`` moves its mean features by ``Cov(features, z) a``. A
     random tilt of the whitened logits z so has the covariance that z explains of the scatter W.
@@ -130,9 +144,7 @@ def _drift_chances(
         growth = 1 + drifts[:, None] * ratios.clamp_min(0)
         terms = correction * (white[:, 0] @ axes).square() / growth + growth.log()
         log_evidence.append(math.log(chance) - terms.sum(dim=1) / 2 - root.diagonal().log().sum())
-    chances = torch.full_like(drifts, constants.CHANCE_OF_DRIFT / (len(drifts) - 1))
-    chances[0] = 1 - constants.CHANCE_OF_DRIFT
-    return (torch.stack(log_evidence).logsumexp(dim=0) + chances.log()).softmax(dim=0)
+    return torch.stack(log_evidence).logsumexp(dim=0)
 
 
 def _p_value_of_no_shift(probs: Tensor, source_rows: int, groups: Groups) -> float:

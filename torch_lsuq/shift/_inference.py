@@ -42,6 +42,11 @@ class PosteriorDraws(NamedTuple):
     def without_drift(cls, mixes: Tensor) -> "PosteriorDraws":
         return cls(mixes, mixes.new_zeros(len(mixes)))
 
+    def under_label_shift(self) -> "PosteriorDraws":
+        """Those without drift, if there are any."""
+        plain = self.drifts == 0
+        return self.without_drift(self.mixes[plain]) if plain.any() else self
+
 
 class Inference(NamedTuple):
     """What is believed of a target, on the CPU.

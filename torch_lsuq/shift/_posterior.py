@@ -84,10 +84,8 @@ class TargetPosterior(Fitted):
         summary = Summary.of(Needs(sample=True), rows.logits, **columns)
         draws = infer(source.fork().cpu(), summary, None).draws
         assert draws is not None
-        plain = draws.drifts == 0  # as that release took the target to be, unless its alarm rang
-        if self.goodness_of_fit.alarm or not plain.any():
-            return draws
-        return PosteriorDraws(draws.mixes[plain], draws.drifts[plain])
+        # That release took the target to have no drift, unless its alarm rang.
+        return draws if self.goodness_of_fit.alarm else draws.under_label_shift()
 
     def cautious_mix(self, risks: Tensor) -> Tensor:
         """The draws' mean, moved toward the mixes under which ``(K,)`` risks weigh more.
