@@ -25,15 +25,17 @@ def test_the_example_repairs_the_sites_that_look_different(capsys):
 def test_the_alarm_is_for_sites_and_not_for_videos():
     with np.load(FISH) as file:
         *data, sites = (torch.from_numpy(file[x]) for x in ("logits", "labels", "group", "site"))
-    false, missed = [], []
+    false, missed, of_few_fish = [], [], []
     for _ in range(5):
         source = (torch.rand(int(data[2].max()) + 1) < 0.5)[data[2]]
         uq = grouped(calibration=None).calibrate(tuple(column[source] for column in data))
-        unshifted, *shifted = (
-            uq.adapt(tuple(column[rows] for column in data)).diagnostics.label_shift_p_value
+        unshifted, shifted, small = (
+            uq.adapt(tuple(column[rows] for column in data)).diagnostics
             for rows in (~source, ~source & (sites == 1), ~source & (sites == 4))
         )
-        false.append(unshifted < 0.01)
-        missed += [p_value >= 0.01 for p_value in shifted]
+        false.append(unshifted.label_shift_p_value < 0.01)
+        missed.append(shifted.label_shift_p_value >= 0.01 or shifted.chance_of_drift < 0.5)
+        of_few_fish.append(small.label_shift_p_value)
     assert at_most(false, 0.05)
-    assert at_most(missed, 0.05)
+    assert not any(missed)
+    assert np.median(of_few_fish) < 0.01  # about 20 fish, so one split in four is missed

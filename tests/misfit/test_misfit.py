@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from benchmarks.trial import read
+from benchmarks.trial import draw_trial, read
 from tests import populations
 from tests.misfit.sites import at_most, grouped, videos
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
@@ -43,6 +43,17 @@ def test_the_level_holds_for_targets_of_any_size(classes, rows):
         alarms.append(found(populations.uniform(classes, 600, gap=2), target).label_shift_p_value)
     assert at_most([p < 0.1 for p in alarms], 0.1)
     assert min(alarms) > 1e-4
+
+
+@pytest.mark.skipif("LSUQ_DATA" not in os.environ, reason="LSUQ_DATA is not set")
+def test_the_level_holds_for_fewer_rows_than_classes():
+    population, alarms = read("cifar100"), []
+    for _ in range(10):
+        trial = draw_trial(*population, target_rows=100)
+        uq = LabelShiftUQ(calibration=None).calibrate(trial.source)
+        for rows in (*trial.target[:20].split(10), trial.target):
+            alarms.append(uq.adapt(rows).diagnostics.label_shift_p_value < 0.01)
+    assert at_most(alarms, 0.01)
 
 
 @pytest.mark.parametrize(("classes", "count"), [(2, 60), (5, 2)])

@@ -59,10 +59,11 @@ def goodness_of_fit(
     noise = gram(errors, torch.ones_like(errors[:, 0]))
     noise.diagonal().add_(1e-6 * noise.diagonal().mean() + 1e-12)  # features may repeat others
 
-    # A ridge regression on the class means: projecting them out would let negative shares explain
-    # a misfit. A share may be off by half of itself, and by twice what sampling the target gives.
+    # A ridge regression on the class means, under so wide a prior that it nearly projects them out.
+    # A share may be off by all of itself, and by what drawing a small target does to it.
     gaps, classes = contrast.gaps, pooled_columns(features.probs[:1]).shape[1]
-    covariance = noise + _of_mixes(gaps, mix**2 / 4 + 4 * mix / contrast.effective_target_rows)
+    variances = (mix + 0.25 / len(mix)) ** 2 + 2 * mix / contrast.effective_target_rows
+    covariance = noise + _of_mixes(gaps, variances)
     inverse = torch.cholesky_inverse(cholesky_root(covariance))
     left = inverse @ (mix @ gaps)
     raw, freedom = float(left @ noise @ left), max(1.0, float((inverse * noise).sum()))
