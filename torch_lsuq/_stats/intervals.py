@@ -6,6 +6,7 @@ adding one unseen row (or group) of the worst kind. For one class of independent
 close to Clopper and Pearson's interval; in general it is approximate.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -88,9 +89,22 @@ class BetaMixture(NamedTuple):
     def upper_end(self, tail: float) -> float:
         """The value that is exceeded with chance ``tail``."""
         from scipy.optimize import brentq
+        from scipy.special import betainc, ndtri
 
-        # Half a row, as in Jeffreys' interval: a whole one at each end is needlessly wide.
-        return float(brentq(lambda x: self.chance_below(x, 0.5) - (1 - tail), 0, 1, xtol=1e-9))
+        a, b = self.shapes(0.5)  # as in Jeffreys' interval: a whole row at each end is too wide
+        means = a / (a + b)
+        deviation = np.sqrt(means.var() + np.mean(means * (1 - means) / (a + b + 1)))
+        # Cantelli's inequality brackets the quantile, and normal scores make the search straight.
+        odds = np.sqrt((1 - tail) / tail)
+        low, high = (means.mean() + 1.01 * deviation * np.array([-1 / odds, odds])).clip(0, 1)
+
+        @cache
+        def excess(limit: float) -> float:
+            return float(ndtri(betainc(a, b, limit).mean()).clip(-40, 40) + ndtri(tail))
+
+        if not excess(low) < 0 < excess(high):  # by rounding
+            low, high = 0, 1
+        return float(brentq(excess, low, high, xtol=1e-9))
 
     def with_margin(self) -> "BetaMixture":
         """With the same mean, and a somewhat larger deviation."""

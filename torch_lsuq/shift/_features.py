@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._stats import Sample
 from .._utils.tensors import sorted_with_order
+from ..functional.internal import probabilities
 from ._likelihood import reweighted
 
 # Logits this many typical gaps below the top are masks or exact zeros, not evidence.
@@ -44,7 +45,7 @@ def features_of(source: Sample, target: Tensor) -> Features:
     gaps = _gaps_below_top(torch.cat([source.logits, target]))
     size = gaps.shape[1]
     prior = source.labels.bincount(minlength=size).float() + 0.5
-    probs = rebalanced(gaps.softmax(dim=1).add_(1e-15), prior / prior.sum(), len(source.labels))
+    probs = rebalanced(probabilities(gaps).add_(1e-15), prior / prior.sum(), len(source.labels))
     runner_up = gaps.topk(2, dim=1).values[:, 1]
     confidence, depth = _ranks(-runner_up), gaps.mean(dim=1, keepdim=True)
     centred, shape = gaps.sub_(depth), [confidence, confidence**2]

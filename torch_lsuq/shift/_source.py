@@ -21,7 +21,7 @@ from .._stats import (
 )
 from .._utils.messages import method_without_weights, quietly, warn
 from .._utils.tensors import in_float64, row_chunks
-from ..functional.internal import confusion_condition
+from ..functional.internal import confusion_condition, probabilities
 
 _MOST_CLASSES_FOR_CONDITION, _MOST_CLASSES_TO_WARN = 1500, 300  # it takes K**3 steps
 _ILL_CONDITIONED = 1000.0  # higher than for BBSE, as the posterior allows for its noise
@@ -97,7 +97,7 @@ class SourceModel(Deriving):
         probs = torch.empty_like(logits, dtype=torch.float32)
         for chunk in row_chunks(logits, copies=2):
             torch.clamp_min(
-                apply_scaling(logits[chunk], scaling).softmax(dim=1).float(),
+                probabilities(apply_scaling(logits[chunk], scaling)).float(),
                 1e-12,
                 out=probs[chunk],
             )
