@@ -55,10 +55,11 @@ from .shift.internal import EstimatorOption
 class LabelShiftUQ(nn.Module):
     """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
 
-    Coverage is finite-sample with a known prior or weights, with labelled target rows, and with
-    the methods "label-conditional", "macro" and "robust". It is asymptotic with an estimated mix.
-    A module runs in evaluation mode and gets its own flags back; a plain function is called as it
-    is.
+    Coverage is finite-sample with labelled target rows. Under label shift it is so too with a known
+    prior or weights, and with the methods "label-conditional", "macro" and "robust", unless
+    ``folds`` or groups weaken it. It is asymptotic with an estimated mix. ``diagnostics`` names
+    the guarantee in force. A module runs in evaluation mode and gets its own flags back; a plain
+    function is called as it is.
 
     Args:
         model: a module, a function, a fitted scikit-learn classifier or a Hugging Face pipeline.
@@ -83,7 +84,8 @@ class LabelShiftUQ(nn.Module):
         calibration: "binning", "classwise", "scaling", ``None`` (the model's softmax), or "auto",
             which bins when the calibration part averages 50 rows a class and else scales.
         bins: the number of bins; by default it grows with the data.
-        delta: with "robust", the part of alpha spent on bounding the weights; by default a tenth.
+        delta: with "robust", the part of alpha spent on bounding the weights; by default a tenth,
+            and at most half of ``1 - confidence``.
         outputs: "logits" (log-probabilities too) or "probs".
         layout: "rows", "tokens" for ``(N, L, K)`` outputs or "pixels" for ``(N, K, ...)``.
         ignore_index: the label of rows or positions to skip.

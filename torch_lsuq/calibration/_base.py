@@ -11,7 +11,7 @@ from .._parts import Deriving, Needs, Summary, all_or_nothing
 from .._stats import Guarantee, Sample
 from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
 from .._utils.torch_internals import own_buffers
-from ._refit import apply_refit, fit_refit
+from ._refit import apply_refit
 
 _Self = TypeVar("_Self", bound="Calibrator")
 
@@ -101,11 +101,8 @@ class Calibrator(Deriving):
         self._store(device, _weights=(weights / weights.max()).float(), _refit=weights[:0].float())
         self._refresh()
 
-    def refit(self, logits: Tensor, labels: Tensor) -> None:
-        """Adjust the present probabilities to labelled target rows, until the next ``reweight``."""
-        self.take_refit(fit_refit(self._probs(logits), labels))
-
     def take_refit(self, refit: Tensor) -> None:
+        """Adjust the present probabilities to labelled target rows, until the next ``reweight``."""
         self._store(self._weights.device, _refit=refit)
 
     def before_refit(self, logits: Tensor) -> Tensor:
