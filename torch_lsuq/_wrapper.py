@@ -2,8 +2,10 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -402,6 +404,7 @@ class LabelShiftUQ(nn.Module):
     def load(cls, path: FilePath, model: Any = None, **options: Any) -> "LabelShiftUQ":
         """Read a file from :meth:`save`, or the calibration in a checkpoint of the callback's.
 
+        Of a LightningModule it wraps the ``network`` that the callback named.
         It never loads the model's weights, and warns if a module has other weights than it had.
         ``options`` supplies any functions of your own again, and may change ``include_top``,
         ``seed``, ``class_names``, ``progress`` and ``distributed``.
@@ -412,6 +415,11 @@ class LabelShiftUQ(nn.Module):
             uq._correction.load_state_dict(payload["state"])
         except (KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
+        if (name := uq._correction.notes.get("network")) and hasattr(model, "training_step"):
+            with suppress(AttributeError):  # the module may be the network itself
+                network = attrgetter(name)(model)
+                del uq.model  # a submodule's slot would refuse a method
+                uq.model = network
         uq._correction.options.check_names(uq._correction.num_classes)
         if "class_names" in options:
             saved = payload["options"]["class_names"] or uq._correction.seen.get("names")

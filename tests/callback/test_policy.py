@@ -71,7 +71,7 @@ def test_each_site_has_its_own_and_one_without_labels_gets_a_forecast(make_train
 def test_bad_aims_are_refused_as_early_as_can_be_but_spoil_no_fit(make_trainer):
     with pytest.raises(TypeError, match="must be a dict"):
         attached(policy=0.05)
-    with pytest.raises(ValueError, match="got max_errors"):
+    with pytest.raises(ValueError, match="no option 'max_errors'"):
         attached(policy={"max_errors": 0.05})
     module, trainer = Classifier(), make_trainer(callback := attached(policy={"recall": {7: 0.9}}))
     with pytest.warns(LabelShiftWarning, match="can make no policy"):
@@ -79,3 +79,8 @@ def test_bad_aims_are_refused_as_early_as_can_be_but_spoil_no_fit(make_trainer):
     assert callback.checkpoint_path
     with pytest.raises(ValueError, match="7"):
         trainer.test(module, labelled_target())
+
+
+def test_what_cannot_work_is_refused_before_training():
+    with pytest.raises(ValueError, match="labelled does not work with method='macro'"):
+        attached(labelled=labelled_target(), method="macro")

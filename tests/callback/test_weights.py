@@ -363,3 +363,22 @@ def test_a_pruned_networks_checkpoint_fits_it(make_trainer, caplog):
     reader = LabelShiftCallback(source=None, target=None)
     make_trainer(reader).test(Classifier(), labelled_target(), ckpt_path=callback.checkpoint_path)
     assert_same_calibration(reader.uq, callback.uq)
+
+
+def test_load_wraps_the_network_that_the_callback_named(make_trainer):
+    class Flipping(Classifier):
+        def forward(self, x):
+            return self.net(x).flip(1)
+
+        def infer(self, x):
+            return self.net(x)
+
+        def training_step(self, batch):
+            return torch.nn.functional.cross_entropy(self.infer(batch[0]), batch[1])
+
+    module, callback = Flipping(), attached(network="infer")
+    make_trainer(callback).fit(module, train())
+    inputs = next(iter(labelled_target()))[0]
+    for model in (module, module.infer):
+        loaded = LabelShiftUQ.load(callback.checkpoint_path, model)
+        assert loaded(inputs).probs.equal(callback.uq(inputs).probs)

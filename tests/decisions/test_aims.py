@@ -121,3 +121,35 @@ def test_names(uq):
     for bad in (torch.tensor([3]), torch.tensor([-2]), torch.ones(2), torch.ones(2, 3) > 0):
         with pytest.raises(ValueError, match="whole numbers from -1 to 2"):
             policy.names(bad)
+
+
+def test_the_rows_that_an_aim_would_take_are_about_enough():
+    def with_rows(count):
+        return LabelShiftUQ(preset="sharp").calibrate(populations.source(count))
+
+    with pytest.warns(LabelShiftWarning, match="labelled rows of the target's mix") as caught:
+        with_rows(200).policy(max_error=0.01)
+    rows = int(re.search(r"about ([\d,]+) labelled", str(caught[0].message))[1].replace(",", ""))
+    assert 200 < rows < 5000
+    assert with_rows(4 * rows).policy(max_error=0.01).cutoffs.isfinite().all()
+
+
+def test_more_rows_are_not_advised_for_a_model_that_is_never_sure():
+    uq = LabelShiftUQ(preset="sharp").calibrate(populations.uniform(3, 2000, gap=0.2))
+    with pytest.warns(LabelShiftWarning, match="sure of none. Ask for less"):
+        uq.policy(max_error=0.05)
+
+
+def test_a_recall_needs_a_share_above_zero(uq):
+    with pytest.raises(ValueError, match="ill was given a share of 0"):
+        uq.fork().adapt(prior=[0, 0.5, 0.5]).policy(recall={"ill": 0.8})
+    policy = uq.fork().adapt(prior=[1e-4, 0.5, 0.4999]).policy(recall={"ill": 0.8})
+    assert policy.evaluate(populations.target())["flagged"][0] < 0.5
+
+
+def test_bins_that_rank_a_class_poorly_get_advice_that_works():
+    rows = populations.draw((0.6, 0.38, 0.02), 6000, source=(0.6, 0.38, 0.02), gap=1.5)
+    with pytest.warns(LabelShiftWarning, match="calibration='scaling'"):
+        binned = LabelShiftUQ(calibration="binning", bins=1).calibrate(rows).policy(recall={2: 0.8})
+    scaled = LabelShiftUQ(calibration="scaling").calibrate(rows).policy(recall={2: 0.8})
+    assert scaled.evaluate(rows)["flagged"][2] < binned.evaluate(rows)["flagged"][2] / 2

@@ -103,6 +103,12 @@ def test_verdicts_are_short_and_plain_and_say_what_they_rest_on(adapt, words):
         assert pickle.loads(pickle.dumps(result)).verdict == result.verdict
 
 
+def test_the_diagnostics_advise_what_suits_the_case():
+    uq = LabelShiftUQ(seed=0).calibrate(source()).adapt(blurred(2000)[0])
+    assert "adapt with them" in uq.diagnostics.verdict
+    assert "any class mix" in LabelShiftUQ(method="macro").calibrate(source()).diagnostics.verdict
+
+
 def test_a_shortfall_is_told_and_the_advice_mends_it():
     def patients(share):
         return draw((1 - share, share), 6000, source=(0.9, 0.1), gap=1.0)

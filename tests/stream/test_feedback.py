@@ -247,3 +247,20 @@ def test_the_plot_shows_the_coverage_so_far():
     assert line.get_ydata()[-1] == pytest.approx(populations.coverage(sets, labels.flatten()))
     assert "500 labels" in line.get_label()
     pyplot.close("all")
+
+
+def test_a_prediction_outlives_a_buffer_that_is_reused():
+    logits, buffer = batches(FIRST, 2, 20)[0], torch.empty(20, 3)
+    live = calibrated().stream()
+    kept = [live(buffer.copy_(batch)) for batch in logits]
+    assert kept[0].logits.equal(logits[0])
+
+
+def test_the_forecast_doubts_starting_labels_until_others_replace_them():
+    logits, labels = populations.target()
+    easiest = logits.softmax(dim=1).amax(dim=1).argsort()[-100:]
+    with pytest.warns(LabelShiftWarning):
+        live = calibrated().adapt(logits, labelled=(logits[easiest], labels[easiest])).stream()
+    assert "do not seem a random draw" in copy.deepcopy(live).forecast().verdict
+    live.feedback(live(logits[:300]), labels[:300])
+    assert "do not seem" not in live.forecast().verdict

@@ -182,8 +182,9 @@ def by_class(
             part = "keys" if isinstance(value, Mapping) else "index"
             known = f"the names {listed(names)}" if names else "names, given class_names"
             raise ValueError(
-                f"The {part} of {name} must hold each class at most once, as the labels 0 to "
-                f"{num_classes - 1} or as {known}; got {key!r}."
+                f"The {part} of {name} must hold each class at most once, as the labels "
+                f"{min(numbers, default=0):g} to {max(numbers, default=0):g} or as {known}; "
+                f"got {key!r}."
             )
         found[index[key]] = float(share)
     missing = [names[k] if names else k for k in range(num_classes) if k not in found]

@@ -23,8 +23,11 @@ class Aim(NamedTuple):
 
 def checked_aim(*, abstain_cost: Any = None, confidence: Any = 0.95, **aims: Any) -> Aim:
     """As far as that can be done without knowing the classes."""
+    if unknown := [name for name in aims if name not in _KINDS]:
+        known = ", ".join((*_KINDS, "abstain_cost", "confidence"))
+        raise ValueError(f"A policy has no option {unknown[0]!r}. Its options are {known}.")
     given = [name for name, value in aims.items() if value is not None]
-    if len(given) != 1 or given[0] not in _KINDS:
+    if len(given) != 1:
         raise ValueError(
             f"A policy takes exactly one of {', '.join(_KINDS)}; got "
             f"{' and '.join(given) or 'none'}."

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._engine import Correction
 from .._stats import Array, Guarantee, Kind, Mask, Strata, as_floats, ids_of
+from ..calibration import HistogramBinning
 from .evidence import SLACK, Evidence, guarantee_of
 from .rule import by_cutoffs, claims
 from .search import Search, fewest_rows, least_bound
@@ -25,15 +26,25 @@ class Solution(NamedTuple):
     warnings: list[str]
 
 
-def _shortfall(evidence: Evidence, best: str | None, error: float, delta: float, rows: str) -> str:
-    """``rows`` says of which the aim needs more."""
+def _shortfall(evidence: Evidence, best: str | None, need: str, rows_help: bool = True) -> str:
     cause = "Under the drift that the target shows, " if evidence.drifted else "From these rows, "
     offer = f"the best that can be promised is {best}" if best else "no level can be promised"
     cure = "Label more target rows" if evidence.on_target else f"Add source rows, or {_LABEL}"
-    return (
-        f"{cause}{offer}. The aim takes at least {fewest_rows(error, delta):,} independent {rows}."
-        f" {_LABEL.capitalize() if evidence.drifted else cure}."
+    cure = _LABEL.capitalize() if evidence.drifted else cure
+    return f"{cause}{offer}. {need} {cure if rows_help else 'Ask for less, or improve the model'}."
+
+
+def _out_of_reach(
+    evidence: Evidence, search: Search, best: str | None, error: float, delta: float, chosen: str
+) -> str:
+    need = (
+        f"The aim takes at least {fewest_rows(error, delta):,} independent {chosen} rows without a "
+        "mistake"
     )
+    if (rows := search.rows_needed(error, delta)) is None:
+        return _shortfall(evidence, best, f"{need}, and the model is that sure of none.", False)
+    need += f"; if the probabilities are right, about {rows:,} labelled rows of the target's mix."
+    return _shortfall(evidence, best, need)
 
 
 def for_error(evidence: Evidence, error: float, delta: float) -> Solution:
@@ -41,10 +52,10 @@ def for_error(evidence: Evidence, error: float, delta: float) -> Solution:
     search, warnings = Search(evidence, scores, scores.__ge__, top != evidence.labels), []
     if (cutoff := search.loosest(error, delta)) == math.inf:
         least = search.least_error(error, delta)
-        best, rows = least and f"max_error={least:.2g}", "answered rows without a mistake"
+        best = f"max_error={least:.2g}" if least else None
         warnings.append(
             f"max_error={error:g} cannot be promised, so every row abstains. "
-            + _shortfall(evidence, best or None, error, delta, rows)
+            + _out_of_reach(evidence, search, best, error, delta, "answered")
         )
     return Solution(torch.full(evidence.probs.shape[1:], cutoff), evidence.guarantee, warnings)
 
@@ -73,11 +84,11 @@ def for_precision(
             cutoffs[place] = max(cutoff, float(cutoffs[place]))
             if cutoff == math.inf:
                 least = search.least_error(1 - level, delta)
-                best, rows = least and f"{1 - least:.6g}", "flagged rows without a mistake"
+                best = f"{1 - least:.6g}" if least else None
                 warnings.append(
                     f"A precision of {level:g} for class {names[k]} cannot be promised, so no row "
                     "is flagged as it. "
-                    + _shortfall(evidence, best or None, 1 - level, delta, rows)
+                    + _out_of_reach(evidence, search, best, 1 - level, delta, "flagged")
                 )
         if len(levels) == 1 or (turn and cutoffs.equal(earlier)):
             break
@@ -103,6 +114,12 @@ def for_recall(
 ) -> Solution:
     names, delta, warnings = correction.class_names, delta / len(levels), []
     probs, labels, strata = evidence.probs[:, list(levels)], evidence.labels, evidence.by_label
+    for k in levels:
+        if not evidence.probs[:, k].any() and correction.posterior.weights[k] == 0:
+            raise ValueError(
+                f"Class {names[k]} was given a share of 0, so its probability cannot rank the "
+                "rows. Give it a small share, or make this policy before adapt()."
+            )
     # Two classes are ranked by the model's own logit, which no row has fitted.
     by_logit = len(names) == 2 and len(levels) == 1
     if by_logit:
@@ -121,11 +138,13 @@ def for_recall(
         ranks.append(_misses(rows, worth, level, delta))
         if ranks[-1] < 0:
             least = least_bound(lambda x, n=rows, w=worth: _misses(n, w, 1 - x, delta) >= 0)  # type: ignore[misc]
-            best, need = (
-                least and f"{1 - least:.6g}",
-                f"rows of the class, and has {rows:,} to go by",
+            need = (
+                f"The aim takes at least {fewest_rows(1 - level, delta):,} independent rows of the "
+                f"class, and has {rows:,} to go by"
             )
-            advice = _shortfall(evidence, best or None, 1 - level, delta, need)
+            if (mean_worth := float(np.median(worth))) < 1 and rows:
+                need += f", which groups or drift make worth about {rows * mean_worth:,.0f}"
+            advice = _shortfall(evidence, f"{1 - least:.6g}" if least else None, f"{need}.")
             problem = f"A recall of {level:g} for class {names[k]} can be promised only by flagging"
             warnings.append(f"{problem} every row. {advice}")
     if warnings and len(levels) > 1:
@@ -137,6 +156,7 @@ def for_recall(
         cutoffs = _least_probability(correction, k, float(own[0].kthvalue(ranks[0] + 1, 0).values))
     else:
         cutoffs = _shared_out(own, ranks)
+        warnings += _wasted_flags(evidence, correction, levels, cutoffs, delta)
     guarantee = evidence.guarantee
     if guarantee.kind is not Kind.NONE:
         if not evidence.on_target:
@@ -145,6 +165,34 @@ def for_recall(
         if fixed and not strata.dependent:
             guarantee = replace(guarantee, kind=Kind.FINITE_SAMPLE)
     return Solution(_spread(cutoffs, levels, len(names)), guarantee, warnings)
+
+
+def _wasted_flags(
+    evidence: Evidence,
+    correction: Correction,
+    levels: dict[int, float],
+    cutoffs: Tensor,
+    delta: float,
+) -> list[str]:
+    """Bins know only the top label, so they may rank a rare class far worse than the model does."""
+    sample = correction.labelled.sample or correction.source.sample
+    if evidence.drifted or not isinstance(correction.calibrator, HistogramBinning):
+        return []
+    assert sample is not None
+    assert sample.labels is not None
+    probs, labels, found = sample.logits.cpu().softmax(dim=1), sample.labels.cpu(), []
+    for (k, level), cutoff in zip(levels.items(), cutoffs, strict=True):
+        own = probs[labels == k, k]
+        rank = max(0, _misses(len(own), np.ones(1), level, delta))
+        by_model = float((probs[:, k] >= own.kthvalue(rank + 1).values).float().mean())
+        by_bins = float((evidence.probs[:, k] >= cutoff).float().mean())
+        if by_bins > 2 * by_model:
+            found.append(
+                f"The bins flag {by_bins:.0%} of the labelled rows as class "
+                f"{correction.class_names[k]}, where the model's own ranking would flag "
+                f"{by_model:.0%}. Calibrate with calibration='scaling'."
+            )
+    return found
 
 
 def _least_probability(correction: Correction, k: int, margin: float) -> Tensor:

@@ -15,7 +15,7 @@ _BOUNDS = np.unique([x * 10.0**power for x in range(10, 100) for power in (-6, -
 
 def fewest_rows(error: float, delta: float) -> int:
     """So many rows without a mistake show that the error is at most this."""
-    return math.ceil(math.log(delta) / math.log1p(-error))
+    return math.ceil(math.log(delta) / math.log1p(-error)) if error < 1 else 1
 
 
 def least_bound(passes: Callable[[float], bool]) -> float | None:
@@ -30,7 +30,8 @@ class Search:
     def __init__(
         self, evidence: Evidence, scores: Array, chosen: Callable[[float], Mask], wrong: Mask
     ) -> None:
-        self._cutoffs, self._rows = evidence.candidates(scores), len(scores)
+        self._cutoffs, mass = evidence.candidates(scores), evidence.row_mass
+        self._rows = mass.sum() ** 2 / (mass @ mass + 1e-30)  # the effective sample size
 
         def law(index: int) -> BetaMixture:
             return evidence.error(chosen(self._cutoffs[index]), wrong)
@@ -39,7 +40,7 @@ class Search:
         order = np.argsort(-scores, kind="stable")
         last = np.searchsorted(-scores[order], -self._cutoffs, side="right") - 1
         self._mass, self._expected_errors = (
-            (evidence.row_mass * x)[order].cumsum()[last] for x in (1, 1 - scores)
+            (mass * x)[order].cumsum()[last] for x in (1, 1 - scores)
         )
 
     def loosest(self, error: float, delta: float) -> float:
@@ -56,11 +57,26 @@ class Search:
             return 1.0 if law.mean.mean() > error else 1 - law.chance_below(error)
 
         power = (error * self._mass - self._expected_errors) / np.sqrt(self._mass + 1e-30)
-        looks = max(1, math.log2(self._rows / fewest_rows(error, delta)))
+        looks = max(1, math.log2(1e-9 + self._rows / fewest_rows(error, delta)))
         rising = range(len(self._cutoffs))[::-1]
         if risk(int(power.argmax())) > delta and all(risk(i) > delta / looks for i in rising):
             return math.inf
         return next(float(self._cutoffs[i]) for i in rising if risk(i) <= delta)
+
+    def rows_needed(self, error: float, delta: float) -> int | None:
+        """About how many rows of the target would show the bound, if the scores are right.
+
+        A cutoff whose expected error is e needs ``z**2 b (1 - b) / (b - e)**2`` chosen rows to show
+        the bound b half of the time. ``None`` if no cutoff is expected to keep it.
+        """
+        from scipy.special import ndtri
+
+        margins = error - self._expected_errors / self._mass.clip(1e-30)
+        if not (hopeful := (margins > 0) & (self._mass > 0)).any():
+            return None
+        chosen = ndtri(delta) ** 2 * error * (1 - error) / margins[hopeful] ** 2
+        rows = (chosen.clip(fewest_rows(error, delta)) / self._mass[hopeful]).min()
+        return int(float(f"{rows:.2g}"))
 
     def least_error(self, above: float, delta: float) -> float | None:
         """What could be promised instead."""

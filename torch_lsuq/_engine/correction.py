@@ -49,7 +49,7 @@ class Correction(Deriving):
 
     def __init__(self, options: Options) -> None:
         super().__init__()
-        self.options = options
+        self.options: Options = options
         self.conformal = make_predictor(options)
         # Stored state always has these two slots.
         self.binning, self.scaling = HistogramBinning(options.bins), TemperatureScaling()

@@ -72,7 +72,11 @@ class Diagnostics:
             if not footing.broken:
                 step = "Label random rows of the new data, each once, and calibrate on them."
             return f"Nothing is promised of the sets here{_why(self.set_guarantee)}. {step}"
-        return f"The sets' promise{' for the average class' * macro} {footing.value}. {step}"
+        holds = footing.value
+        if footing is Footing.SOURCE and "under any label shift" in self.set_guarantee:
+            holds = "holds for any class mix, if nothing else has changed"
+            step = "To check that, adapt to the new data."
+        return f"The sets' promise{' for the average class' * macro} {holds}. {step}"
 
     def to_json(self) -> str:
         """The verdict, and the attributes by name. An infinite number becomes null."""
@@ -155,7 +159,8 @@ def status(correction: Correction) -> str:
     """A few words for the wrapper's ``repr``."""
     if not correction.num_classes:
         return "not calibrated"
-    rows = f"{len(correction.conformal.labels):,} rows of {correction.num_classes:,} classes"
+    kind = "labelled target rows" if correction.conformal.on_target else "rows"
+    rows = f"{len(correction.conformal.labels):,} {kind} of {correction.num_classes:,} classes"
     if correction.posterior.weights.is_meta:
         return f"calibrated on {rows}"
     origin = correction.posterior.origin

@@ -22,6 +22,7 @@ def forecast_from_late_labels(
     mix: Tensor,
     level: float,
     basis: str,
+    footing: Footing,
 ) -> Forecast:
     """``predict`` gives the sets. ``foretold`` are the rows' out-of-sample probabilities."""
     assert rows.labels is not None
@@ -40,5 +41,5 @@ def forecast_from_late_labels(
     note = "The figures hold if those rows were chosen at random, and little has changed since."
     deferred = sampled_classwise(for_probs, mix, level)
     return assembled(
-        correction, {**figures, **deferred}, level, basis, [note], Footing.LABELS, streaming=True
+        correction, {**figures, **deferred}, level, basis, [note], footing, streaming=True
     )

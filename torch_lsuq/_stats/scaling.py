@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -228,7 +228,8 @@ def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
     return [*by_row, mass.double(), cross.double(), outer.double()]
 
 
-class _Bordered(NamedTuple):
+@dataclass(frozen=True)
+class _Bordered:
     """The matrix ``[[corner, edge], [edge, block]]``. A vector stands for a diagonal block."""
 
     corner: Tensor

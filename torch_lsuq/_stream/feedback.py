@@ -36,12 +36,19 @@ def read_feedback(
     if isinstance(prediction[0], tuple):
         raise TypeError(f"Got several predictions. Call feedback() once for each. {_HOW}")
     if labels is None:
-        raise TypeError(f"labels is None. Mark rows without a label as {reading.ignore_index}.")
+        mark = f", or mark the others as {reading.ignore_index}" * (
+            reading.ignore_index is not None
+        )
+        raise TypeError(f"labels is None. Give only rows that have a label{mark}.")
     parts, positions = [as_tensor(part).detach() for part in prediction], tuple[int, ...]()
     shapes = ", ".join(str(tuple(part.shape)) for part in parts)
     alike = len({part.shape for part in parts}) == 1
     if alike and parts[0].ndim == 1:
         parts = [part[None] for part in parts]
+    elif alike and reading.layout == "pixels" and parts[0].ndim == seen.get("position_axes", 2):
+        raise ValueError(
+            f"Got one image, of shape {shapes}. Keep its batch axis, as part[:1] does."
+        )
     elif alike and parts[0].ndim > 2 and reading.layout != "rows":
         positions = flatten(parts[0], reading.layout)[1]
         parts = [flatten(part, reading.layout)[0] for part in parts]

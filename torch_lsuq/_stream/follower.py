@@ -63,6 +63,7 @@ class Follower(Running):
         if labelled is not None:
             self.correction = correction.uncorrected()
             if doubt := correction.labelled.doubt:
+                self.notes = self.notes | {"doubted_labels": len(labelled.logits)}
                 warn(
                     f"The stream starts from this wrapper's labels, but {doubt}. They will mislead "
                     "it until others come. Adapt to rows drawn at random, or without labelled=."
@@ -124,6 +125,11 @@ class Follower(Running):
                 self._track(batch)
             self.history.remember(logits)
         self._learn_labels(labelled.logits, None, labelled.labels, MOST_SCORES)
+
+    @property
+    def has_doubted_labels(self) -> bool:
+        """Whether the latest labels still include some that did not seem a random draw."""
+        return self.control.labels - self.control.window < self.notes.get("doubted_labels", 0)
 
     @property
     def device(self) -> torch.device:

@@ -36,8 +36,9 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
 def _from_labels(follower: Follower, level: float) -> Forecast:
     logits, foretold, labels = follower.history.last_labelled(follower.control.window)
     basis, mix = f"from the stream's latest {len(labels):,} labels", follower.target_prior
+    footing = Footing.SUSPECT_LABELS if follower.has_doubted_labels else Footing.LABELS
     return forecast_from_late_labels(
-        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis
+        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis, footing
     )
 
 

@@ -228,4 +228,5 @@ class LabelShiftStream(nn.Module):
         if rows.counts is not None and not rows.positions:  # NaN teaches nothing
             logits = logits.masked_fill(~rows.counts[:, None], torch.nan)
         follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
-        return Prediction(rows.restore(sets), rows.restore(probs), rows.restore(rows.logits))
+        # A copy, as it may wait for labels while the caller reuses its buffer.
+        return Prediction(*map(rows.restore, (sets, probs, rows.logits.clone())))

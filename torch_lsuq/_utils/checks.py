@@ -51,7 +51,10 @@ def check_levels(name: str, value: Any) -> float | tuple[float, ...]:
         # The float32 nearest 0.7 lies below it, which would move a rank by one.
         levels = [float(f"{level:.7g}") for level in levels]
     if given.ndim > 1 or not levels or not all(0 < level < 1 for level in levels):
-        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.1; got {value!r}.")
+        usual = 0.1 if name in ("alpha", "delta", "max_error") else 0.95
+        raise ValueError(
+            f"{name} must lie strictly between 0 and 1, such as {usual}; got {value!r}."
+        )
     return tuple(levels) if given.ndim else levels[0]
 
 

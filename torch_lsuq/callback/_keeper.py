@@ -33,6 +33,8 @@ class Keeper:
         self.uq, self.network = uq, network
         self._source, self._estimation, self._target = source, estimation, target
         self._labelled = labelled
+        if labelled.given is not None:
+            _seam.check_takes_labelled(uq)
         if estimation.given is not None and (estimation.name or id(estimation.given)) == (
             source.name or id(source.given)
         ):
@@ -249,6 +251,8 @@ class Keeper:
             estimation = ranks.each(lambda: self._estimation.open(trainer, estimation, reader))
         source = ranks.each(lambda: self._source.open(trainer, source, reader))
         _seam.session_with(self.uq, reader, ranks).calibrate(source, estimation)
+        if self.network is not None:
+            _seam.note_network(self.uq, self.network)
         return found
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:

@@ -18,6 +18,7 @@ from .._engine import (
     fit_options,
     payload_of,
     predict_rows,
+    require,
 )
 from .._parts import all_or_nothing
 from .._report import Evaluation
@@ -67,6 +68,16 @@ def restore(uq: LabelShiftUQ, record: dict[str, Any]) -> None:
         correction.options.check_names(correction.num_classes)
     if (names := record["options"]["class_names"]) and not correction.options.class_names:
         correction.notes = correction.notes | {"seen": correction.seen | {"names": list(names)}}
+
+
+def note_network(uq: LabelShiftUQ, name: str) -> None:
+    """So that ``load`` finds the same submodule or method."""
+    correction = session_of(uq).correction
+    correction.notes = correction.notes | {"network": name}
+
+
+def check_takes_labelled(uq: LabelShiftUQ) -> None:
+    require(session_of(uq).correction, "labelled", num_classes=2)
 
 
 def clear(uq: LabelShiftUQ) -> None:

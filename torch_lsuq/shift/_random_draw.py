@@ -32,7 +32,7 @@ class Imbalance(NamedTuple):
 
     p_value: float  # of the whole test
     family: str  # a key of _WORDS
-    index: int  # the decile less one, or the class
+    which: int  # the decile less one, or the class
     labelled: float  # the shares of rows that have the mark
     target: float
 
@@ -41,8 +41,8 @@ class Imbalance(NamedTuple):
         return self.p_value < _LEVEL
 
     def words(self, class_names: Sequence[str]) -> str:
-        name = "" if self.family == "confidence" else f"class {class_names[self.index]}"
-        mark = _WORDS[self.family].format(decile=self.index + 1, name=name)
+        name = "" if self.family == "confidence" else f"class {class_names[self.which]}"
+        mark = _WORDS[self.family].format(decile=self.which + 1, name=name)
         return f"{self.labelled:.0%} of them {mark}, against {self.target:.0%} of the target's rows"
 
 
