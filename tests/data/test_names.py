@@ -117,7 +117,7 @@ def test_other_orders_are_noticed(prior, mapping):
     source = prior if all(prior) else [1] * size
     x, y = populations.draw(prior, 3000, source=source, gap=1 if size == 2 else 3.5)
     with pytest.warns(LabelShiftWarning, match="another order"):
-        warn_of_label_order(x, torch.tensor(mapping)[y])
+        warn_of_label_order(x, x.argmax(1), torch.tensor(mapping)[y])
 
 
 def test_weak_and_biased_models_raise_no_alarm():
@@ -127,7 +127,8 @@ def test_weak_and_biased_models_raise_no_alarm():
             size, rows = (2, 3, 10, 100)[trial % 4], (20, 300, 3000)[trial % 3]
             prior = torch.rand(size) ** 4 + 1e-3
             x, y = populations.draw(prior, rows, gap=(0, 0.3, 0.6, 1, 3)[trial % 5])
-            warn_of_label_order(x + 3 * torch.randn(size), y)
+            x += 3 * torch.randn(size)
+            warn_of_label_order(x, x.argmax(1), y)
     assert not caught
 
 

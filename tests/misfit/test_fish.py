@@ -26,7 +26,7 @@ def test_the_alarm_is_for_sites_and_not_for_videos():
     with np.load(FISH) as file:
         *data, sites = (torch.from_numpy(file[x]) for x in ("logits", "labels", "group", "site"))
     false, missed, of_few_fish = [], [], []
-    for _ in range(5):
+    for _ in range(20):
         source = (torch.rand(int(data[2].max()) + 1) < 0.5)[data[2]]
         uq = grouped(calibration=None).calibrate(tuple(column[source] for column in data))
         unshifted, shifted, small = (
@@ -35,7 +35,7 @@ def test_the_alarm_is_for_sites_and_not_for_videos():
         )
         false.append(unshifted.label_shift_p_value < 0.01)
         missed.append(shifted.label_shift_p_value >= 0.01 or shifted.chance_of_drift < 0.5)
-        of_few_fish.append(small.label_shift_p_value)
+        of_few_fish.append(small.label_shift_p_value >= 0.01)
     assert at_most(false, 0.05)
     assert not any(missed)
-    assert np.median(of_few_fish) < 0.01  # about 20 fish, so one split in four is missed
+    assert at_most(of_few_fish, 0.25)  # about 20 fish, so one split in four is missed

@@ -8,8 +8,8 @@ from numpy import float32
 from torch import Tensor
 
 from .._stats import top_and_margin
+from .._utils.softmax import FEW_CLASSES, contiguous
 from .._utils.tensors import may_branch_on_values
-from ..functional.internal import FEW_CLASSES, contiguous
 
 _LEAST_REST = 1e-30  # below this, the other labels' probabilities lose digits
 _FEW_CELLS = 4096  # here an operator costs more than its arithmetic

@@ -8,8 +8,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from .._utils.softmax import contiguous
 from .._utils.tensors import at_most, row_chunks
-from ..functional.internal import as_mask, contiguous, lower_mass
+from ..functional.internal import as_mask, lower_mass
 from .batch import CpuBatch
 
 _MOST_CLASSES_FOR_PAIRS = 40

@@ -11,6 +11,7 @@ from .._utils.arrays import as_tensor, is_series, is_table
 from .._utils.checks import IGNORE_INDEX, usable_rows
 from .._utils.messages import warn
 from .._utils.random import Draws
+from .._utils.softmax import probabilities
 from .batches import Parts
 from .label_order import warn_of_label_order
 from .layouts import Rows
@@ -109,7 +110,9 @@ class LabelFit:
         logits, labels = sample["logits"], sample["labels"]
         usable = usable_rows(logits)[:, 0]
         whose = "labelled target rows'" if name == "labelled" else name
-        logits, labels, skip = logits[usable], labels[usable], reading.ignore_index
+        if not usable.all():
+            logits, labels = logits[usable], labels[usable]
+        skip = reading.ignore_index
         if not len(labels):
             return
         if logits.shape[1] == 2 and (skip or 0) > 1 and self._ignored and not self._any_label:
@@ -120,16 +123,17 @@ class LabelFit:
             return
         gains = {cause: _gain(torch.cat(parts)) for cause, parts in self._changes.items()}
         cause = max(filter(gains.get, gains), key=gains.__getitem__, default=None)
-        confidence, top = logits.softmax(dim=1).max(dim=1)
+        top = logits.max(dim=1).indices
         right = float((top == labels).float().mean())
+        names = class_names_of(reading, seen)
         # A forecast that lags also fits the previous label best, but it does not claim too much.
-        if cause is not None and (cause != _PREVIOUS or confidence.mean() > right + 0.25):
+        if cause is not None and (cause != _PREVIOUS or _confidence(logits) > right + 0.25):
             warn(f"The {whose} labels do not fit the model's outputs: {cause}.")
         elif name in ("source", "estimation") and _are_sorted_scores(logits, labels, seen):
             warn(f"The {whose} labels do not fit the model's outputs: {_SORTED_SCORES}.")
-        elif name != "test" and warn_of_label_order(logits, labels, class_names_of(reading, seen)):
+        elif name != "test" and warn_of_label_order(logits, top, labels, names):
             return  # a report shows for itself which classes a shifted test set confuses
-        elif _is_right_by_chance(logits, labels):
+        elif not _beats_chance(top, labels) and _is_right_by_chance(logits, labels):
             cause = cause or (_SORTED if (labels[1:] >= labels[:-1]).all() else _UNKNOWN)
             warn(
                 f"The {whose} labels do not fit the model's outputs. It is confident, yet right no "
@@ -192,6 +196,17 @@ def _are_sorted_scores(logits: Tensor, labels: Tensor, seen: Seen) -> bool:
     return bool(folded or parted or overclaims)
 
 
+def _confidence(logits: Tensor) -> float:
+    return float(probabilities(logits).amax(dim=1).mean())
+
+
+def _beats_chance(top: Tensor, labels: Tensor) -> bool:
+    """Whether far more top labels are right than shuffled labels would give: the quick answer."""
+    top, labels = top.cpu(), labels.cpu()
+    by_chance = labels.bincount(minlength=int(top.max()) + 1)[top].double().mean()
+    return bool((top == labels).sum() > by_chance + 3 * len(labels) ** 0.5)  # 6 standard errors
+
+
 def _is_right_by_chance(logits: Tensor, labels: Tensor) -> bool:
     """Whether the outputs claim to know much of the labels, and know nothing.
 
@@ -200,7 +215,7 @@ def _is_right_by_chance(logits: Tensor, labels: Tensor) -> bool:
     own mean m, the rows of class k would have density p_k / m_k, which gives the skill that it
     claims under q. So a weak model that says so passes, as does an overconfident one with skill.
     """
-    probs, labels = logits.float().softmax(dim=1).cpu(), labels.cpu()
+    probs, labels = probabilities(logits.float()).cpu(), labels.cpu()
     size, mean = len(labels), probs.mean(dim=0)
     mix = labels.bincount(minlength=len(mean)) / size
     most = 1 - mix @ mix

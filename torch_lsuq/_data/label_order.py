@@ -9,13 +9,15 @@ from torch import Tensor
 from .._utils.messages import warn
 
 
-def warn_of_label_order(logits: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> bool:
+def warn_of_label_order(
+    logits: Tensor, top: Tensor, labels: Tensor, names: Sequence[str] | None = None
+) -> bool:
     """Learn a relabelling on each half of the rows, and warn if it does far better on the other.
 
-    Returns whether it warned.
+    ``top`` is each row's largest output. Returns whether it warned.
     """
     size, labels = logits.shape[1], labels.cpu()
-    right = logits.argmax(dim=1).cpu() == labels
+    right = top.cpu() == labels
     if (2 * labels[right].bincount(minlength=size) >= labels.bincount(minlength=size)).all():
         return False
     top = _balanced_top(logits, labels.to(logits.device)).cpu()
@@ -56,8 +58,8 @@ def _balanced_top(logits: Tensor, labels: Tensor) -> Tensor:
     """The top label without each output's offset, so that a rare class can come first too."""
     bounded = (logits - logits.amax(dim=1, keepdim=True)).clamp_min_(-50)
     weights = 1 / labels.bincount()[labels].to(bounded.dtype)
-    centre = (bounded * weights[:, None]).sum(dim=0) / weights.sum()
-    return bounded.sub_(centre).argmax(dim=1)
+    centre = weights @ bounded / weights.sum()
+    return bounded.sub_(centre).max(dim=1).indices
 
 
 def _relabelling(labels: Tensor, top: Tensor, size: int, *, merges: bool) -> Tensor:

@@ -8,6 +8,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .._utils.softmax import log_probabilities, probabilities
 from .._utils.tensors import at_least_float32, in_float64, off_mps, row_chunks
 from .sample import Sample
 from .solvers import Local, newton
@@ -90,7 +91,7 @@ def fit_near_identity(
 def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
     """Logits of the calibrated source posterior."""
     temperature, bias, floor = (part.to(logits.dtype).to(logits.device) for part in scaling)
-    return logits.log_softmax(dim=1).clamp_min_(floor).div_(temperature).add_(bias)
+    return log_probabilities(logits).clamp_min_(floor).div_(temperature).add_(bias)
 
 
 def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
@@ -102,7 +103,7 @@ def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
     row scores no worse than it. The fit saw ``fitted_rows`` rows like these.
     """
     assert scaled.labels is not None
-    probs, labels = scaled.logits.softmax(dim=1), scaled.labels[:, None]
+    probs, labels = probabilities(scaled.logits), scaled.labels[:, None]
     chunks = row_chunks(probs, copies=2)
     total = (
         sum((probs[x] * (1 - probs[x])).sum(dim=0) for x in chunks)
@@ -126,13 +127,11 @@ def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
 
 def _gaps(logits: Tensor) -> tuple[Tensor, Tensor]:
     """How far each floored log-probability lies below its row's largest, and the floor."""
-    gaps = logits.log_softmax(dim=1)
+    gaps = log_probabilities(logits)
     least = gaps.amin()
     floor = (least if least > _MASKED else gaps.where(gaps > _MASKED, 0).amin()) - math.log(2)
     if least < floor:
         gaps.clamp_(min=floor)
-    if gaps.shape[1] < 32:  # short rows vectorise badly
-        gaps = gaps.T.contiguous().T
     return _below_top(gaps), floor
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._cpu import CpuBatch
 from .._parts import Needs, Summary
-from ..functional.internal import contiguous, probabilities
+from .._utils.softmax import contiguous, log_probabilities, probabilities
 from ._base import Calibrator
 
 
@@ -37,12 +37,12 @@ class TemperatureScaling(Calibrator):
 
     def scaled(self, logits: Tensor) -> Tensor:
         """Logits of the calibrated source posterior."""
-        log_probs = logits.log_softmax(dim=1).clamp_min_(self._floor.to(logits))
+        log_probs = log_probabilities(logits).clamp_min_(self._floor.to(logits))
         return log_probs.div_(self.temperature.to(logits)).add_(self.bias.to(logits))
 
     def of_scaled(self, scaled: Tensor) -> Tensor:
         """The target's probabilities, from what ``scaled`` gave."""
-        return (scaled + self._weights.to(scaled).log()).softmax(dim=1)
+        return contiguous(probabilities(scaled + self._weights.to(scaled).log()))
 
     def _probs(self, logits: Tensor) -> Tensor:
         return self.of_scaled(self.scaled(logits))

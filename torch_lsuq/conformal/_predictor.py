@@ -164,7 +164,7 @@ class ConformalPredictor(Quantiles):
                 draws = torch.zeros_like(draws)
             return shortcut(batch if batch and scored is logits else CpuBatch(scored), draws)
         limits = self._scorer.score.relaxed(cutoffs.to(scored))
-        return self._scorer.sets(scored, draws, limits, self._include_top)
+        return self._scorer.sets(scored, draws, limits, self._include_top).contiguous()
 
     def _shortcut(self, logits: Tensor, cutoffs: Tensor) -> Shortcut | None:
         scorer, with_top = self._scorer, self._include_top

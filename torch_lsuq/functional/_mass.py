@@ -7,27 +7,13 @@ rounds to 1 for every confident mistake; its complement keeps its digits.
 import torch
 from torch import Tensor
 
-from .._utils.tensors import may_branch_on_values, row_chunks, widest_float
-
-FEW_CLASSES = 32  # a CPU vectorises along the last dimension, which fewer would not fill
-
-
-def _is_narrow(logits: Tensor) -> bool:
-    return may_branch_on_values(logits) and logits.shape[1] < FEW_CLASSES
-
-
-def contiguous(matrix: Tensor) -> Tensor:
-    # The third dimension avoids torch's special copy for matrices, which is slow for narrow ones.
-    return matrix if matrix.is_contiguous() else matrix.unsqueeze(0).contiguous().squeeze_(0)
+from .._utils.softmax import is_narrow, probabilities
+from .._utils.tensors import row_chunks, widest_float
 
 
 def as_mask(marks: Tensor) -> Tensor:
     """Contiguous booleans from zeros and ones in any layout, in one pass."""
     return marks.to(torch.bool, memory_format=torch.contiguous_format)
-
-
-def probabilities(logits: Tensor) -> Tensor:
-    return contiguous(logits.T).softmax(dim=0).T if _is_narrow(logits) else logits.softmax(dim=1)
 
 
 def _sum_before(ascending: Tensor) -> Tensor:
@@ -86,7 +72,7 @@ def lower_mass_at(logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
     parts = []
     for chunk in chunks:
         probs, others = buffers[:, : len(labels[chunk])]
-        if _is_narrow(logits):
+        if is_narrow(logits):
             probs, others = probabilities(logits[chunk]), others.view(others.T.shape).T
         else:
             torch.softmax(logits[chunk], dim=1, out=probs)

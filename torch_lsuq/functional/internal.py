@@ -2,13 +2,10 @@
 
 from ._calibration_bounds import certificate
 from ._mass import (
-    FEW_CLASSES,
     as_mask,
-    contiguous,
     lower_mass,
     lower_mass_at,
     lower_mass_of,
-    probabilities,
     ranks,
 )
 from ._scores import log_odds_against
@@ -26,14 +23,12 @@ from ._weight_bounds import MOST_CLASSES_FOR_BOUNDS, Table, require_boundable, s
 from ._weights import confusion_condition, normalized
 
 __all__ = [
-    "FEW_CLASSES",
     "FORGIVEN",
     "MOST_CLASSES_FOR_BOUNDS",
     "Table",
     "as_mask",
     "certificate",
     "confusion_condition",
-    "contiguous",
     "label_conditional_p_values",
     "label_conditional_ranks",
     "log_odds_against",
@@ -42,7 +37,6 @@ __all__ = [
     "lower_mass_of",
     "normalized",
     "per_class_levels",
-    "probabilities",
     "ranks",
     "require_boundable",
     "robust_ranks",

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._stats import Sample
+from .._utils.softmax import probabilities
 from .._utils.tensors import sorted_with_order
-from ..functional.internal import probabilities
 from ._likelihood import reweighted
 
 # Logits this many typical gaps below the top are masks or exact zeros, not evidence.

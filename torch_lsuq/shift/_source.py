@@ -20,8 +20,9 @@ from .._stats import (
     reservoir_size,
 )
 from .._utils.messages import method_without_weights, quietly, warn
+from .._utils.softmax import probabilities
 from .._utils.tensors import in_float64, row_chunks
-from ..functional.internal import confusion_condition, probabilities
+from ..functional.internal import confusion_condition
 
 _MOST_CLASSES_FOR_CONDITION, _MOST_CLASSES_TO_WARN = 1500, 300  # it takes K**3 steps
 _ILL_CONDITIONED = 1000.0  # higher than for BBSE, as the posterior allows for its noise
@@ -161,5 +162,5 @@ class _Fits:
         sums = torch.zeros(size, size, dtype=torch.float64, device="cpu")
         for chunk in row_chunks(logits):
             scaled = apply_scaling(logits[chunk], self.scaling) - log_prior
-            sums.index_add_(0, labels[chunk], scaled.softmax(dim=1).double())
+            sums.index_add_(0, labels[chunk], probabilities(scaled).double())
         return confusion_condition(sums.T)
