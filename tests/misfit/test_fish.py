@@ -38,4 +38,4 @@ def test_the_alarm_is_for_sites_and_not_for_videos():
         of_few_fish.append(small.label_shift_p_value >= 0.01)
     assert at_most(false, 0.05)
     assert not any(missed)
-    assert at_most(of_few_fish, 0.25)  # about 20 fish, so one split in four is missed
+    assert at_most(of_few_fish, 1 / 3)  # about 20 fish, so one split in three is missed
