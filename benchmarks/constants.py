@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from real_trial import OPTIONS, calibrated, mean_of, read_real, real_files, run_target, scores
 from table import write_results
-from trial import draw_trial, read
+from trial import class_mix, draw_trial, read
 
 from torch_lsuq import LabelShiftUQ
 from torch_lsuq.shift import _constants
@@ -36,7 +36,8 @@ INTRO = f"""
 Each row changes one constant of [the posterior](../posterior.md), with `preset="sharp"`. The real
 columns are the [real-shift trial](real.md) on at most six targets a file. The simulated ones are
 [shift trials](../benchmarks.md#protocols) on {", ".join(SIMULATED)}, with the same seeds in every
-row; they give the worst file, and Brier scores and sizes as multiples of the shipped ones.
+row; they give the worst file, and Brier scores and sizes as multiples of the shipped ones. "Mild"
+is the same under a mild shift. Under "intervals" is how often a 95% interval held the truth.
 """
 
 
@@ -47,20 +48,26 @@ def real_figures(files, forecast):
     }
 
 
-def simulated_trials(count):
+def simulated_trials(count, mild):
     trials = {}
     for name in SIMULATED:
         for seed in range(count):
             torch.manual_seed(seed)
-            trial = draw_trial(*read(name))
+            trial = draw_trial(*read(name), mild=mild)
             uq = LabelShiftUQ(preset="sharp", seed=seed, **OPTIONS).calibrate(trial.source)
-            trials.setdefault(name, []).append((uq, trial))
+            mix = trial.weights * class_mix(read(name)[1], len(trial.weights))
+            trials.setdefault(name, []).append((uq, trial, mix))
     return trials
 
 
-def simulated_figures(trials):
-    def one(uq, trial):
-        return scores(*uq.fork().adapt(trial.target)(trial.test[0])[:2], trial.test[1])
+def simulated_figures(trials, forecast=False):
+    def one(uq, trial, mix):
+        uq = uq.fork().adapt(trial.target)
+        found = scores(*uq(trial.test[0])[:2], trial.test[1])
+        if forecast:
+            _, low, high = uq.forecast()["class_mix"]
+            found["shares hold"] = ((low <= mix) & (mix <= high)).float().mean()
+        return found
 
     return {name: mean_of([one(*x) for x in runs]) for name, runs in trials.items()}
 
@@ -73,7 +80,7 @@ def worst_multiple(simulated, shipped, key):
     return max(simulated[name][key] / shipped[name][key] for name in shipped)
 
 
-def row(real, simulated, shipped):
+def row(real, simulated, mild, shipped):
     files, overall = list(real.values()), mean_of(list(real.values()))
     intervals = "{accuracy holds:.0%} / {accuracy width:.2f}" if "accuracy holds" in overall else ""
     return [
@@ -81,8 +88,10 @@ def row(real, simulated, shipped):
         f"{overall['mix error']:.3f}",
         f"{min(x['coverage'] - x['uncorrected coverage'] for x in files):+.3f}",
         intervals.format(**overall),
-        *(f"{worst_multiple(simulated, shipped, key):.2f}" for key in ("brier", "size")),
+        *(f"{worst_multiple(simulated, shipped[1], key):.2f}" for key in ("brier", "size")),
         f"{min(x['coverage'] for x in simulated.values()):.3f}",
+        f"{min(x['shares hold'] for x in simulated.values()):.0%}" if intervals else "",
+        f"{worst_multiple(mild, shipped[2], 'brier'):.3f}",
     ]
 
 
@@ -91,7 +100,7 @@ def left_out(results):
     shipped = results[SHIPPED]
     allowed = {
         name: real
-        for name, (real, simulated) in results.items()
+        for name, (real, simulated, _) in results.items()
         if max(worst_multiple(simulated, shipped[1], x) for x in ("brier", "size")) <= TOLERANCE
     }
     rows = []
@@ -110,22 +119,27 @@ def main():
     warnings.simplefilter("ignore")
     data = {path.stem: read_real(path, most_targets=6) for path in real_files()}
     files = {name: (calibrated(x, preset="sharp"), targets) for name, (x, targets) in data.items()}
-    trials = simulated_trials(arguments.trials)
-    results = {SHIPPED: (real_figures(files, True), simulated_figures(trials))}
+    large, mild = (simulated_trials(arguments.trials, mild) for mild in (False, True))
+
+    def figures(forecast):
+        real = real_figures(files, forecast)
+        return real, simulated_figures(large, forecast), simulated_figures(mild)
+
+    results = {SHIPPED: figures(True)}
     for name, values in VALUES.items():
         for value in values:
             with mock.patch.object(_constants, name, value):
-                found = real_figures(files, name in FOR_INTERVALS), simulated_figures(trials)
-            results[f"`{name}` = {value:g}"] = found
+                results[f"`{name}` = {value:g}"] = figures(name in FOR_INTERVALS)
     header = [
         "setting",
         "real Brier over not correcting, mean / worst",
         "error of the mix",
         "coverage less the uncorrected, worst",
         "accuracy intervals, hold / width",
-        *(f"simulated {x}" for x in ("Brier", "size", "coverage")),
+        *(f"simulated {x}" for x in ("Brier", "size", "coverage", "shares' intervals")),
+        "mild Brier",
     ]
-    rows = [[name, *row(*found, results[SHIPPED][1])] for name, found in results.items()]
+    rows = [[name, *row(*found, results[SHIPPED])] for name, found in results.items()]
     caption = (
         "## Leaving one file out\n\nAmong the rows above that cost at most 5% under simulated "
         "shift, the other files choose the one with the least sum of their mean and worst Brier "

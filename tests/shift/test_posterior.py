@@ -174,6 +174,17 @@ def test_the_interval_of_a_class_with_a_dozen_rows_holds():
     assert sum(held) / 40 >= 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
 
 
+def test_an_interval_allows_for_the_error_of_a_named_estimator():
+    """BBSE sees a tenth of the rows that the posterior does, so it errs far more."""
+    held = []
+    for _ in range(40):
+        uq = LabelShiftUQ().calibrate(source(5000), estimation=source(500))
+        _, low, high = uq.adapt(target(5000)[0]).forecast()["class_mix"]
+        truth = torch.tensor(TARGET)
+        held.append(float(((low <= truth) & (truth <= high)).float().mean()))
+    assert sum(held) / 40 >= 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
+
+
 @pytest.mark.parametrize("given", ["prior", "target"])
 def test_estimation_rows_may_have_another_mix(given):
     covered, (logits, labels) = [], target(8000)

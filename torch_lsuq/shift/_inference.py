@@ -100,7 +100,8 @@ def infer(source: SourceModel, target: Summary, proposal: Proposal | None) -> In
         found = found._replace(label_shift=found.label_shift.lerp(proposed, kept))
         trust += kept * (1 - trust)
     mean = found.covariate_shift.lerp(found.label_shift, trust)
-    draws = None if found.shares is None else _draws(found, present, chances, trusts)
+    binding = proposal is not None and proposal.binding
+    draws = None if found.shares is None else _draws(found, present, chances, trusts, binding)
     return Inference(mean, found.label_shift, trust, goodness, draws)
 
 
@@ -217,14 +218,18 @@ def _test_cells(source: SourceModel, target: Summary, mix: Tensor) -> tuple[Good
 
 
 def _draws(
-    found: _Explanations, present: Tensor, chances: Tensor, trusts: Tensor
+    found: _Explanations, present: Tensor, chances: Tensor, trusts: Tensor, binding: bool
 ) -> PosteriorDraws:
     """Each draw has its own drift, and so its own trust in the shift."""
     assert found.shares is not None
     assert found.ambiguity is not None
     generator = torch.Generator().manual_seed(0)
     shares = found.shares.draws(DRAWS, generator)
-    shares *= found.label_shift[present] / found.shares.mean  # an estimator may have moved it
+    # An estimator may have moved the mean by d, and then errs by d on top of the posterior's own
+    # error. Moving half of the draws by 2 d gives them that mean, and adds d**2 to their variance.
+    move = found.label_shift[present] / found.label_shift[present].sum() / found.shares.mean
+    half = torch.randperm(DRAWS, generator=generator)[:, None] < DRAWS // 2
+    shares *= move if binding else (2 * move - 1).clamp_min(1e-6).where(half, 1)
     mixes = _among_all(shares / shares.sum(dim=1, keepdim=True), found.source, present)
     levels = (torch.arange(DRAWS, dtype=torch.float64) + 0.5) / DRAWS
     index = torch.searchsorted(chances.cumsum(0)[:-1], levels)
