@@ -31,13 +31,14 @@ VALUES = {
 # The others skip the slow forecast.
 FOR_INTERVALS = ("CHANCE_OF_MILD_IN_DRAWS", "EVEN_ODDS", "HIDDEN_DRIFT")
 SIMULATED = ("retinopathy", "weak", "pathmnist")
-TOLERANCE = 1.05
+TOLERANCE, FEW_ROWS = 1.05, 20
 INTRO = f"""
 Each row changes one constant of [the posterior](../posterior.md), with `preset="sharp"`. The real
 columns are the [real-shift trial](real.md) on at most six targets a file. The simulated ones are
 [shift trials](../benchmarks.md#protocols) on {", ".join(SIMULATED)}, with the same seeds in every
-row; they give the worst file, and Brier scores and sizes as multiples of the shipped ones. "Mild"
-is the same under a mild shift. Under "intervals" is how often a 95% interval held the truth.
+row; they give the worst file, and Brier scores and sizes as multiples of the shipped ones. The last
+two columns have only {FEW_ROWS} target rows, where the priors matter. Under "intervals" is
+how often a 95% interval held the truth.
 """
 
 
@@ -48,12 +49,12 @@ def real_figures(files, forecast):
     }
 
 
-def simulated_trials(count, mild):
+def simulated_trials(count, **options):
     trials = {}
     for name in SIMULATED:
         for seed in range(count):
             torch.manual_seed(seed)
-            trial = draw_trial(*read(name), mild=mild)
+            trial = draw_trial(*read(name), **options)
             uq = LabelShiftUQ(preset="sharp", seed=seed, **OPTIONS).calibrate(trial.source)
             mix = trial.weights * class_mix(read(name)[1], len(trial.weights))
             trials.setdefault(name, []).append((uq, trial, mix))
@@ -80,7 +81,7 @@ def worst_multiple(simulated, shipped, key):
     return max(simulated[name][key] / shipped[name][key] for name in shipped)
 
 
-def row(real, simulated, mild, shipped):
+def row(real, simulated, few, mild, shipped):
     files, overall = list(real.values()), mean_of(list(real.values()))
     intervals = "{accuracy holds:.0%} / {accuracy width:.2f}" if "accuracy holds" in overall else ""
     return [
@@ -90,8 +91,9 @@ def row(real, simulated, mild, shipped):
         intervals.format(**overall),
         *(f"{worst_multiple(simulated, shipped[1], key):.2f}" for key in ("brier", "size")),
         f"{min(x['coverage'] for x in simulated.values()):.3f}",
-        f"{min(x['shares hold'] for x in simulated.values()):.0%}" if intervals else "",
-        f"{worst_multiple(mild, shipped[2], 'brier'):.3f}",
+        f"{min(x['shares hold'] for x in few.values()):.0%}" if intervals else "",
+        f"{worst_multiple(few, shipped[2], 'brier'):.2f} / "
+        f"{worst_multiple(mild, shipped[3], 'brier'):.2f}",
     ]
 
 
@@ -100,7 +102,7 @@ def left_out(results):
     shipped = results[SHIPPED]
     allowed = {
         name: real
-        for name, (real, simulated, _) in results.items()
+        for name, (real, simulated, *_) in results.items()
         if max(worst_multiple(simulated, shipped[1], x) for x in ("brier", "size")) <= TOLERANCE
     }
     rows = []
@@ -119,11 +121,19 @@ def main():
     warnings.simplefilter("ignore")
     data = {path.stem: read_real(path, most_targets=6) for path in real_files()}
     files = {name: (calibrated(x, preset="sharp"), targets) for name, (x, targets) in data.items()}
-    large, mild = (simulated_trials(arguments.trials, mild) for mild in (False, True))
+    ample = simulated_trials(arguments.trials)
+    few, mild = (
+        simulated_trials(arguments.trials, target_rows=FEW_ROWS, mild=x) for x in (False, True)
+    )
 
     def figures(forecast):
         real = real_figures(files, forecast)
-        return real, simulated_figures(large, forecast), simulated_figures(mild)
+        return (
+            real,
+            simulated_figures(ample),
+            simulated_figures(few, forecast),
+            simulated_figures(mild),
+        )
 
     results = {SHIPPED: figures(True)}
     for name, values in VALUES.items():
@@ -136,8 +146,9 @@ def main():
         "error of the mix",
         "coverage less the uncorrected, worst",
         "accuracy intervals, hold / width",
-        *(f"simulated {x}" for x in ("Brier", "size", "coverage", "shares' intervals")),
-        "mild Brier",
+        *(f"simulated {x}" for x in ("Brier", "size", "coverage")),
+        "few rows: shares' intervals",
+        "few rows: Brier, large / mild shift",
     ]
     rows = [[name, *row(*found, results[SHIPPED])] for name, found in results.items()]
     caption = (
