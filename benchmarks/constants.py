@@ -52,11 +52,12 @@ def real_figures(files, forecast):
 def simulated_trials(count, **options):
     trials = {}
     for name in SIMULATED:
+        logits, labels = read(name)
         for seed in range(count):
             torch.manual_seed(seed)
-            trial = draw_trial(*read(name), **options)
+            trial = draw_trial(logits, labels, **options)
             uq = LabelShiftUQ(preset="sharp", seed=seed, **OPTIONS).calibrate(trial.source)
-            mix = trial.weights * class_mix(read(name)[1], len(trial.weights))
+            mix = trial.weights * class_mix(labels, logits.shape[1])
             trials.setdefault(name, []).append((uq, trial, mix))
     return trials
 

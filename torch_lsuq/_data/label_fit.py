@@ -13,7 +13,7 @@ from .._utils.messages import warn
 from .._utils.random import Draws
 from .._utils.softmax import probabilities
 from .batches import Parts
-from .label_order import warn_of_label_order
+from .label_order import mean_confidence, warn_of_label_order
 from .layouts import Rows
 from .names import class_names_of
 from .options import Reading, Seen
@@ -127,7 +127,7 @@ class LabelFit:
         right = float((top == labels).float().mean())
         names = class_names_of(reading, seen)
         # A forecast that lags also fits the previous label best, but it does not claim too much.
-        if cause is not None and (cause != _PREVIOUS or _confidence(logits) > right + 0.25):
+        if cause is not None and (cause != _PREVIOUS or mean_confidence(logits) > right + 0.25):
             warn(f"The {whose} labels do not fit the model's outputs: {cause}.")
         elif name in ("source", "estimation") and _are_sorted_scores(logits, labels, seen):
             warn(f"The {whose} labels do not fit the model's outputs: {_SORTED_SCORES}.")
@@ -194,10 +194,6 @@ def _are_sorted_scores(logits: Tensor, labels: Tensor, seen: Seen) -> bool:
     raw = seen.get("form", "").endswith(("text", "object"))
     overclaims = raw and excess.mean() > 3 * excess.std() / len(excess) ** 0.5
     return bool(folded or parted or overclaims)
-
-
-def _confidence(logits: Tensor) -> float:
-    return float(probabilities(logits).amax(dim=1).mean())
 
 
 def _beats_chance(top: Tensor, labels: Tensor) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import warn
+from .._utils.softmax import probabilities
 
 
 def warn_of_label_order(
@@ -14,7 +15,7 @@ def warn_of_label_order(
 ) -> bool:
     """Learn a relabelling on each half of the rows, and warn if it does far better on the other.
 
-    ``top`` is each row's largest output. Returns whether it warned.
+    ``top`` is each row's top label. Returns whether it warned.
     """
     size, labels = logits.shape[1], labels.cpu()
     right = top.cpu() == labels
@@ -25,7 +26,7 @@ def warn_of_label_order(
         return False
     # A model that is sure and mostly wrong is suspect even where it merges classes.
     agreement = float(right.float().mean())
-    sure = agreement < 0.5 and logits.softmax(dim=1).amax(dim=1).mean() > max(0.75, agreement + 0.4)
+    sure = agreement < 0.5 and mean_confidence(logits) > max(0.75, agreement + 0.4)
     # Alternate within each class, whatever the order of the rows.
     order, relabelled = labels.argsort(stable=True), labels.clone()
     for learn, test in ((order[::2], order[1::2]), (order[1::2], order[::2])):
@@ -52,6 +53,10 @@ def warn_of_label_order(
         "the trained weights are loaded."
     )
     return True
+
+
+def mean_confidence(logits: Tensor) -> float:
+    return float(probabilities(logits).amax(dim=1).mean())
 
 
 def _balanced_top(logits: Tensor, labels: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import torch
 
-from .._stats import Array, BetaMixture, Mask
+from .._stats import Array, BetaMixture, Mask, effective_sample_size
 from .evidence import Evidence
 
 _BOUNDS = np.unique([x * 10.0**power for x in range(10, 100) for power in (-6, -5, -4, -3, -2)])
@@ -31,7 +32,7 @@ class Search:
         self, evidence: Evidence, scores: Array, chosen: Callable[[float], Mask], wrong: Mask
     ) -> None:
         self._cutoffs, mass = evidence.candidates(scores), evidence.row_mass
-        self._rows = mass.sum() ** 2 / (mass @ mass + 1e-30)  # the effective sample size
+        self._rows = effective_sample_size(torch.from_numpy(mass))
 
         def law(index: int) -> BetaMixture:
             return evidence.error(chosen(self._cutoffs[index]), wrong)

@@ -80,11 +80,11 @@ class BetaMixture(NamedTuple):
         rows = (mean * (1 - mean) / (variance + _TINY) - 1).clip(0.1, 1e9)
         return mean * rows, (1 - mean) * rows
 
-    def chance_below(self, limit: float, pessimism: float = 1.0) -> float:
-        """The chance of at most ``limit``."""
+    def chance_below(self, limit: float) -> float:
+        """The chance of at most ``limit``, if a whole unseen row has the value 1."""
         from scipy.special import betainc
 
-        return float(betainc(*self.shapes(pessimism), limit).mean())
+        return float(betainc(*self.shapes(1.0), limit).mean())
 
     def upper_end(self, tail: float) -> float:
         """The value that is exceeded with chance ``tail``."""

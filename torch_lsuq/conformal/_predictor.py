@@ -26,6 +26,7 @@ from .._utils.checks import (
 )
 from .._utils.messages import name_classes
 from .._utils.random import Draws, Process, make_key, rotated_by_row, uniform_at, uniform_on_cpu
+from .._utils.softmax import contiguous
 from .._utils.tensors import in_float64, like, may_branch_on_values, moved
 from .._utils.torch_internals import is_exporting, own_buffers
 from ..functional.internal import per_class_levels
@@ -164,7 +165,7 @@ class ConformalPredictor(Quantiles):
                 draws = torch.zeros_like(draws)
             return shortcut(batch if batch and scored is logits else CpuBatch(scored), draws)
         limits = self._scorer.score.relaxed(cutoffs.to(scored))
-        return self._scorer.sets(scored, draws, limits, self._include_top).contiguous()
+        return contiguous(self._scorer.sets(scored, draws, limits, self._include_top))
 
     def _shortcut(self, logits: Tensor, cutoffs: Tensor) -> Shortcut | None:
         scorer, with_top = self._scorer, self._include_top

@@ -100,10 +100,8 @@ class Contrast:
 
     def variance_of_a_row(self, mix: Tensor) -> float:
         """The contrast's variance, for a feature of variance 1."""
-        ours, source = (
-            self._design_effects[: len(self.labels)],
-            (mix / self.class_rows)[self.labels],
-        )
+        ours = self._design_effects[: len(self.labels)]
+        source = (mix / self.class_rows)[self.labels]
         return float(source.square() @ ours) + 1 / self.effective_target_rows
 
     def recentring(self, scales: Tensor) -> float:
