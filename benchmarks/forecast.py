@@ -28,7 +28,7 @@ from torch_lsuq import LabelShiftUQ
 KEYS = ("coverage", "accuracy", "brier", "class_mix", "class_coverage", "precision", "recall")
 KEYS += ("f1", "auroc", "confusion")
 COMPARED = ("accuracy", "f1", "auroc", "confusion")
-PRESETS = ("paper", "sharp")
+PRESETS = ("default", "sharp")
 MOST_CLASSES_COMPARED, LEAST_SHARE = 20, 0.01
 
 

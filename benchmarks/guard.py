@@ -69,7 +69,7 @@ def main():
     parser.add_argument("--trials", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--shifts", nargs="+", default=["dirichlet", "mild", "real"])
-    parser.add_argument("--presets", nargs="+", default=["paper", "sharp"])
+    parser.add_argument("--presets", nargs="+", default=["default", "sharp"])
     parser.add_argument("--files", nargs="+", help="of the simulated trials; by default all")
     parser.add_argument("--forecast", action="store_true", help="check its intervals too")
     arguments = parser.parse_args()

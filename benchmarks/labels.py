@@ -26,8 +26,8 @@ INTRODUCTION = """
 and the data's makers. Each file's source calibrates at alpha 0.1, with `include_top=False` and no
 groups. For up to four of its real targets, `adapt` gets all rows, and the labels of some that are
 drawn at random; the other rows are scored. There are {draws} draws with `preset="sharp"`, which is
-meant unless another is named, and {fewer} with `"paper"`. Over the files, sizes are geometric means
-and the rest plain means. The run took {minutes:.0f} minutes on one core.
+meant unless another is named, and {fewer} with `"default"`. Over the files, sizes are geometric
+means and the rest plain means. The run took {minutes:.0f} minutes on one core.
 """
 SHARES = """95% intervals for shares of 5% or more
 
@@ -233,7 +233,7 @@ def tables(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=6, help='half as many for "paper"')
+    parser.add_argument("--draws", type=int, default=6, help='half as many for "default"')
     parser.add_argument("--tuning-draws", type=int, default=1, help="of those, for the constants")
     parser.add_argument("--files", nargs="+", help="print these alone, and write no page")
     arguments = parser.parse_args()
@@ -242,7 +242,7 @@ def main():
     draws, fewer = arguments.draws, max(1, arguments.draws // 2)
     results = {
         "sharp": run(paths, "sharp", draws, arguments.tuning_draws),
-        "paper": run(paths, "paper", fewer, 0),
+        "default": run(paths, "default", fewer, 0),
     }
     found = list(tables(results))
     if arguments.tuning_draws:

@@ -24,7 +24,7 @@ machine, the trials and the data's makers. Every bound has confidence 0.95. The 
 
 Each file has {trials} shift trials, so a break rate of 5% has a standard error of {error:.1%}. A
 trial's figures are exact: they are over the whole file, weighted to the target's mix. "sharp" and
-"paper" are the presets, with 4,000 source rows and 2,000 unlabelled target rows. The class whose
+"default" are the presets, with 4,000 source rows and 2,000 unlabelled target rows. The class whose
 recall or precision is asked for changes from trial to trial. A policy that answers or flags nothing
 breaks no bound.
 
@@ -67,7 +67,7 @@ over the files.
 BY_FILE = "The same for each file: the share that broke without labels, then with 100."
 MAX_ERRORS = {"retinopathy": 0.1, "pathmnist": 0.02, "imdb": 0.02, "cifar100": 0.05}
 KINDS = ("max_error", "recall", "precision")
-PRESETS, LABELS, ABSTAIN_COST = ("sharp", "paper"), 100, 0.5
+PRESETS, LABELS, ABSTAIN_COST = ("sharp", "default"), 100, 0.5
 MAPIE = installed("mapie")
 
 

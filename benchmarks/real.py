@@ -10,7 +10,7 @@ from real_trial import calibrated, mean_of, read_real, real_files, run_target, s
 from table import write_results
 from trial import class_mix, mix_error
 
-PRESETS = {"default": "paper", "sharp": "sharp"}
+PRESETS = {"default": "default", "sharp": "sharp"}
 INTRO = """
 Each file is calibrated once on its source, with `group_fn` where it has groups, `alpha=0.1` and
 `include_top=False`. It is then adapted to each target of 200 rows or more, without labels, and

@@ -22,7 +22,7 @@ def run_trial(trial, offset):
     """Yields a row's name, and its coverage, set size and Brier score."""
     logits, labels = trial.test
     one_hot = torch.eye(logits.shape[1])[labels[LABELS:]]
-    for preset in ("paper", "sharp"):
+    for preset in ("default", "sharp"):
         uq = LabelShiftUQ(preset=preset, include_top=False, progress=False).calibrate(trial.source)
         for change, added in (("label shift", 0), ("with offsets", offset)):
             few = logits[:LABELS] + added, labels[:LABELS]

@@ -68,7 +68,7 @@ def main():
     rows = [
         measure(name, preset, arguments.sites)
         for name in arguments.files or file_names()
-        for preset in ("paper", "sharp")
+        for preset in ("default", "sharp")
     ]
     header = ["fork, ms", "adapt, ms", "one wrapper, MB", "with all sites, MB"]
     header = ["file", "preset", *header, "sites' coverage", "not adapted"]

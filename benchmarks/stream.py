@@ -38,7 +38,7 @@ PACES = {  # the share of the second mix in each batch
     "season": (1 - torch.cos(2 * math.pi * STEPS / 100)) / 2,
     "jumps": (STEPS // 50 % 2).float(),
 }
-PRESETS = ("paper", "sharp")
+PRESETS = ("default", "sharp")
 
 
 def wrapper(preset, seed=None):
@@ -254,7 +254,7 @@ def delays(logits, labels, changes, trials):
     """For each change, the batches from its start, at batch 50, to the alarm."""
     found = {name: [] for name in changes}
     for _ in range(trials):
-        uq, rows = calibrated(logits, labels, "paper"), moving_mix(labels, PACES["season"])[1]
+        uq, rows = calibrated(logits, labels, "default"), moving_mix(labels, PACES["season"])[1]
         live = uq.stream()
         for batch in logits[rows[:50]]:
             live(batch)
@@ -288,7 +288,7 @@ def alarm(arguments):
         rang, trials = 0, 2 * trials
         for _ in range(trials):  # 100,000 rows, in which the source's own error would show
             rows = rows_at(labels, moving_mix(labels, PACES["jumps"])[0][::6], 2000)
-            live = calibrated(logits, labels, "paper").stream()
+            live = calibrated(logits, labels, "default").stream()
             rang += any(rings(live, batch) for batch in logits[rows])
         lines.append([name, f"{rang} of {trials}", *delays(logits, labels, changes, trials)])
     return ["file", "long runs with a false alarm", *changes], lines

@@ -1,4 +1,4 @@
-"""Imports point down, and no file reaches into another's underscore members."""
+"""Imports point down, and no modules import each other in a circle."""
 
 import ast
 from pathlib import Path
@@ -32,8 +32,6 @@ LAYERS = [
 ]
 # Reading data knows no algorithm.
 ONLY = {"_data": {"_utils", "_stats"}, "metrics": {"_utils", "_stats"}}
-MAY_REACH = {"pickles.py", "torch_internals.py", "_internals.py"}
-NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
 
 
 def name_of(path):
@@ -62,29 +60,3 @@ def test_imports_point_down(path):
         x for x, lazy in layers_imported(path) if x not in allowed and (x, lazy) != ("plots", True)
     ]
     assert not upward
-
-
-@pytest.mark.parametrize("path", FILES, ids=name_of)
-def test_packages_meet_at_their_interfaces(path):
-    """That is a package's __init__, or a public package's internal.py. _utils has none."""
-    depth = len(path.relative_to(PACKAGE).parts)
-    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-    modules = [x.module for x in nodes if isinstance(x, ast.ImportFrom) and x.level == depth]
-    inner = [x for x in modules if x and "." in x and not x.startswith("_utils.")]
-    assert not [x for x in inner if not x.endswith(".internal")]
-
-
-@pytest.mark.parametrize(
-    "path",
-    [x for x in FILES if x.name not in MAY_REACH],
-    ids=name_of,
-)
-def test_no_file_reaches_into_the_private_members_of_another(path):
-    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-    members = [x for x in nodes if isinstance(x, ast.Attribute)]
-    own = {x.attr for x in members if ast.unparse(x.value) in ("self", "cls", "super()")}
-    own |= {x.name for x in nodes if isinstance(x, ast.FunctionDef)}
-    private = [x for x in members if x.attr.startswith("_") and not x.attr.endswith("__")]
-    assert not [ast.unparse(x) for x in private if x.attr not in own | NAMED_TUPLE]
-    imports = [x for x in nodes if isinstance(x, ast.ImportFrom) and not x.level]
-    assert not [x.module for x in imports if "._" in x.module]

@@ -15,7 +15,7 @@ def names_in(value):
     return {name for name in names if name.startswith("torch_lsuq")}
 
 
-@pytest.mark.parametrize("preset", ["paper", "sharp"])
+@pytest.mark.parametrize("preset", ["default", "sharp"])
 def test_pickles_name_public_classes_alone(preset):
     source, target = populations.source(600), populations.target(600)
     uq = torch_lsuq.LabelShiftUQ(preset=preset).calibrate(source).adapt(target[0])

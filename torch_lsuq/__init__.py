@@ -4,12 +4,14 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-from . import _compat as _compat
-from . import functional
-from ._decisions import ABSTAIN, Policy
-from ._engine import Prediction
-from ._report import Diagnostics, Estimate, Forecast, Report
-from ._stream import LabelShiftStream
+from ._decisions.policy import Policy
+from ._decisions.rule import ABSTAIN
+from ._engine.session import Prediction
+from ._report.diagnostics import Diagnostics
+from ._report.figures import Estimate
+from ._report.forecast import Forecast
+from ._report.report import Report
+from ._stream.stream import LabelShiftStream
 from ._utils.messages import LabelShiftWarning
 from ._wrapper import LabelShiftUQ
 from .calibration import ClasswiseBinning, HistogramBinning, TemperatureScaling
@@ -17,8 +19,6 @@ from .conformal import RAPS, SAPS, ConformalPredictor
 from .shift import BBSE, MLLS, RLLS
 
 if _TYPE_CHECKING:
-    from . import metrics as metrics
-    from . import plots as plots
     from .callback import LabelShiftCallback
 
 __version__ = "0.3.0"

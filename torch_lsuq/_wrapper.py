@@ -11,46 +11,41 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._data import (
-    OTHER_WEIGHTS,
-    Ranks,
-    Reader,
-    check_model,
-    class_names_of,
-    first_float_tensor,
-    has_other_weights,
-    names_in,
-    warn_of_moved_names,
-)
-from ._decisions import Policy, checked_aim
-from ._engine import (
-    FORKABLE,
-    Correction,
+from ._data.distributed import Ranks
+from ._data.guards import OTHER_WEIGHTS, has_other_weights
+from ._data.models import check_model, first_float_tensor
+from ._data.names import class_names_of, names_in, warn_of_moved_names
+from ._data.reader import Reader
+from ._decisions.aims import checked_aim
+from ._decisions.policy import Policy
+from ._engine.adapting import with_options
+from ._engine.correction import Correction
+from ._engine.limits import require
+from ._engine.options import FORKABLE, Options, options_from_saved, with_preset
+from ._engine.session import Prediction, Session, predict_rows
+from ._engine.storage import (
     FilePath,
-    Options,
-    Prediction,
-    Session,
     check_state_dict,
-    options_from_saved,
     payload_of,
     pickled,
-    predict_rows,
     read_payload,
-    require,
     unpickled,
-    with_options,
-    with_preset,
     write_atomically,
 )
-from ._parts import all_or_nothing, exported, pickled_module, unpickled_module
-from ._report import Diagnostics, Forecast, Report, bin_bounds, diagnose, evaluate, forecast, status
-from ._stream import LabelShiftStream
+from ._parts.fitted import all_or_nothing
+from ._parts.records import exported, pickled_module, unpickled_module
+from ._report.diagnostics import Diagnostics, diagnose, status
+from ._report.evaluation import evaluate
+from ._report.forecast import Forecast, forecast
+from ._report.guarantees import bin_bounds
+from ._report.report import Report
+from ._stream.stream import LabelShiftStream
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import warn
 from ._utils.torch_internals import own_children, shallow_module
-from .calibration.internal import Calibrator
-from .conformal.internal import ScoreOption
-from .shift.internal import EstimatorOption
+from .calibration._base import Calibrator
+from .conformal._scores import ScoreOption
+from .shift._choice import EstimatorOption
 
 
 @exported
@@ -67,7 +62,7 @@ class LabelShiftUQ(nn.Module):
         model: a module, a function, a fitted scikit-learn classifier or a Hugging Face pipeline.
             With ``None``, the inputs are its outputs, already computed.
         alpha: the share of misses allowed; one a class is allowed with "label-conditional".
-        preset: "paper" (the defaults below) or "sharp", the best we know: ``score="adapted"``,
+        preset: "default" (the defaults below) or "sharp", the best we know: ``score="adapted"``,
             ``estimator="moments"``, ``calibration="scaling"``, ``folds=5``. A given option wins.
         confidence: the chance that this very calibration covers at least ``1 - alpha``. Without
             it, coverage is right on average, and about half of all calibrations fall a bit short.
@@ -116,7 +111,7 @@ class LabelShiftUQ(nn.Module):
         model: Any = None,
         *,
         alpha: float | Sequence[float] | Tensor = 0.1,
-        preset: str = "paper",
+        preset: str = "default",
         confidence: float | None = None,
         method: str = "weighted",
         score: ScoreOption = "aps",

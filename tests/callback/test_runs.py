@@ -170,7 +170,7 @@ def test_trainer_flags(make_trainer, flags):
 
 
 @pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
-@pytest.mark.parametrize("preset", ["paper", "sharp"])
+@pytest.mark.parametrize("preset", ["default", "sharp"])
 def test_a_deterministic_trainer_with_many_classes(make_trainer, preset):
     def rows(size):
         labels = torch.randint(50, (size,))

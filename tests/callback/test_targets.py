@@ -223,7 +223,7 @@ def test_options_work_as_in_the_wrapper(make_trainer, options, arrange):
 
 
 def test_new_options_at_their_defaults_leave_the_state_key_alone():
-    defaults = {"preset": "paper", "folds": None, "confidence": None, "layout": "rows"}
+    defaults = {"preset": "default", "folds": None, "confidence": None, "layout": "rows"}
     callback = LabelShiftCallback(alpha=0.2, ignore_index=-100, labelled="few", **defaults)
     assert callback.state_key == "LabelShiftCallback{'alpha': 0.2}"
     assert LabelShiftCallback(preset="sharp").state_key != LabelShiftCallback().state_key

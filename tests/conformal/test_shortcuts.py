@@ -14,7 +14,7 @@ from torch_lsuq import LabelShiftUQ
 from torch_lsuq._cpu.batch import CpuBatch
 from torch_lsuq._parts.summary import Needs, Summary
 from torch_lsuq._stats.bins import top_and_margin, uniform_mass_edges
-from torch_lsuq._stats.columns import Picked
+from torch_lsuq._stats.sample import Picked
 from torch_lsuq._utils.random import Draws
 from torch_lsuq._utils.tensors import sorted_in_groups, sorted_with_order
 

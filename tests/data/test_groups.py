@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 from tests import populations
 from tests.data.common import assert_same, outcome, read, reader_of
 from torch_lsuq import LabelShiftWarning
-from torch_lsuq._data.groups import group_ids
+from torch_lsuq._data.labels import group_ids
 
 CPU = torch.device("cpu")
 

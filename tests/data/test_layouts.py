@@ -12,7 +12,7 @@ from tests import populations
 from tests.data.common import NAMES, assert_same, read, reader_of
 from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._data import thinning
+from torch_lsuq._data import passes
 from torch_lsuq._data.distributed import Ranks
 from torch_lsuq._data.passes import run_pass
 
@@ -124,7 +124,7 @@ def test_a_shards_padding_is_counted_in_examples():
 
 
 def test_thinning_is_bounded_and_gives_each_position_one_chance(monkeypatch):
-    monkeypatch.setattr(thinning, "_MOST_ROWS", 4000)
+    monkeypatch.setattr(passes, "_MOST_ROWS", 4000)
     # Small images of class 0, then as many that are four times as large, of class 1.
     batches = [
         (torch.randn(5, 2, side, side), torch.full((5, side, side), label))
@@ -171,7 +171,7 @@ def test_a_rank_of_void_examples_counts_only_if_all_ranks_are_so():
 
 
 def test_ranks_share_one_rate_and_what_they_saw_but_no_example(monkeypatch):
-    monkeypatch.setattr(thinning, "_MOST_ROWS", 1000)
+    monkeypatch.setattr(passes, "_MOST_ROWS", 1000)
     shards = [[], [examples(count=100)], [examples(count=300)]]
     (nothing, (small,), (large,)), readers = read_on_ranks(shards, "source")
     assert not nothing

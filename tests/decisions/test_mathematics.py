@@ -9,7 +9,7 @@ from scipy import stats
 from tests import populations
 from tests.decisions.common import AIMS, COSTS, adapted
 from torch_lsuq import ABSTAIN, LabelShiftUQ
-from torch_lsuq._stats import Sample
+from torch_lsuq._stats.sample import Sample
 
 
 def slow_action(kind, probs, cutoffs):

@@ -44,7 +44,7 @@ def run_trials(make, population, trials):
     return mean("max_error", "answered"), mean("recall", "recall"), mean("precision", "recall")
 
 
-@pytest.mark.parametrize("preset", ["paper", "sharp"])
+@pytest.mark.parametrize("preset", ["default", "sharp"])
 def test_the_bounds_hold_under_label_shift_and_are_not_idle(preset):
     population = populations.target(20_000)
     answered, recall, found = run_trials(lambda: adapted(preset=preset), population, 12)

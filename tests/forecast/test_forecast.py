@@ -205,7 +205,7 @@ def test_coverage_from_labels_has_their_interval():
     assert width(forecast["coverage"]) > 0.07
 
 
-@pytest.mark.parametrize("preset", ["paper", "sharp"])
+@pytest.mark.parametrize("preset", ["default", "sharp"])
 def test_confidence_is_not_promised_for_a_shift_that_was_not_corrected(preset):
     uq = LabelShiftUQ(preset=preset, confidence=0.9).calibrate(source())
     assert uq.diagnostics.set_guarantee.startswith("none under shift")

@@ -7,10 +7,10 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from tests.populations import TARGET
-from torch_lsuq._report.auroc import auroc
+from torch_lsuq._report.classwise import auroc
 from torch_lsuq._stats.intervals import WHOLE, Strata, one_stratum
 from torch_lsuq.conformal._pac import class_ranks, mix_ranks, range_ranks, rows_for_confidence
-from torch_lsuq.shift.internal import PosteriorDraws
+from torch_lsuq.shift._inference import PosteriorDraws
 
 ONES = torch.ones(3, dtype=torch.float64)
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from tests import populations
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._report import details
+from torch_lsuq._report.report import details
 
 OPTIONS = pytest.mark.parametrize(
     "options", [{}, {"preset": "sharp"}, {"calibration": None}, {"method": "standard"}], ids=str

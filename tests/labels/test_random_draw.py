@@ -5,7 +5,7 @@ import torch
 from scipy.stats import fisher_exact
 
 from tests import populations
-from torch_lsuq._stats import Sample
+from torch_lsuq._stats.sample import Sample
 from torch_lsuq.shift._random_draw import imbalance
 
 

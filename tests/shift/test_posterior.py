@@ -26,7 +26,7 @@ from torch_lsuq.shift._likelihood import Likelihood, MomentEquation
 from torch_lsuq.shift._propagation import SharePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
-PRESETS = pytest.mark.parametrize("preset", ["paper", "sharp"])
+PRESETS = pytest.mark.parametrize("preset", ["default", "sharp"])
 
 
 def draws_of(uq):

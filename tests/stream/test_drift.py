@@ -34,7 +34,7 @@ def test_the_correlation_is_near_zero_for_a_mix_that_jumps_and_is_recovered_unde
     assert float(tracker.drift.correlation) == pytest.approx(float(exact), rel=0.2)
 
 
-@pytest.mark.parametrize("preset", ["paper", "sharp"])
+@pytest.mark.parametrize("preset", ["default", "sharp"])
 def test_drift_that_looks_like_a_new_mix_does_no_harm(preset):
     """A weak model, whose logits shrink and gain an offset. Plain EM gives class 0 all the mass."""
     uq = LabelShiftUQ(preset=preset, include_top=False, seed=0)

@@ -11,7 +11,7 @@ from torch_lsuq import LabelShiftUQ, LabelShiftWarning, Prediction
 from torch_lsuq._stream.recalibration import _derivatives
 from torch_lsuq._stream.thresholds import Thresholds
 
-BOTH = pytest.mark.parametrize("preset", ["paper", "sharp"])
+BOTH = pytest.mark.parametrize("preset", ["default", "sharp"])
 
 
 def drifted(count, rows=20):

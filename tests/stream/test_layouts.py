@@ -6,7 +6,7 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._stream.positions import spread_sample
+from torch_lsuq._stream.follower import spread_sample
 
 
 class Tagger(torch.nn.Module):

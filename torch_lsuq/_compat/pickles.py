@@ -9,25 +9,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine import Correction, Options, Prediction, fit_options
-from .._parts import OLD_PICKLES, UPGRADES, Fitted, Needs, json_tensor
-from .._report import (
-    Diagnostics,
-    Estimate,
-    Footing,
-    Forecast,
-    MixIntervals,
-    Neglect,
-    Report,
-    forecast_verdict,
-)
-from .._stats import clopper_pearson
+from .._engine.correction import Correction
+from .._engine.options import Options, fit_options
+from .._engine.session import Prediction
+from .._parts.fitted import UPGRADES, Fitted, json_tensor
+from .._parts.records import OLD_PICKLES
+from .._parts.summary import Needs
+from .._report.diagnostics import Diagnostics
+from .._report.figures import Estimate
+from .._report.forecast import Forecast
+from .._report.report import MixIntervals, Report
+from .._report.verdicts import Footing, Neglect, forecast_verdict
+from .._stats.intervals import clopper_pearson
 from .._utils.messages import LabelShiftWarning
 from .._utils.random import Draws
 from .._utils.torch_internals import own_children
 from ..conformal import ConformalPredictor
-from ..conformal.internal import Adapted
-from ..functional.internal import Table, solve_weight_bounds
+from ..conformal._scores import Adapted
+from ..functional._weight_bounds import Table, solve_weight_bounds
 
 
 class _Relic(Fitted):

@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
-from .._engine import Correction
-from .._parts import FIRST_MEMBERS, MIGRATIONS, RETIRED, from_json_tensor, json_tensor
-from .._stats import Sample
+from .._engine.correction import Correction
+from .._parts.fitted import FIRST_MEMBERS, MIGRATIONS, RETIRED, from_json_tensor, json_tensor
+from .._stats.sample import Sample
 from ..calibration import TemperatureScaling
-from ..calibration.internal import Binning, Calibrator
+from ..calibration._base import Calibrator
+from ..calibration._histogram import Binning
 from ..conformal import ConformalPredictor
-from ..conformal.internal import ScoredRows
+from ..conformal._quantiles import ScoredRows
 from ..shift import MLLS
-from ..shift.internal import ConfusionEstimator, Estimator, _UsersEstimator
+from ..shift._base import Estimator
+from ..shift._choice import _UsersEstimator
+from ..shift._confusion import ConfusionEstimator
 
 _FIRST_MEMBERS = {
     Correction: "conformal binning scaling estimator",

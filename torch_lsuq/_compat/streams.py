@@ -2,8 +2,9 @@
 
 import torch
 
-from .._parts import RETIRED, UPGRADES
-from .._stream import Follower, Tracker
+from .._parts.fitted import RETIRED, UPGRADES
+from .._stream.follower import Follower
+from .._stream.tracker import Tracker
 from .._utils.messages import quietly
 
 # What a stream had learnt. All else follows from its calibration, and is fitted again.

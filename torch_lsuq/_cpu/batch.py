@@ -1,15 +1,15 @@
 """One batch on a CPU, with what the scores, the bins and the scaling all need of it."""
 
 import math
+from bisect import bisect_left
 from functools import lru_cache
 
 import torch
 from numpy import float32
 from torch import Tensor
 
-from .._stats import top_and_margin
-from .._utils.softmax import FEW_CLASSES, contiguous
-from .._utils.tensors import may_branch_on_values
+from .._stats.bins import bins_on_cpu, bins_per_group, coordinates, top_and_margin
+from .._utils.tensors import FEW_CLASSES, contiguous, may_branch_on_values
 
 _LEAST_REST = 1e-30  # below this, the other labels' probabilities lose digits
 _FEW_CELLS = 4096  # here an operator costs more than its arithmetic
@@ -116,3 +116,43 @@ def cpu_batch(logits: Tensor) -> CpuBatch | None:
 @lru_cache(maxsize=8)
 def _numbers(size: int) -> Tensor:
     return torch.arange(size, dtype=torch.float32, device="cpu")
+
+
+# Binned probabilities on a CPU. The calibrators' ``_probs`` are their definition.
+
+
+class BinLookup:
+    """Gives each row its bin's row of ``table``; with ``pull``, plus that times its softmax."""
+
+    def __init__(self, edges: Tensor, table: Tensor, pull: Tensor | None = None) -> None:
+        sizes = bins_per_group(edges)
+        self._edges, self._starts = edges.T.contiguous(), sizes.cumsum(0) - sizes
+        self._table, self._pull, self._binary = table, pull, len(edges) == 1
+        self._listed = list(zip(self._starts.tolist(), edges.tolist(), strict=True))
+
+    def __call__(self, batch: CpuBatch) -> Tensor:
+        probs, pull = batch.probs, self._pull
+        if batch.listed:
+            row = self._row(batch)
+            if pull is None:
+                return row.to(probs.dtype, copy=True)
+            mixed = torch.addcmul(row, probs, pull)
+            return mixed.div_(mixed.sum(1, True))
+        groups, values = coordinates(*batch.top_and_margin(), binary=self._binary)
+        index = bins_on_cpu(groups.view(-1), values.view(-1), self._edges, self._starts)
+        if probs.is_contiguous() and probs.dtype == self._table.dtype:
+            rows = torch.index_select(self._table, 0, index, out=batch.spare())
+        else:
+            rows = self._table.index_select(0, index).to(probs.dtype)
+        if pull is None:
+            return rows
+        if probs.is_contiguous():
+            return rows.addcmul_(probs, pull).div_(rows.sum(1, True))
+        mixed = torch.addcmul(rows, probs, pull, out=batch.spare())  # class by class
+        return torch.div(mixed, mixed.sum(1, True), out=rows)
+
+    def _row(self, batch: CpuBatch) -> Tensor:
+        top, margin = batch.listed_top_and_margin()
+        start, edges = self._listed[0 if self._binary else top]
+        index = start + bisect_left(edges, -margin if self._binary and not top else margin)
+        return self._table[index : index + 1]

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
-from .forms import form_of, is_image, is_sequence
-from .tables import listed
+from .forms import form_of, is_image, is_sequence, listed
 
 _HOW_TO_CHOOSE = "Pass batch_fn=lambda batch: (inputs, labels) to choose."
 

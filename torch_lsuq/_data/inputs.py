@@ -22,10 +22,18 @@ from .._utils.arrays import (
 from .._utils.torch_internals import tree_map
 from .batches import HOW_TO_CHOOSE, LABEL_KEYS, Parts
 from .classifiers import classifier_of
-from .forms import are_rows, holds_numbers, is_record, is_sequence, stacked
+from .forms import (
+    are_named,
+    are_rows,
+    holds_numbers,
+    in_order,
+    is_record,
+    is_sequence,
+    positions_of,
+    stacked,
+)
 from .models import first_float_tensor, module_of
 from .options import Seen
-from .tables import are_named, in_order, positions_of
 
 _T = TypeVar("_T")
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._stats import Picked, Reservoir
+from .._stats.sample import Picked, Reservoir
 from .._utils.arrays import as_tensor, is_series, is_table
 from .._utils.checks import IGNORE_INDEX, usable_rows
 from .._utils.messages import warn
 from .._utils.random import Draws
-from .._utils.softmax import probabilities
+from .._utils.tensors import probabilities
 from .batches import Parts
 from .label_order import mean_confidence, warn_of_label_order
 from .layouts import Rows

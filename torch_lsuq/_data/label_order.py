@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import warn
-from .._utils.softmax import probabilities
+from .._utils.tensors import probabilities
 
 
 def warn_of_label_order(

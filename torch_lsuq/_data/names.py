@@ -11,8 +11,8 @@ from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_seri
 from .._utils.checks import missing_labels_error
 from .._utils.messages import warn
 from .classifiers import classifier_of
+from .forms import are_named, in_order, listed
 from .options import Reading, Seen
-from .tables import are_named, in_order, listed
 
 
 def check_class_names(value: Any) -> tuple[str, ...] | None:

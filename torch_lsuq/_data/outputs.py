@@ -9,10 +9,9 @@ from torch import Tensor
 from .._utils.arrays import as_tensor, column_names, is_array, is_table
 from .._utils.checks import SUM_TOLERANCE, as_class_columns
 from .._utils.tensors import at_least_float32
-from .forms import form_of, holds_numbers, stacked
+from .forms import are_named, form_of, holds_numbers, in_order, stacked
 from .names import class_names_of
 from .options import Reading, Seen
-from .tables import are_named, in_order
 
 _OUTPUT_KEYS = ("logits", "out")  # Hugging Face's, and torchvision's for segmentation
 

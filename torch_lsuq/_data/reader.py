@@ -8,20 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.arrays import as_array, as_tensor, is_array, shape_of
+from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
 from .._utils.checks import check_logits
-from .batches import LABEL_KEYS, Parts, split
+from .batches import LABEL_KEYS, Parts, split, type_of
 from .classifiers import classifier_of
 from .counting import RowCount
-from .forms import is_sequence
-from .groups import group_ids
-from .inputs import Way, run_model, spread
+from .forms import are_named, form_of, is_sequence, listed
+from .inputs import Way, run_model, spread, tables_in
 from .label_fit import index_order
-from .labels import with_labels, without_ignored
+from .labels import group_ids, with_labels, without_ignored
 from .layouts import Rows, flatten
 from .masks import LOSS_MASK, is_mask_name, with_masks
 from .models import evaluation_mode, first_float_tensor, parameter_names
-from .noting import note_inputs, note_outputs
+from .names import are_class_numbers, names_told_by
 from .options import Reading, Seen
 from .outputs import as_kind, in_class_order, logits_of, picked, require_probabilities, tensor_of
 
@@ -250,3 +249,54 @@ def _label_masks(batch: Any, labels: Any, unused: dict[str, Tensor], rows: Rows)
     items = batch.items() if isinstance(batch, Mapping) else ()
     same = {name for name, value in items if value is labels and is_mask_name(name)}
     return sorted(same | (unused.keys() - dict(rows.unused).keys()))
+
+
+# Noting what the source's first batch looks like, so that later data is read the same way.
+
+
+def note_inputs(seen: Seen, model: Any, parts: Parts, given: Parts, way: Way) -> None:
+    """``parts`` is what the batch held, and ``given`` what the model took."""
+    inputs = parts.args[0] if len(parts.args) == 1 else parts.args or parts.kwargs
+    seen["form"], seen["type"] = form_of(inputs), type_of(inputs)
+    if is_array(inputs):
+        seen["row_shape"] = [int(size) for size in shape_of(inputs)[1:]]
+    if given.kwargs:
+        seen["keywords"] = {str(key): form_of(value) for key, value in given.kwargs.items()}
+    if given.kwargs or len(given.args) > 1 or way.spread:
+        seen["spread"] = "keywords" if given.kwargs else "positions"
+    if model is None:
+        return
+    if tables := tables_in(parts):
+        seen["input_columns"] = [column_names(table) for table in tables]
+    # A function that took tensors here is given tensors first, whatever comes later.
+    tensors = any(isinstance(x, Tensor) for x in (*given.args, *given.kwargs.values()))
+    seen["conversion"] = "arrays" if way.conversion == "none" and tensors else way.conversion
+
+
+def note_outputs(
+    seen: Seen, model: Any, reading: Reading, outputs: Any, width: int, rows: Rows, labels: Any
+) -> None:
+    logits, size = rows.logits, rows.logits.shape[1]
+    if rows.positions:
+        seen["position_axes"] = len(rows.positions)
+    names = names_told_by(model) if reading.output_fn is None else None
+    table = in_class_order(picked(outputs), reading, seen)
+    if is_table(table) and len(columns := column_names(table)) == size:
+        seen["output_columns"] = columns
+        # Columns numbered in another order may be positions or labels, so they name nothing.
+        if are_named(columns) and set(columns) != set(map(str, range(size))):
+            names = tuple(columns)
+    seen["width"], seen["grouped"] = width, reading.group_fn is not None
+    if names is not None and len(names) == size:
+        own = tuple(reading.class_names or names)
+        if own != names and sorted(own) == sorted(names):
+            raise ValueError(
+                f"class_names is {listed(own)}, but the model's outputs are in the order "
+                f"{listed(names)}. Give the names in that order, or leave class_names out."
+            )
+        seen["names"] = list(names)
+    skip = reading.ignore_index
+    for known in (seen.get("names", ()), reading.class_names or ()):
+        if len(known) == size and are_class_numbers(labels, known, logits, skip, model):
+            seen["numbered"], seen["names"] = True, list(known)
+            break

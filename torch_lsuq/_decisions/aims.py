@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import by_class
-from .._engine import Correction
+from .._data.names import by_class
+from .._engine.correction import Correction
 from .._utils.arrays import as_tensor, is_series, is_table
 from .._utils.checks import check_level
 

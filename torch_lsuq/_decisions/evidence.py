@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._engine import Correction, require
-from .._report import unseen_probs
-from .._stats import (
+from .._engine.correction import Correction
+from .._engine.limits import require
+from .._report.unseen import unseen_probs
+from .._stats.guarantee import Guarantee, Kind
+from .._stats.intervals import (
     WHOLE,
     Array,
     BetaMixture,
-    Guarantee,
-    Kind,
     Mask,
     Strata,
     as_floats,

@@ -1,13 +1,19 @@
 """A policy's forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._report import Estimate, Table, as_html, as_text, with_interval
-from .._stats import Array, BetaMixture, Indices, Mask, share_interval
+from .._data.layouts import Rows
+from .._data.passes import empty_data_error
+from .._report.figures import Estimate
+from .._report.pages import Table, as_html, as_text, with_interval
+from .._stats import tallies
+from .._stats.intervals import Array, BetaMixture, Indices, Mask, share_interval
+from .._utils.tensors import row_chunks
 from .evidence import Evidence
 from .rule import ABSTAIN
 
@@ -79,3 +85,64 @@ def estimate(law: BetaMixture, tail: float) -> Estimate:
     value, law = float(law.mean.mean().clip(0, 1)), law.with_margin()
     low, high = 1 - law.mirrored().upper_end(tail), law.upper_end(tail)
     return Estimate(value, min(low, value), max(high, value))
+
+
+# Counts what a policy does to labelled batches, in constant memory.
+
+
+class PolicyEvaluation:
+    """Sums one test set's figures, batch by batch. ``costs`` is empty if there are none."""
+
+    def __init__(self, decide: Callable[[Tensor], Tensor], costs: Tensor) -> None:
+        self._decide, self._costs = decide, costs
+        self._sums: list[Tensor] = []
+
+    def update(self, batch: Rows) -> None:
+        if batch.labels is None or not len(batch.logits):
+            return
+        size = batch.logits.shape[1]
+        for chunk in row_chunks(batch.logits):
+            labels, actions = batch.labels[chunk], self._decide(batch.logits[chunk]) % (size + 1)
+            ones = torch.ones_like(labels)
+            found = [
+                tallies.sum_by(labels, size, ones, (actions == labels).long()),
+                tallies.sum_by(actions, size + 1, ones),  # abstaining comes last
+            ]
+            if self._costs.numel():
+                found += tallies.sum_by(labels * (size + 1) + actions, size * (size + 1), ones)
+            self._sums = (
+                [a + b for a, b in zip(self._sums, found, strict=True)] if self._sums else found
+            )
+
+    def totals(self) -> list[Tensor]:
+        """This rank's sums, on the CPU; an empty list if it saw no row."""
+        return [x.cpu() for x in self._sums]
+
+    def figures(self, ranks: list[list[Tensor]]) -> dict[str, Any]:
+        if not any(ranks):
+            raise empty_data_error("test")
+        (rows, right), (actions,), *pairs = (
+            torch.stack(parts).sum(dim=0).double()
+            for parts in zip(*filter(None, ranks), strict=True)
+        )
+        flagged, total = actions[:-1], rows.sum()
+        found: dict[str, Any] = {
+            "answered": float(flagged.sum() / total),
+            "error": float((flagged - right).sum() / flagged.sum().clamp_min(1)),
+        }
+        if pairs:
+            found["cost"] = float(pairs[0] @ priced(self._costs).flatten() / total)
+        by_class = {
+            "precision": right / flagged,
+            "recall": right / rows,
+            "flagged": flagged / total,
+        }
+        return found | by_class
+
+
+def priced(costs: Tensor) -> Tensor:
+    """``(K, K + 1)`` on the CPU. Without a cost of its own, abstaining costs the label's most."""
+    costs = costs.cpu().double()
+    if not costs.numel() or costs.shape[1] > len(costs):
+        return costs
+    return torch.column_stack([costs, costs.amax(dim=1)])

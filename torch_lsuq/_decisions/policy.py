@@ -8,10 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._data import OTHER_WEIGHTS, Ranks, Reader, Rows, has_other_weights, run_pass
-from .._engine import Correction, check_state_dict, pickled, unpickled
-from .._parts import all_or_nothing, current, exported, versioned
-from .._report import Estimate
+from .._data.distributed import Ranks
+from .._data.guards import OTHER_WEIGHTS, has_other_weights
+from .._data.layouts import Rows
+from .._data.passes import run_pass
+from .._data.reader import Reader
+from .._engine.correction import Correction
+from .._engine.storage import check_state_dict, pickled, unpickled
+from .._parts.fitted import all_or_nothing
+from .._parts.records import current, exported, versioned
+from .._report.figures import Estimate
 from .._utils.arrays import as_array
 from .._utils.checks import check_level, check_logits
 from .._utils.messages import warn
@@ -20,9 +26,8 @@ from .._utils.torch_internals import shallow_module
 from .aims import Aim, class_levels, cost_matrix
 from .cutoffs import for_costs, for_error, for_precision, for_recall
 from .evidence import MOST_DRAWS, Evidence
-from .figures import Figures, figures_of
+from .figures import Figures, PolicyEvaluation, figures_of, priced
 from .rule import ABSTAIN, DecisionRule
-from .scoring import PolicyEvaluation, priced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +113,7 @@ class Policy(nn.Module):
         It shows precision against recall for named classes, and else error against the share
         answered.
         """
-        from ..plots.internal import trade_off
+        from ..plots._policy import trade_off
 
         notes, names = self._rule.notes, self._correction.class_names
         return trade_off(Evidence(self._correction), self.forecast(), notes, names, ax)

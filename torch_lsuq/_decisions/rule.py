@@ -5,7 +5,7 @@ import io
 import torch
 from torch import Tensor
 
-from .._parts import Fitted
+from .._parts.fitted import Fitted
 from .._utils.tensors import moved, widest_float
 
 ABSTAIN = -1

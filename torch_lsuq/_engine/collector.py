@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._cpu import CpuBatch
-from .._data import Rows
-from .._parts import Summary
-from .._stats import Picked
+from .._cpu.batch import CpuBatch
+from .._data.layouts import Rows
+from .._parts.summary import Summary
+from .._stats.sample import Picked
 from .._utils.messages import warn
 from .._utils.random import Draws, Key, uniform_at
 from .correction import Correction

@@ -5,20 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cpu import CpuBatch, cpu_batch
-from .._data import Reading, names_or_numbers
-from .._parts import Deriving, Needs, Split
-from .._stats import Sample, leave_one_out_bias
+from .._cpu.batch import CpuBatch, cpu_batch
+from .._data.names import names_or_numbers
+from .._data.options import Reading
+from .._parts.fitted import Deriving
+from .._parts.summary import Needs, Split
+from .._stats.sample import Sample
+from .._stats.scaling import leave_one_out_bias
 from .._utils.checks import usable_rows
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import cpu_by_default, may_branch_on_values
 from .._utils.torch_internals import own_buffers, own_children, without_autograd
 from ..calibration import HistogramBinning, TemperatureScaling
-from ..calibration.internal import CALIBRATORS, Calibrator
+from ..calibration._base import Calibrator
+from ..calibration._choice import CALIBRATORS
 from ..conformal import ConformalPredictor
-from ..conformal.internal import RULES, WeightRange
-from ..functional.internal import per_class_levels
-from ..shift.internal import FULL_CLASS, SourceModel, TargetPosterior, make_estimator
+from ..conformal._rules import RULES, WeightRange
+from ..functional._thresholds import per_class_levels
+from ..shift._choice import make_estimator
+from ..shift._constants import FULL_CLASS
+from ..shift._posterior import TargetPosterior
+from ..shift._source import SourceModel
 from .labelled import LabelledRows
 from .limits import require
 from .options import ADDED_DEFAULTS, Options, fit_options

@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from .._parts import Fitted, Summary
-from .._stats import Sample, effective_sample_size
+from .._parts.fitted import Fitted
+from .._parts.summary import Summary
+from .._stats.design import effective_sample_size
+from .._stats.sample import Sample
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
 from ..conformal import ConformalPredictor
-from ..conformal.internal import ScoredRows, WeightRange
+from ..conformal._quantiles import ScoredRows
+from ..conformal._rules import WeightRange
 
 
 class LabelledRows(Fitted):

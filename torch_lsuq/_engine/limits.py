@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..calibration import HistogramBinning
-from ..conformal.internal import RULES, Need
-from ..functional.internal import MOST_CLASSES_FOR_BOUNDS
-from ..shift.internal import MOST_CLASSES_FOR_DRAWS
+from ..conformal._rules import RULES, Need
+from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
+from ..shift._inference import MOST_CLASSES_FOR_DRAWS
 
 if TYPE_CHECKING:
     from .correction import Correction

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
-from .._data import LAYOUTS, Reading, by_class, check_class_names
-from .._parts import CUSTOM, newer_release_error
+from .._data.layouts import LAYOUTS
+from .._data.names import by_class, check_class_names
+from .._data.options import Reading
+from .._parts.choices import CUSTOM
+from .._parts.fitted import newer_release_error
 from .._utils.arrays import is_series
 from .._utils.checks import (
     IGNORE_INDEX,
@@ -17,9 +20,10 @@ from .._utils.checks import (
     check_levels,
 )
 from .._utils.messages import warn
-from ..calibration.internal import CALIBRATORS
-from ..conformal.internal import RULES, SCORES, Need, ScoreOption
-from ..shift.internal import ESTIMATORS, EstimatorOption
+from ..calibration._choice import CALIBRATORS
+from ..conformal._rules import RULES, Need
+from ..conformal._scores import SCORES, ScoreOption
+from ..shift._choice import ESTIMATORS, EstimatorOption
 
 _FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
 _HOOKS = ("batch_fn", "output_fn", "group_fn")
@@ -168,3 +172,26 @@ def options_from_saved(plain: dict[str, Any], overrides: dict[str, Any]) -> dict
             )
     options = {k: x for k, x in options.items() if x != ADDED_DEFAULTS.get(k, MISSING)}
     return options | overrides
+
+
+# Named choices of several options at once.
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {},
+    "sharp": {"score": "adapted", "estimator": "moments", "calibration": "scaling", "folds": 5},
+}
+
+_Init = TypeVar("_Init", bound=Callable[..., None])
+
+
+def with_preset(init: _Init) -> _Init:
+    """Fill in the preset's options, except those that the caller gave, even at their defaults."""
+
+    @wraps(init)
+    def filled(*args: Any, preset: str = "default", **options: Any) -> None:
+        check_choice("preset", preset, list(PRESETS))
+        init(*args, **PRESETS[preset] | options)
+
+    return cast(_Init, filled)

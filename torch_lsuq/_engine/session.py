@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import (
-    Ranks,
-    Reader,
-    Rows,
-    by_class,
-    empty_data_error,
-    fingerprint,
-    module_of,
-    run_pass,
-)
-from .._parts import Needs, Split, Summary, all_or_nothing, exported
+from .._data.distributed import Ranks
+from .._data.fingerprint import fingerprint
+from .._data.layouts import Rows
+from .._data.models import module_of
+from .._data.names import by_class
+from .._data.passes import empty_data_error, run_pass
+from .._data.reader import Reader
+from .._parts.fitted import all_or_nothing
+from .._parts.records import exported
+from .._parts.summary import Needs, Split, Summary
 from .._utils.checks import check_logits, require_usable
 from .._utils.messages import warn
 from .._utils.random import Draws, seed_or_drawn

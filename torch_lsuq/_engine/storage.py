@@ -14,9 +14,10 @@ from typing import IO, Any
 import torch
 from torch import nn
 
-from .._parts import CUSTOM, FORMAT_VERSION, check_format
+from .._parts.choices import CUSTOM
+from .._parts.fitted import FORMAT_VERSION, check_format
 from .._utils.messages import warn
-from ..shift.internal import Estimator
+from ..shift._base import Estimator
 from .correction import Correction
 from .options import Options, restored_options
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._cpu import CpuBatch, cpu_batch
-from .._stats import Columns, Picked, Reservoir, fit_scaling, top_and_margin
+from .._cpu.batch import CpuBatch, cpu_batch
+from .._stats.bins import top_and_margin
+from .._stats.sample import Columns, Picked, Reservoir
+from .._stats.scaling import fit_scaling
 from .._utils.random import Draws
 from .._utils.tensors import moved, off_mps, sorted_in_groups, widest_float
 

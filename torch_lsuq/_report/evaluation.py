@@ -6,17 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data import Rows, empty_data_error, run_pass
-from .._engine import Correction, Session, allows
-from .._stats import clopper_pearson, tallies
+from .._data.layouts import Rows
+from .._data.passes import empty_data_error, run_pass
+from .._engine.correction import Correction
+from .._engine.limits import allows
+from .._engine.session import Session
+from .._stats import tallies
+from .._stats.intervals import clopper_pearson
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import Draws
 from .._utils.tensors import cpu_by_default, moved, row_chunks
 from .diagnostics import diagnose
 from .forecast import class_mix
-from .neglect import remedy_for
 from .report import ALPHA_GRID, Report, Tallies
+from .verdicts import remedy_for
 
 _BINS = 15
 

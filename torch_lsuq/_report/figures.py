@@ -8,17 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._parts import exported
-from .._stats import (
-    Array,
-    BetaMixture,
-    Indices,
-    Mask,
-    Strata,
-    as_floats,
-    share_interval,
-)
-from ..shift.internal import PosteriorDraws
+from .._parts.records import exported
+from .._stats.intervals import Array, BetaMixture, Indices, Mask, Strata, as_floats, share_interval
+from ..shift._inference import PosteriorDraws
 
 # Draws never reach 0 or 1, though a share can. So a lower limit under 5% of the upper becomes 0.
 _NEAR = 1 / 20

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import Correction, require
-from .._parts import current, exported, versioned
-from .._stats import Kind
+from .._engine.correction import Correction
+from .._engine.limits import require
+from .._parts.records import current, exported, versioned
+from .._stats.guarantee import Kind
 from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
-from ..functional.internal import per_class_levels
-from ..shift.internal import PosteriorDraws
+from ..functional._thresholds import per_class_levels
+from ..shift._inference import PosteriorDraws
 from .classwise import shifted_classwise
 from .figures import Estimate, Figures, Record, mix_figure, shifted_figures
 from .guarantees import set_guarantee
 from .labelled import labelled_forecast
-from .neglect import FAR_BELOW, Neglect, remedy_for
 from .outcomes import Predict, source_record
 from .pages import (
     Block,
@@ -32,7 +32,7 @@ from .pages import (
     listed,
     with_interval,
 )
-from .verdicts import Footing, forecast_verdict, get_labels
+from .verdicts import FAR_BELOW, Footing, Neglect, forecast_verdict, get_labels, remedy_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,7 +126,7 @@ class Forecast(Mapping[str, Estimate]):
 
     def plot(self) -> "Figure":
         """The figures and their intervals on one sheet. Needs the ``plots`` extra."""
-        from ..plots.internal import forecast_sheet
+        from ..plots._forecast import forecast_sheet
 
         return forecast_sheet(self)
 

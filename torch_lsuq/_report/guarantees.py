@@ -4,15 +4,18 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._engine import Correction, require
-from .._stats import Guarantee, Kind, design_effect
+from .._engine.correction import Correction
+from .._engine.limits import require
+from .._stats.design import design_effect
+from .._stats.guarantee import Guarantee, Kind
 from .._utils.messages import quietly
 from .._utils.tensors import cpu_by_default, in_float64
 from ..calibration import HistogramBinning
 from ..conformal import ConformalPredictor
-from ..conformal.internal import Need
-from ..functional.internal import MOST_CLASSES_FOR_BOUNDS, certificate
-from ..shift.internal import MOST_CLASSES_FOR_DRAWS
+from ..conformal._rules import Need
+from ..functional._calibration_bounds import certificate
+from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
+from ..shift._inference import MOST_CLASSES_FOR_DRAWS
 
 _RESAMPLED = Guarantee.none("the source's loader repeated or reweighted its rows")
 _DELTA = 0.05

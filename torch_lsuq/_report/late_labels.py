@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import Correction
-from .._stats import Sample, as_floats
+from .._engine.correction import Correction
+from .._stats.intervals import as_floats
+from .._stats.sample import Sample
 from .classwise import sampled_classwise
 from .figures import Estimate, Record
 from .forecast import Forecast, assembled

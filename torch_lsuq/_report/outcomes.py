@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import Correction
-from .._stats import Sample, as_floats, ids_of, leave_one_out_bias, reservoir_size
+from .._engine.correction import Correction
+from .._stats.intervals import as_floats, ids_of
+from .._stats.sample import Sample, reservoir_size
+from .._stats.scaling import leave_one_out_bias
 from .._utils.random import Draws
 from .._utils.tensors import row_chunks
 from .figures import Outcomes, Record

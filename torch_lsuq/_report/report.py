@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._parts import current, exported, versioned
+from .._parts.records import current, exported, versioned
 from .._stats import tallies
 from .._utils.tensors import cpu_by_default
-from ..conformal.internal import RULES
-from .diagnostics import Diagnostics
+from ..conformal._rules import RULES
+from .diagnostics import Diagnostics, class_mix_table, findings, footing_of
 from .figures import Estimate
-from .findings import class_mix_table, findings, footing_of
-from .neglect import FAR_BELOW, Neglect
 from .pages import (
     Block,
     Facts,
@@ -27,7 +25,7 @@ from .pages import (
     by_class,
     with_interval,
 )
-from .verdicts import Measured, report_verdict
+from .verdicts import FAR_BELOW, Measured, Neglect, report_verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

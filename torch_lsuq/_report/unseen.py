@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._engine import Correction
-from .._stats import Sample
+from .._engine.correction import Correction
+from .._stats.sample import Sample
 from .._utils.tensors import row_chunks
 from ..calibration import HistogramBinning
+from .labelled import folds_of
 from .outcomes import left_out_of_scaling
-from .powered import folds_of
 
 
 def unseen_probs(correction: Correction) -> tuple[Tensor, Tensor, Tensor | None]:

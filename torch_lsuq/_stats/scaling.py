@@ -8,8 +8,14 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .._utils.softmax import log_probabilities, probabilities
-from .._utils.tensors import at_least_float32, in_float64, off_mps, row_chunks
+from .._utils.tensors import (
+    at_least_float32,
+    in_float64,
+    log_probabilities,
+    off_mps,
+    probabilities,
+    row_chunks,
+)
 from .sample import Sample
 from .solvers import Local, newton
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import Reading, Rows, Seen, flatten, with_labels
+from .._data.labels import with_labels
+from .._data.layouts import Rows, flatten
+from .._data.options import Reading, Seen
 from .._utils.arrays import as_tensor
 from .._utils.checks import IGNORE_INDEX, check_logits
 from .._utils.tensors import cpu_by_default, moved

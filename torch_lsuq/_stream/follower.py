@@ -6,20 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine import Correction, require
-from .._parts import UPGRADES
-from .._stats import Sample, intraclass_correlation
+from .._engine.correction import Correction
+from .._engine.limits import require
+from .._parts.fitted import UPGRADES
+from .._stats.design import intraclass_correlation
+from .._stats.sample import Sample
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import make_key, uniform_at
 from .._utils.tensors import cpu_by_default, in_float64, like
-from ..functional.internal import per_class_levels
+from ..functional._thresholds import per_class_levels
 from .alarm import Alarm
 from .control import MOST_SCORES, Control
 from .drift import WINDOW
 from .feedback import Feedback
 from .history import BLOCK, History, Moment, Trace
-from .positions import ROWS_AN_EXAMPLE, spread_sample
 from .recalibration import Recalibration
 from .running import Running
 from .thresholds import Thresholds
@@ -326,3 +327,25 @@ def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+# The few tokens or pixels of a batch that a stream learns from.
+
+
+ROWS_AN_EXAMPLE = 32  # more positions of one example would say little more about the next
+_KEY = make_key(0, "stream positions")
+
+
+def spread_sample(logits: Tensor, real: Tensor | None, size: int, drawn: int) -> Tensor:
+    """``size`` rows, one from each equal stretch of those that are ``real``. No host sync.
+
+    If the real rows are fewer, NaN fills the rest. ``drawn`` counts the rows sampled earlier.
+    """
+    slots = torch.arange(size, device=logits.device)
+    real = logits.new_ones(len(logits), dtype=torch.bool) if real is None else real
+    passed = real.to(logits.device).cumsum(dim=0)
+    span = passed[-1].clamp_min(size)
+    within = (uniform_at(_KEY, slots + drawn) * span).long().minimum(span - 1)
+    ranks = (slots * span + within) // size
+    rows = torch.searchsorted(passed[:-1], ranks, right=True)
+    return logits.index_select(0, rows).masked_fill((ranks >= passed[-1])[:, None], torch.nan)

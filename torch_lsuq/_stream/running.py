@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._parts import Fitted
+from .._parts.fitted import Fitted
 from .._utils.torch_internals import own_buffers
 
 

@@ -1,14 +1,19 @@
 """A stream's record, which files and pickles hold. It never has the network."""
 
+import copy
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._engine import Correction, FilePath, pickled, read_record, unpickled, write_atomically
-from .._parts import FORMAT_VERSION, check_format
+from .._engine.correction import Correction
+from .._engine.storage import FilePath, pickled, read_record, unpickled, write_atomically
+from .._parts.fitted import FORMAT_VERSION, check_format
+from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default
+from .._utils.torch_internals import tree_leaves
 from .follower import Follower
 
 _KIND = "torch_lsuq stream"
@@ -65,3 +70,50 @@ def _same_source(one: Correction, other: Correction) -> bool:
     first, second = (x.logits.cpu().softmax(dim=1).sort(dim=0).values for x in (ours, theirs))
     same_labels = one.source.class_rows.cpu().equal(other.source.class_rows.cpu())
     return same_labels and torch.allclose(first.float(), second.float(), atol=1e-3)
+
+
+# Loading a stream's state without changing the network that it shares.
+
+
+def network_for(model: Any, state_dict: Mapping[str, Any], prefix: str) -> Any:
+    """The network to load the state under ``prefix`` into: a copy, if that would change it."""
+    if not isinstance(model, nn.Module):
+        return model
+    own = model.state_dict()
+    stored = {key: state_dict[prefix + key] for key in own if prefix + key in state_dict}
+    if all(_same(own[key], value) for key, value in stored.items()):
+        return model
+    for key, value in stored.items():
+        mine = own[key]
+        if isinstance(mine, Tensor) and _has_values(mine) and mine.shape != value.shape:
+            raise RuntimeError(
+                f"The state dict does not fit: {prefix}{key} is of another shape. Load a stream's "
+                "state dict, into a stream with the same model."
+            )
+    warn(
+        "The stream's state holds other weights than the network that it shares. That network is "
+        "left as it is, and the stream now runs its own copy, with the stored weights and their "
+        "calibration. After retraining, start a new stream with uq.stream(); after a restart, load "
+        "the network's weights first."
+    )
+    return copy.deepcopy(model)
+
+
+def _has_values(tensor: Tensor) -> bool:
+    return not (nn.parameter.is_lazy(tensor) or tensor.is_meta)
+
+
+def _same(own: Any, stored: Any) -> bool:
+    """Quantized layers and extra state nest their tensors. Only tensors count as weights."""
+    first, second = ([x for x in tree_leaves(y) if isinstance(x, Tensor)] for y in (own, stored))
+    return len(first) == len(second) and all(map(_same_tensor, first, second))
+
+
+def _same_tensor(own: Tensor, stored: Tensor) -> bool:
+    if not _has_values(own) or own.shape != stored.shape:
+        return False
+    plain = (
+        x.dequantize() if x.is_quantized or type(x) is not Tensor else x for x in (own, stored)
+    )
+    own, stored = (x.to_dense() for x in plain)
+    return bool(own.isclose(stored.to(own), 0, 0, equal_nan=True).all())

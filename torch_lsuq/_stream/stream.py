@@ -6,18 +6,31 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._data import Parts, Ranks, Reader, Rows, StreamGuards, names_in, with_mask
-from .._engine import Correction, FilePath, Prediction
-from .._parts import all_or_nothing, exported, pickled_module, unpickled_module
-from .._report import Forecast
-from .._utils.checks import check_logits
-from .._utils.tensors import as_tensor
+from .._data.batches import Parts
+from .._data.distributed import Ranks
+from .._data.guards import StreamGuards
+from .._data.layouts import Rows
+from .._data.masks import with_mask
+from .._data.names import names_in
+from .._data.reader import Reader
+from .._engine.correction import Correction
+from .._engine.session import Prediction
+from .._engine.storage import FilePath
+from .._parts.fitted import all_or_nothing
+from .._parts.records import exported, pickled_module, unpickled_module
+from .._parts.summary import Needs, Summary
+from .._report.forecast import Forecast, footing_for, forecast_for
+from .._report.late_labels import forecast_from_late_labels
+from .._report.verdicts import Footing
+from .._stats.sample import Sample
+from .._utils.checks import check_level, check_logits, usable_rows
+from .._utils.tensors import as_tensor, cpu_by_default
 from .._utils.torch_internals import is_exporting, shallow_module
+from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
+from ..shift._source import SourceModel
 from .feedback import read_feedback
 from .follower import Follower
-from .network import network_for
-from .present import forecast_present
-from .storage import pickled_follower, resumed, save, unpickled_follower
+from .storage import network_for, pickled_follower, resumed, save, unpickled_follower
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,7 +152,7 @@ class LabelShiftStream(nn.Module):
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The mix over time, the alarm, and the labels' coverage. Needs the ``plots`` extra."""
-        from ..plots.internal import mix_over_time
+        from ..plots._stream import mix_over_time
 
         correction = self._follower.correction
         alpha = correction.options.alpha
@@ -230,3 +243,60 @@ class LabelShiftStream(nn.Module):
         follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
         # A copy, as it may wait for labels while the caller reuses its buffer.
         return Prediction(*map(rows.restore, (sets, probs, rows.logits.clone())))
+
+
+# A stream's forecast.
+
+
+# Fewer labels say next to nothing, and older ones are not about the present.
+_FEWEST_LABELS, _OLDEST_LABELS = 20, 2000  # the second in rows seen since
+
+
+@cpu_by_default
+def forecast_present(follower: Follower, level: float) -> Forecast:
+    """Forecast what the stream would do to its next batch. It changes nothing."""
+    level, correction = check_level("level", level), follower.correction
+    if follower.control.window >= _FEWEST_LABELS and follower.label_age <= _OLDEST_LABELS:
+        return _from_labels(follower, level)
+    if follower.started:
+        mean, draws = follower.target_prior, _recent_mixes(follower, correction.source)
+        basis, drifted = "the stream's latest rows", float((draws.drifts > 0).float().mean())
+        footing = Footing.of_outputs(bool(follower.alarm.ringing), drifted)
+    else:
+        mean, draws = correction.posterior.mean, correction.posterior.draws(correction.source)
+        basis, footing = "the mix that the stream starts from", footing_for(correction)
+    basis = f"for {basis}, under label shift"
+    return forecast_for(
+        correction, mean, draws, follower, level, basis=basis, footing=footing, streaming=True
+    )
+
+
+def _from_labels(follower: Follower, level: float) -> Forecast:
+    logits, foretold, labels = follower.history.last_labelled(follower.control.window)
+    basis, mix = f"from the stream's latest {len(labels):,} labels", follower.target_prior
+    footing = Footing.SUSPECT_LABELS if follower.has_doubted_labels else Footing.LABELS
+    return forecast_from_late_labels(
+        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis, footing
+    )
+
+
+def _recent_mixes(follower: Follower, source: SourceModel) -> PosteriorDraws:
+    """Draws of the mix behind the latest rows.
+
+    The tracker's own mixes would leave out the errors of the source and of the scaling.
+    """
+    recent = follower.history.last()
+    recent = recent[usable_rows(recent)[:, 0]]
+    if not len(recent):
+        raise RuntimeError(
+            "The stream's latest rows were all padding or NaN. Give it usable rows, then forecast."
+        )
+    # The tracker trades lag against noise, but an interval allows for the noise alone.
+    recent = recent[-max(1, follower.tracker.memory // 2) :]
+    # The stream is given no ids, so neighbours stand for the groups that the source had.
+    groups = torch.arange(len(recent), device=recent.device) // round(follower.group_rows)
+    grouped = {} if follower.group_rows == 1 else {"groups": groups}
+    found = infer(source, Summary.of(Needs(sample=True), recent, **grouped), None)
+    if found.draws is None:
+        raise ValueError(f"A stream's forecast takes at most {MOST_CLASSES_FOR_DRAWS:,} classes.")
+    return found.draws

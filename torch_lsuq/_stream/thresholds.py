@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._stats import companion_share, companion_share_by_class
+from .._stats.design import companion_share, companion_share_by_class
 from .._utils.tensors import in_float64, sorted_with_order
 from ..conformal import ConformalPredictor
 from .running import Running

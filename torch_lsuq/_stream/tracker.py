@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._stats import fit_scaling
+from .._stats.scaling import fit_scaling
 from .drift import WINDOW, Drift
 from .running import Running
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._cpu import BinLookup, cpu_batch
-from .._parts import Needs, Summary
-from .._stats import Sample, bins_per_group, top_and_margin
-from .._utils.softmax import probabilities
-from .._utils.tensors import in_float64, like
+from .._cpu.batch import BinLookup, cpu_batch
+from .._parts.summary import Needs, Summary
+from .._stats.bins import bins_per_group, top_and_margin
+from .._stats.sample import Sample
+from .._utils.tensors import in_float64, like, probabilities
 from ._histogram import HistogramBinning
 
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._parts import Needs, Summary
-from .._stats import Guarantee, count_pairs, top_and_margin, uniform_mass_edges
+from .._parts.summary import Needs, Summary
+from .._stats.bins import count_pairs, top_and_margin, uniform_mass_edges
+from .._stats.guarantee import Guarantee
 from .._utils.checks import check_choice
 from .._utils.tensors import off_mps, row_chunks
-from ..functional.internal import log_odds_against
+from ..functional._scores import log_odds_against
 from ._histogram import Binning
 
 

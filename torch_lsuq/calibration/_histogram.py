@@ -5,12 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cpu import BinLookup
-from .._parts import MOST_CLASSES_FOR_MATRICES, Summary
-from .._stats import (
-    Guarantee,
-    Kind,
-    Sample,
+from .._cpu.batch import BinLookup
+from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
+from .._stats.bins import (
     assign_bins,
     bins_per_group,
     coordinates,
@@ -18,6 +15,8 @@ from .._stats import (
     edges_of_sorted,
     top_and_margin,
 )
+from .._stats.guarantee import Guarantee, Kind
+from .._stats.sample import Sample
 from .._utils.checks import check_count
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64, off_mps, sorted_in_groups, sums_by_index

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._cpu import CpuBatch
-from .._parts import Needs, Summary
-from .._utils.softmax import contiguous, log_probabilities, probabilities
+from .._cpu.batch import CpuBatch
+from .._parts.summary import Needs, Summary
+from .._utils.tensors import contiguous, log_probabilities, probabilities
 from ._base import Calibrator
 
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._data import Ranks, in_lockstep
-from .._report import Report
+from .._data.distributed import Ranks, in_lockstep
+from .._report.report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ
-from ..conformal.internal import ScoreOption
-from ..shift.internal import EstimatorOption
+from ..conformal._scores import ScoreOption
+from ..shift._choice import EstimatorOption
 from . import _internals, _outputs, _running, _seam
 from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
 from ._handoff import Handoff

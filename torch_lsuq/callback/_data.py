@@ -13,7 +13,9 @@ from torch.utils.data import (
     Subset,
 )
 
-from .._data import Reader, as_batches, batched, digest
+from .._data.batches import as_batches, batched
+from .._data.reader import Reader
+from .._data.shards import digest
 from .._utils.messages import warn
 from .._utils.torch_internals import tree_leaves, with_own_iterator
 from ._internals import is_placeholder

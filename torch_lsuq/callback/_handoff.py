@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 
-from .._engine import write_atomically
+from .._engine.storage import write_atomically
 
 
 class Handoff:

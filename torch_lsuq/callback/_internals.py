@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
-from .._data import patched
+from .._data.models import patched
 
 
 def module_attached_by(name: str, value: Any) -> LightningModule | None:

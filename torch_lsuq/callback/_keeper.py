@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from .._data import Ranks, digest_of, fingerprint, same_weights, warn_of_moved_names
-from .._engine import only_target
+from .._data.distributed import Ranks
+from .._data.fingerprint import digest_of, fingerprint, same_weights
+from .._data.names import warn_of_moved_names
+from .._engine.session import only_target
 from .._utils.messages import warn
 from .._wrapper import LabelShiftUQ
 from . import _internals, _running, _seam, _sites

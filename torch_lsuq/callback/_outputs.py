@@ -13,9 +13,11 @@ import fsspec
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from .._data import Ranks, same_weights
-from .._engine import write_atomically
-from .._report import OVERALL, Forecast, Report
+from .._data.distributed import Ranks
+from .._data.fingerprint import same_weights
+from .._engine.storage import write_atomically
+from .._report.forecast import OVERALL, Forecast
+from .._report.report import Report
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
@@ -192,7 +194,7 @@ def _picture(report: Report | Forecast, caption: str) -> bytes | None:
     from matplotlib.figure import Figure
 
     from ..plots import sheet
-    from ..plots.internal import forecast_sheet
+    from ..plots._forecast import forecast_sheet
 
     png = io.BytesIO()
     draw: Any = sheet if isinstance(report, Report) else forecast_sheet

@@ -4,7 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .._decisions import BY_CLASS, Policy, checked_aim, named_classes
+from .._decisions.aims import checked_aim
+from .._decisions.figures import BY_CLASS
+from .._decisions.policy import Policy, named_classes
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from .._data import is_sharded
+from .._data.distributed import is_sharded
 from .._utils.messages import warn
 from .._utils.torch_internals import CALL_SLOT, is_compiled, tree_leaves
 from ._running import can_copy, copied, in_own_pass

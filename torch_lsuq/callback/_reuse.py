@@ -6,7 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._data import Reader, Rows, module_of
+from .._data.layouts import Rows
+from .._data.models import module_of
+from .._data.reader import Reader
 from ._running import copied
 
 _ROUNDING = 0.01  # relative; bfloat16 rounds by up to 0.004

@@ -14,7 +14,9 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from .._data import Ranks, Reader, check_sharding, evaluation_mode, sharding_error
+from .._data.distributed import Ranks, check_sharding, sharding_error
+from .._data.models import evaluation_mode
+from .._data.reader import Reader
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map

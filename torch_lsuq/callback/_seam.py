@@ -9,19 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data import Ranks, Reader, Rows
-from .._engine import (
-    ADDED_DEFAULTS,
-    Prediction,
-    Session,
-    check_payload,
-    fit_options,
-    payload_of,
-    predict_rows,
-    require,
-)
-from .._parts import all_or_nothing
-from .._report import Evaluation
+from .._data.distributed import Ranks
+from .._data.layouts import Rows
+from .._data.reader import Reader
+from .._engine.limits import require
+from .._engine.options import ADDED_DEFAULTS, fit_options
+from .._engine.session import Prediction, Session, predict_rows
+from .._engine.storage import check_payload, payload_of
+from .._parts.fitted import all_or_nothing
+from .._report.evaluation import Evaluation
 from .._wrapper import LabelShiftUQ, session_of
 
 check_record = check_payload

@@ -7,18 +7,14 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from .._data import (
-    LabelFit,
-    MissingLabelsError,
-    Ranks,
-    Reader,
-    Rows,
-    RowsThatCount,
-    unfairness,
-    warn_of_resampling,
-)
-from .._decisions import Policy, evaluation_of
-from .._report import Report
+from .._data.counting import RowsThatCount
+from .._data.distributed import Ranks
+from .._data.label_fit import LabelFit
+from .._data.layouts import Rows
+from .._data.reader import MissingLabelsError, Reader
+from .._data.samplers import unfairness, warn_of_resampling
+from .._decisions.policy import Policy, evaluation_of
+from .._report.report import Report
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
 from . import _internals, _reuse, _seam

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats import (
+from .._stats.intervals import (
     WHOLE,
     Array,
     Indices,
@@ -23,7 +23,7 @@ from .._stats import (
     ids_of,
     one_stratum,
 )
-from ..shift.internal import PosteriorDraws
+from ..shift._inference import PosteriorDraws
 
 _MOST_MIXES = 500  # draws of the class mix that confidence allows for
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cpu import CpuBatch
-from .._parts import all_or_nothing
+from .._cpu.batch import CpuBatch
+from .._parts.fitted import all_or_nothing
 from .._utils.checks import (
     IGNORE_INDEX,
     PerClass,
@@ -26,10 +26,9 @@ from .._utils.checks import (
 )
 from .._utils.messages import name_classes
 from .._utils.random import Draws, Process, make_key, rotated_by_row, uniform_at, uniform_on_cpu
-from .._utils.softmax import contiguous
-from .._utils.tensors import in_float64, like, may_branch_on_values, moved
+from .._utils.tensors import contiguous, in_float64, like, may_branch_on_values, moved
 from .._utils.torch_internals import is_exporting, own_buffers
-from ..functional.internal import per_class_levels
+from ..functional._thresholds import per_class_levels
 from ._quantiles import Quantiles
 from ._rules import RULES, Need, WeightRange
 from ._scorer import Scorer, Shortcut

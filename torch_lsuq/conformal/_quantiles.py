@@ -5,18 +5,16 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._parts import Deriving, all_or_nothing
-from .._stats import design_effect
+from .._parts.fitted import Deriving, all_or_nothing
+from .._stats.design import design_effect
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import row_chunks, sorted_with_order
 from .._utils.torch_internals import own_buffers
-from ..functional.internal import per_class_levels, scores_at, weighted_ranks
-from ..shift.internal import PosteriorDraws
-from ._counts import candidate_scores, count_weights, without_own_count
-from ._on_target import rule_on_target
-from ._rules import RULES, STRATIFIED, Rule, Stratified, WeightRange
+from ..functional._thresholds import per_class_levels, scores_at, weighted_ranks
+from ..shift._inference import PosteriorDraws
+from ._on_target import candidate_scores, count_weights, rule_on_target, without_own_count
+from ._rules import RULES, STRATIFIED, Rule, Shortage, Stratified, WeightRange
 from ._scorer import Scorer
-from ._shortage import Shortage
 
 _Self = TypeVar("_Self", bound="Quantiles")
 

@@ -8,18 +8,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._stats import AT_THE_SOURCE, Guarantee, Kind, companion_share, companion_share_by_class
+from .._stats.design import companion_share, companion_share_by_class
+from .._stats.guarantee import AT_THE_SOURCE, Guarantee, Kind
 from .._utils.messages import method_without_weights
 from .._utils.tensors import in_float64
-from ..functional.internal import (
+from ..functional._thresholds import (
     label_conditional_p_values,
     label_conditional_ranks,
     robust_ranks,
     weighted_p_values,
     weighted_ranks,
 )
-from ..shift.internal import Origin, PosteriorDraws
-from ._pac import class_ranks, mix_ranks, range_ranks
+from ..shift._inference import PosteriorDraws
+from ..shift._origins import Origin
+from ._pac import class_ranks, mix_ranks, range_ranks, rows_for_confidence
 
 _HALVES = "(LabelShiftUQ calibrates on half of its source, unless given estimation data.)"
 
@@ -278,3 +280,37 @@ STRATIFIED = Stratified()  # what "weighted" becomes for a mix, rather than weig
 def rows_needed(alpha: float, weight_ratio: float = 1.0) -> int:
     """The fewest rows that give a finite threshold to a class of this relative weight."""
     return max(1, math.ceil(min(weight_ratio * (1 - alpha) / alpha, 1e18) - 1e-9))
+
+
+# Explains why a label is in every set, and how many rows would help.
+
+
+class Shortage(NamedTuple):
+    """``classes`` marks those whose threshold is infinite; ``alpha`` is the least of theirs."""
+
+    classes: Tensor
+    alpha: float
+    confidence: float | None
+
+    @property
+    def fewest_rows(self) -> int:
+        """How many independent rows of equal weight would give them a finite threshold."""
+        sure = 0 if self.confidence is None else rows_for_confidence(self.alpha, self.confidence)
+        return max(sure, rows_needed(self.alpha))
+
+    def cause(self, rule: Rule, labels: Tensor, groups: Tensor | None, weights: WeightRange) -> str:
+        whose = "of its own" if rule.per_class else "times its share of the target"
+        if groups is not None:
+            each = f" for a class, {whose}" if rule.per_class or self.confidence else ""
+            return (
+                f"the calibration rows come from {len(groups.unique()):,} groups, and a group "
+                f"counts as one row. At least {self.fewest_rows} groups of equal size and weight "
+                f"are needed{each}, and more if they differ."
+            )
+        if self.confidence is not None:
+            return (
+                f"too few calibration rows for confidence={self.confidence:g}. A class needs at "
+                f"least {self.fewest_rows} rows {whose}. Add rows, or pass folds."
+            )
+        on_cpu = WeightRange(weights.lower.cpu().double(), weights.upper.cpu().double())
+        return rule.shortage(labels.cpu(), on_cpu, self.classes, self.alpha)

@@ -6,11 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._cpu import CpuBatch, MassSets, OddsSets, opaque_sets_on_cpu
+from .._cpu.batch import CpuBatch
+from .._cpu.sets import MassSets, OddsSets, opaque_sets_on_cpu
 from .._utils.checks import check_choice, usable_rows
 from .._utils.random import permutations_from
 from .._utils.tensors import at_most, compiling_for_cpu, row_chunks
-from ..functional.internal import lower_mass_of
+from ..functional._scores import lower_mass_of
 from ._scores import APS, LAC, LEAST_MASS, SCORES, ScoreOption
 
 Shortcut = Callable[[CpuBatch, Tensor], Tensor]

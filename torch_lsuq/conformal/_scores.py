@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts import Choices
+from .._parts.choices import Choices
 from .._utils.checks import check_count, check_strength
-from .._utils.softmax import probabilities
-from .._utils.tensors import widest_float
-from ..functional.internal import log_odds_against, lower_mass, lower_mass_at, ranks
+from .._utils.tensors import probabilities, widest_float
+from ..functional._scores import log_odds_against, lower_mass, lower_mass_at, ranks
 
 ScoreFunction = Callable[[Tensor, Tensor], Tensor]
 

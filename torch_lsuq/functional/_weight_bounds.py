@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats import clopper_pearson
+from .._stats.intervals import clopper_pearson
 from .._utils.checks import check_level
 from .._utils.messages import method_without_weights, name_classes, warn
 from .._utils.tensors import as_tensor, moved

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._stats import Local, matrix_condition, newton, nonnegative_solve
+from .._stats.solvers import Local, matrix_condition, newton, nonnegative_solve
 from .._utils.checks import (
     PerClass,
     check_count,

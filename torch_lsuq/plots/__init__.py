@@ -6,7 +6,6 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib: install torch_lsuq's 'plots' extra.") from error
 
 from ._classes import class_coverage, class_mix
-from ._curves import coverage_by_alpha, reliability, set_sizes
-from ._sheet import sheet
+from ._curves import coverage_by_alpha, reliability, set_sizes, sheet
 
 __all__ = ["class_coverage", "class_mix", "coverage_by_alpha", "reliability", "set_sizes", "sheet"]

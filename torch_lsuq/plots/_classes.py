@@ -7,8 +7,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._report import Report, details, shortened
-from .._stats import share
+from .._report.pages import shortened
+from .._report.report import Report, details
+from .._stats.tallies import share
 from .._utils.tensors import cpu_by_default
 from ._style import COLOURS, PROMISE, WIDTHS, draw_shares, finish, start
 

@@ -8,10 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._report import ALPHA_GRID, Report, details, shortened
-from .._stats import mean_confidence
+from .._report.pages import as_text, shortened
+from .._report.report import ALPHA_GRID, Report, details
+from .._stats.tallies import mean_confidence
 from .._utils.tensors import cpu_by_default
-from ._style import COLOURS, MARKERS, PROMISE, WIDTHS, draw_shares, finish, start
+from ._classes import class_coverage, class_mix
+from ._style import (
+    COLOURS,
+    MARKERS,
+    PROMISE,
+    WIDTHS,
+    blank_sheet,
+    checked,
+    draw_shares,
+    finish,
+    start,
+    write_text,
+)
 
 _MOST_BARS = 25
 
@@ -79,3 +92,17 @@ def coverage_by_alpha(report: Report, ax: Axes | None = None) -> Figure:
         ax.plot(ALPHA_GRID, coverage, color=COLOURS[side], label=side, **look)
     ax.set(xlabel="alpha", ylabel="coverage over all rows")
     return finish(ax)
+
+
+# All the plots on one page.
+
+
+@cpu_by_default
+def sheet(report: Report, figure: Figure | None = None) -> Figure:
+    """The five plots and the report's figures, on a new figure or on an empty one of yours."""
+    figure, (*panels, summary) = blank_sheet(figure, checked(report).verdict)
+    plots = (class_coverage, coverage_by_alpha, set_sizes, reliability, class_mix)
+    for plot, ax in zip(plots, panels, strict=True):
+        plot(report, ax)
+    write_text(summary, as_text(details(report).summary, 64), 8, family="monospace")
+    return figure

@@ -8,7 +8,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report import OVERALL, Estimate, Forecast, with_interval, wrapped
+from .._report.figures import Estimate
+from .._report.forecast import OVERALL, Forecast
+from .._report.pages import with_interval, wrapped
 from .._utils.tensors import cpu_by_default
 from ._classes import MOST_NAMED, name_ticks
 from ._style import COLOURS, PROMISE, blank_sheet, finish, write_text

@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._decisions import Evidence, estimate
-from .._report import Estimate
-from .._stats import Array, Mask
+from .._decisions.evidence import Evidence
+from .._decisions.figures import estimate
+from .._report.figures import Estimate
+from .._stats.intervals import Array, Mask
 from ._style import PROMISE
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#999933")  # Okabe and Ito's

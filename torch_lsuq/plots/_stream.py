@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from .._stream import Trace
+from .._stream.history import Trace
 from .._utils.tensors import cpu_by_default
 from ._style import PROMISE
 

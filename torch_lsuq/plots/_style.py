@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._report import Report, wrapped
-from .._stats import clopper_pearson
+from .._report.pages import wrapped
+from .._report.report import Report
+from .._stats.intervals import clopper_pearson
 
 # Okabe and Ito's blue and vermilion stay distinct for colour-blind readers.
 COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}

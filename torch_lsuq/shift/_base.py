@@ -5,11 +5,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._parts import Fitted, Needs, Summary, all_or_nothing
+from .._parts.fitted import Fitted, all_or_nothing
+from .._parts.summary import Needs, Summary
 from .._utils.checks import check_fit_data, check_logits, check_weights, require_usable
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
-from ..functional.internal import normalized
+from ..functional._weights import normalized
 from ._inference import Proposal
 
 _Self = TypeVar("_Self", bound="Estimator")

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._stats import Sample, clopper_pearson
+from .._stats.intervals import clopper_pearson
+from .._stats.sample import Sample
 from .._utils.messages import warn
-from ..functional.internal import Table, require_boundable, solve_weight_bounds
-from ._marks import count_marks
+from ..functional._weight_bounds import Table, require_boundable, solve_weight_bounds
 from ._source import SourceModel
 
 
@@ -37,3 +37,51 @@ def bounds_from_outputs(
     if problem:
         warn(problem)
     return lower, upper
+
+
+# Events that tell a class from the rest even where it is never the top label.
+#
+# A row is marked for a class if that class's log-odds pass a cut.
+
+
+def count_marks(source: Sample, target: Tensor) -> Table:
+    """Choose the cuts on a third of the source's groups, and count the others and ``target``."""
+    assert source.labels is not None
+    odds, labels = _log_odds(source.logits), source.labels
+    units = torch.arange(len(odds), device="cpu") if source.groups is None else source.groups
+    ids, units = units.unique(return_inverse=True)
+    draws = torch.rand(len(ids), generator=torch.Generator().manual_seed(0), device="cpu")
+    chooses = (draws < 1 / 3)[units]
+    cuts, size = _best_cuts(odds[chooses], labels[chooses]), odds.shape[1]
+    marked, labels = (odds[~chooses] > cuts).long(), labels[~chooses]
+    return Table(
+        marked.new_zeros(size, size).index_add_(0, labels, marked).T,
+        (_log_odds(target) > cuts).sum(dim=0),
+        labels.bincount(minlength=size),
+        labels.new_tensor(len(target)),
+    )
+
+
+def _log_odds(logits: Tensor) -> Tensor:
+    """Finite, and rounded so that rounding elsewhere does not part equal rows."""
+    log_probs = logits.double().log_softmax(dim=1)
+    top = log_probs.argmax(dim=1, keepdim=True)
+    rest = log_probs.scatter(1, top, -torch.inf).logsumexp(dim=1, keepdim=True)
+    odds = log_probs - (-log_probs.exp()).log1p().scatter_(1, top, rest)
+    return odds.clamp(-1e9, 1e9).round(decimals=3)
+
+
+def _best_cuts(odds: Tensor, labels: Tensor) -> Tensor:
+    """For each class the cut, midway between two values, whose mark best correlates with it."""
+    rows, size = odds.shape
+    if rows < 2:
+        return odds.new_zeros(size)
+    values, order = odds.T.contiguous().sort(dim=1, descending=True)
+    hits = (labels[order] == torch.arange(size, device=odds.device)[:, None]).cumsum(dim=1)
+    above = torch.arange(1, rows).to(odds)
+    # The added rows keep a handful of lucky ones from choosing a mark that hardly any row has.
+    merit = (hits[:, :-1] - hits[:, -1:] * above / rows).abs() / (
+        above * (1 - above / rows) + 5
+    ).sqrt()
+    best = merit.where(values[:, :-1] > values[:, 1:], -1).argmax(dim=1, keepdim=True)
+    return (values.gather(1, best) + values.gather(1, best + 1))[:, 0] / 2

@@ -7,7 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._parts import Choices, Needs, Summary
+from .._parts.choices import Choices
+from .._parts.summary import Needs, Summary
 from .._utils.checks import check_weights
 from ._base import Estimator
 from ._confusion import BBSE, RLLS

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts import MOST_CLASSES_FOR_MATRICES, Needs, Summary
+from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
 from .._utils.checks import check_choice, check_strength
 from .._utils.messages import method_without_weights, warn
 from .._utils.tensors import in_float64
 from ..functional import bbse_weights, rlls_weights
-from ..functional.internal import confusion_condition
+from ..functional._weights import confusion_condition
 from ._base import Estimator
 
 _ILL_CONDITIONED = 50.0

@@ -9,7 +9,7 @@ corrections follow, each where it is made.
 import torch
 from torch import Tensor
 
-from .._stats import intraclass_correlation
+from .._stats.design import intraclass_correlation
 from .._utils.tensors import row_chunks
 
 # Under label shift either sample can estimate either mean's variance. Its own rows alone (as in

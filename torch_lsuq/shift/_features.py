@@ -8,9 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._stats import Sample
-from .._utils.softmax import probabilities
-from .._utils.tensors import sorted_with_order
+from .._stats.sample import Sample
+from .._utils.tensors import probabilities, sorted_with_order
 from ._likelihood import reweighted
 
 # Logits this many typical gaps below the top are masks or exact zeros, not evidence.

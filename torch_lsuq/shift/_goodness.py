@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats import Array, cholesky_root, gram
+from .._stats.intervals import Array
+from .._stats.solvers import cholesky_root, gram
 from . import _constants as constants
 from ._contrast import Contrast, Groups
 from ._features import Features, pooled_columns, rebalanced

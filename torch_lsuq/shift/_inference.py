@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._parts import Summary
-from .._stats import Sample, design_effect
+from .._parts.summary import Summary
+from .._stats.design import design_effect
+from .._stats.sample import Sample
 from . import _constants as constants
 from ._features import Features, features_of, features_of_cells
 from ._goodness import GoodnessOfFit, drift_grid, goodness_of_fit

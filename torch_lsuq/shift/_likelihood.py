@@ -11,7 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._stats import Sample, cholesky_root, design_effect, gram
+from .._stats.design import design_effect
+from .._stats.sample import Sample
+from .._stats.solvers import cholesky_root, gram
 from .._utils.tensors import row_chunks
 from . import _constants as constants
 

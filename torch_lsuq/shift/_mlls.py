@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._parts import Needs, Summary
+from .._parts.summary import Needs, Summary
 from .._utils.checks import check_strength
 from .._utils.messages import warn
 from .._utils.tensors import in_float64

@@ -1,6 +1,6 @@
 """The estimator that leaves the mix to the posterior."""
 
-from .._parts import Summary
+from .._parts.summary import Summary
 from ._base import Estimator
 
 

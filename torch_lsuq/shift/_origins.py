@@ -7,18 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats import (
-    AT_THE_SOURCE,
-    UNDER_LABEL_SHIFT,
-    Array,
-    Guarantee,
-    Kind,
-    as_floats,
-    clopper_pearson,
-    design_effect,
-    dirichlet_draws,
-    draw_count,
-)
+from .._stats.design import design_effect
+from .._stats.guarantee import AT_THE_SOURCE, UNDER_LABEL_SHIFT, Guarantee, Kind
+from .._stats.intervals import Array, as_floats, clopper_pearson, dirichlet_draws, draw_count
 from .._utils.checks import check_per_class, check_range, check_weights
 from ._bounds import bounds_from_outputs, bounds_from_shares
 from ._inference import PosteriorDraws

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts import Fitted, Needs, Summary
-from .._stats import Sample, design_effect
+from .._parts.fitted import Fitted
+from .._parts.summary import Needs, Summary
+from .._stats.design import design_effect
+from .._stats.sample import Sample
 from .._utils.tensors import cpu_by_default, in_float64
 from . import _constants as constants
 from ._goodness import GoodnessOfFit

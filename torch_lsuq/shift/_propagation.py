@@ -9,7 +9,7 @@ grid, and the site is moved until they agree in mean and variance. There is no c
 import torch
 from torch import Tensor
 
-from .._stats import cholesky_root
+from .._stats.solvers import cholesky_root
 from . import _constants as constants
 from ._likelihood import Likelihood
 

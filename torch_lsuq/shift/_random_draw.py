@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats import Sample, design_effect
-from ..functional.internal import log_odds_against
+from .._stats.design import design_effect
+from .._stats.sample import Sample
+from ..functional._scores import log_odds_against
 
 _LEVEL = 0.01  # a bound on false warnings; as the counts are whole, they are rarer
 _AMPLE_ROWS = 20_000  # more of the target add no power, and slow the exact tails

@@ -5,24 +5,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._parts import Deriving, Split, Summary
-from .._stats import (
-    Sample,
-    Scaling,
-    apply_scaling,
-    assign_bins,
-    bins_per_group,
-    class_design_effects,
-    count_pairs,
-    edges_of_sorted,
-    fit_scaling,
-    pooled,
-    reservoir_size,
-)
+from .._parts.fitted import Deriving
+from .._parts.summary import Split, Summary
+from .._stats.bins import assign_bins, bins_per_group, count_pairs, edges_of_sorted
+from .._stats.design import class_design_effects
+from .._stats.sample import Sample, pooled, reservoir_size
+from .._stats.scaling import Scaling, apply_scaling, fit_scaling
 from .._utils.messages import method_without_weights, quietly, warn
-from .._utils.softmax import probabilities
-from .._utils.tensors import in_float64, row_chunks
-from ..functional.internal import confusion_condition
+from .._utils.tensors import in_float64, probabilities, row_chunks
+from ..functional._weights import confusion_condition
 
 _MOST_CLASSES_FOR_CONDITION, _MOST_CLASSES_TO_WARN = 1500, 300  # it takes K**3 steps
 _ILL_CONDITIONED = 1000.0  # higher than for BBSE, as the posterior allows for its noise
