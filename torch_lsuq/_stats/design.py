@@ -7,7 +7,40 @@ The *design effect* is the variance of a mean over that of as many independent r
 import torch
 from torch import Tensor
 
-from .._utils.tensors import in_float64, sums_by_index
+from .._utils.tensors import in_float64, off_mps, sums_by_index
+
+
+class Clusters:
+    """The independent groups of some rows, for the cluster-robust variance of a mean.
+
+    A mean errs by ``sum_i s_i r_i``, where row ``i`` has the share ``s_i`` of the mean's weight and
+    the residual ``r_i``. Groups are independent, so the variance is estimated by
+    ``sum_g (sum_{i in g} s_i r_i)**2 / (1 - h_g)``: the sandwich of Liang and Zeger (1986). A group
+    of leverage ``h_g = sum_{i in g} s_i`` draws the mean toward itself, and the divisor undoes
+    that (Bell and McCaffrey, 2002).
+
+    Attributes:
+        ids: ``(G,)`` the groups' ids, ascending.
+        index: ``(n,)`` each row's place among them.
+        sizes: ``(G,)`` the rows of each. All are on the device of ``groups``, unless that is MPS.
+    """
+
+    def __init__(self, groups: Tensor) -> None:
+        found = off_mps(groups).unique(return_inverse=True, return_counts=True)
+        self.ids, self.index, self.sizes = found
+
+    def sums(self, values: Tensor) -> Tensor:
+        """``(G, ...)`` sums of the ``(n, ...)`` values, on the device of the values."""
+        rows = off_mps(values)
+        return sums_by_index(self.index.to(rows.device), rows, len(self.ids)).to(values.device)
+
+    def deviations(self, residuals: Tensor, shares: Tensor) -> Tensor:
+        """``(G, M)`` terms whose Gram matrix is the covariance of ``M`` means.
+
+        From ``(n, M)`` residuals and each row's ``(n,)`` share of its mean's weight.
+        """
+        hidden = (1 - self.sums(shares)).clamp_min(1e-9)
+        return self.sums(residuals * shares[:, None]) * hidden.rsqrt()[:, None]
 
 
 def effective_sample_size(row_weights: Tensor, groups: Tensor | None = None) -> float:
@@ -15,8 +48,7 @@ def effective_sample_size(row_weights: Tensor, groups: Tensor | None = None) -> 
     weights = in_float64(row_weights)
     weights = weights / weights.max()
     if groups is not None:
-        ids, index = groups.to(weights.device).unique(return_inverse=True)
-        weights = sums_by_index(index, weights, len(ids))
+        weights = Clusters(groups).sums(weights)
     return float((weights.sum() / weights.norm()).nan_to_num() ** 2)
 
 
@@ -37,11 +69,11 @@ def intraclass_correlation(residuals: Tensor, groups: Tensor) -> float:
 
     Few groups cannot rule out that their rows are all alike, so one such group is added.
     """
-    _, index, sizes = groups.cpu().unique(return_inverse=True, return_counts=True)
-    residuals, several = residuals.cpu(), sizes > 1
-    sums = residuals.new_zeros(len(sizes), residuals.shape[1]).index_add_(0, index, residuals)
-    squares = sums_by_index(index, residuals.square().sum(dim=1), len(sizes))
-    products = (sums.square().sum(dim=1) - squares) / (sizes - 1)  # with the group's other rows
+    clusters = Clusters(groups)
+    sizes = clusters.sizes.to(residuals.device)
+    squares, several = clusters.sums(residuals.square().sum(dim=1)), sizes > 1
+    # Each row's mean product with the other rows of its group.
+    products = (clusters.sums(residuals).square().sum(dim=1) - squares) / (sizes - 1)
     found = (products / sizes)[several].sum() / (squares / sizes)[several].sum()
     count = int(several.sum())
     return (count * float(found.nan_to_num(1).clamp(0, 1)) + 1) / (count + 1)
@@ -49,7 +81,7 @@ def intraclass_correlation(residuals: Tensor, groups: Tensor) -> float:
 
 def class_design_effects(labels: Tensor, groups: Tensor, num_classes: int) -> Tensor:
     """``(K,)`` worst cases among each class's rows, or among all rows if that is more."""
-    rows = labels.cpu().bincount(minlength=num_classes)
+    rows = labels.bincount(minlength=num_classes).cpu()
     effects = 1 + rows * companion_share_by_class(labels, groups, num_classes)
     return effects.clamp_min(design_effect(groups))
 
@@ -65,7 +97,8 @@ def companion_share(row_weights: Tensor, groups: Tensor) -> float:
 
 def companion_share_by_class(labels: Tensor, groups: Tensor, num_classes: int) -> Tensor:
     """``(K,)`` ``companion_share`` among each class's own rows, on the CPU."""
-    labels, index = labels.cpu(), groups.cpu().unique(return_inverse=True)[1]
-    pairs, sizes = (index * num_classes + labels).unique(return_counts=True)
-    companions = torch.bincount(pairs % num_classes, sizes * (sizes - 1.0).double(), num_classes)
-    return companions / labels.bincount(minlength=num_classes).clamp_min(1) ** 2
+    index = Clusters(groups).index
+    labels = labels.to(index.device)
+    cells = Clusters(index * num_classes + labels)
+    pairs = sums_by_index(cells.ids % num_classes, cells.sizes * (cells.sizes - 1), num_classes)
+    return (pairs.double() / labels.bincount(minlength=num_classes).clamp_min(1) ** 2).cpu()

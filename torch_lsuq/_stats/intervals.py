@@ -1,22 +1,27 @@
 """How far a mean over labelled rows may be from the same mean on a target with another mix.
 
-Once-only mathematics, in NumPy. A value from 0 to 1 has a mean in each class, and a class mix turns
-these into the target's mean. Its error is given a Beta law of the right mean and variance, after
-adding one unseen row (or group) of the worst kind. For one class of independent 0s and 1s that is
-close to Clopper and Pearson's interval; in general it is approximate.
+A value from 0 to 1 has a mean in each class, and a class mix turns these into the target's mean.
+Its error is given a Beta law of the right mean and variance, after adding one unseen row (or group)
+of the worst kind. For one class of independent 0s and 1s that is close to Clopper and Pearson's
+interval; in general it is approximate. Sums over rows are made in torch, the rest in NumPy.
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._utils.arrays import as_tensor
+from .._utils.tensors import off_mps, sums_by_index
+from .design import Clusters
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Values = Tensor | Array | Mask  # with one entry for each row
 
 _TINY = 1e-30
 _MOST_DRAWS = 2000
@@ -120,60 +125,75 @@ class BetaMixture(NamedTuple):
 class Strata:
     """Labelled rows by class. Rows of one group may depend on each other in any way.
 
+    Rows may come as tensors or as arrays. They are summed on the device of ``labels``, and only
+    what belongs to a class comes back, in NumPy.
+
     Attributes:
+        labels: as they were given.
         rows: ``(K,)`` rows of each class.
         groups: ``(K,)`` how many groups of equal size each class's groups are worth.
     """
 
-    def __init__(self, labels: Indices, groups: Indices | None, num_classes: int) -> None:
-        self.labels, self._size = labels, num_classes
-        self.rows = self._by_class(labels, None)
+    def __init__(
+        self, labels: Tensor | Indices, groups: Tensor | Indices | None, num_classes: int
+    ) -> None:
+        self.labels: Any = labels
+        self._labels, self._size = off_mps(as_tensor(labels)).long(), num_classes
+        self.rows = as_floats(self._labels.bincount(minlength=num_classes))
+        self._shares = self._of_rows(1 / self.rows.clip(1))  # of its class's mean, for each row
         self.groups, self.dependent = self.rows, False
         if groups is None:
             return
-        names, group = np.unique(groups, return_inverse=True)
-        self.dependent = len(names) < len(labels)
+        clusters = Clusters(as_tensor(groups).to(self._labels.device))
+        self.dependent = len(clusters.ids) < len(labels)
         # A cell is the rows of one class in one group.
-        cells, self._cell = np.unique(group * num_classes + labels, return_inverse=True)
-        self._cell_group, self._cell_class = np.divmod(cells, num_classes)
-        self._cell_share = np.bincount(self._cell) / self.rows[self._cell_class]
+        self._cells = Clusters(clusters.index * num_classes + self._labels)
+        self._cell_groups = Clusters(self._cells.ids // num_classes)
+        self._cell_class = self._cells.ids % num_classes
+        self._cell_share = self._cells.sums(self._shares)
         squares = self._by_class(self._cell_class, self._cell_share**2)
         self.groups = (self.rows > 0) / (squares + _TINY)
 
-    def _by_class(self, classes: Indices, values: Array | None) -> Array:
-        return np.bincount(classes, values, self._size).astype(float)
+    def _placed(self, values: Values) -> Tensor:
+        return as_tensor(values).detach().to(self._labels.device).double()
 
-    def means(self, values: Array) -> Array:
+    def _of_rows(self, by_class: Array) -> Tensor:
+        return self._placed(by_class).index_select(0, self._labels)
+
+    def _by_class(self, classes: Tensor, values: Tensor) -> Array:
+        return as_floats(sums_by_index(classes, values, self._size))
+
+    def means(self, values: Values) -> Array:
         """Each class's mean. A class without rows gets the mean of the others' means."""
-        means = self._by_class(self.labels, values) / self.rows.clip(1)
+        means = self._by_class(self._labels, self._placed(values)) / self.rows.clip(1)
         return np.where(self.rows > 0, means, means[self.rows > 0].mean())
 
-    def _variances(self, values: Array, means: Array, grouped: bool) -> Array:
+    def _variances(self, values: Tensor, means: Array, grouped: bool) -> Array:
         """Of the class means; cluster-robust if ``grouped``.
 
         The degree of freedom that a mean costs is borrowed from all rows.
         """
-        residuals = (values - means[self.labels]) / self.rows[self.labels]
+        residuals, count = values - self._of_rows(means), self.rows.clip(1)
         if grouped:
-            # A large group draws its class's mean toward itself, which hides its residual.
-            squares = np.bincount(self._cell, residuals) ** 2 / (1 - self._cell_share).clip(1e-9)
+            squares = self._cells.deviations(residuals[:, None], self._shares)[:, 0] ** 2
             count = self.groups.clip(1)
             own = self._by_class(self._cell_class, squares) * (1 - 1 / count)
         else:
-            own, count = self._by_class(self.labels, residuals**2), self.rows.clip(1)
+            own = self._by_class(self._labels, (residuals * self._shares) ** 2)
         unknown = np.maximum(means, 1 - means) ** 2 / 2
-        return np.where(self.rows > 0, own + values.var() / count**2, unknown)
+        return np.where(self.rows > 0, own + float(values.var(correction=0)) / count**2, unknown)
 
-    def effective_sample_sizes(self, values: Array) -> Array:
+    def effective_sample_sizes(self, values: Values) -> Array:
         """How many independent rows would give each class's mean of ``values`` as precisely."""
         if not self.dependent:
             return self.rows
+        values = self._placed(values)
         means = self.means(values)
         alone, together = (self._variances(values, means, grouped) for grouped in (False, True))
         return (self.rows * alone / (together + _TINY)).clip(self.groups, self.rows)
 
     def law(
-        self, values: Array, mixes: Array, exempt: Mask | None = None, drifts: Array | float = 0.0
+        self, values: Values, mixes: Array, exempt: Mask | None = None, drifts: Array | float = 0.0
     ) -> BetaMixture:
         """The law of the target's mean of ``values``, for ``(B, K)`` plausible class mixes.
 
@@ -182,31 +202,33 @@ class Strata:
         """
         if exempt is not None:
             mixes = mixes * ~exempt
+        values = self._placed(values)
         means, seen = self.means(values), self.rows > 0
+        residuals = values - self._of_rows(means)
         # Classes without rows borrow the others' means, and so their errors.
         borrowed = seen * (mixes @ ~seen)[:, None] / seen.sum()
         squares = (mixes + borrowed) ** 2
         variance = squares @ self._variances(values, means, self.dependent)
         unseen = squares @ (1 / self.groups.clip(1))
         if self.dependent:
-            mix = mixes.mean(axis=0)
-            residuals = (values - means[self.labels]) / self.rows[self.labels]
-            sums = np.bincount(self._cell, residuals).astype(float)
+            mix, sums = mixes.mean(axis=0), self._cells.sums(residuals * self._shares)
             variance = variance * self._across_classes(sums, mix)
             unseen = unseen * self._across_classes(self._cell_share, mix)
-        within = self.means((values - means[self.labels]) ** 2)
+        within = self.means(residuals**2)
         return BetaMixture(mixes @ means, variance + drifts * (mixes @ within), unseen)
 
-    def _across_classes(self, cells: Array, mix: Array) -> float:
+    def _across_classes(self, cells: Tensor, mix: Array) -> float:
         """How much a sum of squares grows because a group has rows of several classes."""
-        cells = cells * mix[self._cell_class]
-        whole = np.bincount(self._cell_group, cells)
+        cells = cells * self._placed(mix)[self._cell_class]
+        whole = self._cell_groups.sums(cells)
         return max(1.0, float(whole @ whole / (cells @ cells + _TINY)))
 
 
-def one_stratum(rows: int, groups: Indices | None) -> Strata:
+def one_stratum(
+    rows: int, groups: Tensor | Indices | None, device: torch.device | str = "cpu"
+) -> Strata:
     """Rows that were drawn from the very population of interest, whose mix is ``WHOLE``."""
-    return Strata(np.zeros(rows, dtype=np.int64), groups, 1)
+    return Strata(torch.zeros(rows, dtype=torch.long, device=device), groups, 1)
 
 
 WHOLE = np.ones((1, 1))

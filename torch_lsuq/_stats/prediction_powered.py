@@ -12,18 +12,22 @@ uncorrelated, so the variance holds whether the labelled rows are among the ``N`
 is consistent however bad the guess is.
 
 A normal interval fails on a few rows or a rare class, so the variance becomes an effective sample
-size (Korn and Graubard, 1998), which goes into Jeffreys' interval for a share.
+size (Korn and Graubard, 1998), which goes into Jeffreys' interval for a share. Sums over rows
+are made on the device of the rows, and only the ``(M,)`` results reach NumPy.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .design import effective_sample_size
-from .intervals import Array, Indices
+from .._utils.arrays import as_tensor
+from .._utils.tensors import in_float64
+from .design import Clusters, design_effect
+from .intervals import Array, Indices, Values, as_floats
 
-Groups = Indices | None
+Groups = Tensor | Indices | None
 
 # A few rows often show no mistake of a good model. Allow for one that is unseen in each direction.
 _UNSEEN = 2
@@ -38,9 +42,10 @@ class Guesses(NamedTuple):
     units: float  # the rows, or Kish's effective number of their groups
 
     @classmethod
-    def of(cls, guesses: Array, groups: Groups = None) -> "Guesses":
-        variance = _variance_of_mean(guesses, groups)
-        return cls(guesses.mean(axis=0), variance, _units(len(guesses), groups))
+    def of(cls, guesses: Values, groups: Groups = None) -> "Guesses":
+        rows = in_float64(as_tensor(guesses))
+        variance = _variance_of_mean(rows, groups)
+        return cls(as_floats(rows.mean(dim=0)), variance, _units(len(rows), groups))
 
 
 class PoweredMean(NamedTuple):
@@ -85,22 +90,23 @@ class PoweredMean(NamedTuple):
 
 
 def powered_mean(
-    values: Array, guesses: Array, target: Guesses | None, groups: Groups = None
+    values: Values, guesses: Values, target: Guesses | None, groups: Groups = None
 ) -> PoweredMean:
     """From ``(n, M)`` values and guesses on the labelled rows. Without a target, their own mean.
 
     A row's guess must not have been fitted on that row's label, or the variance is understated.
     """
     units = _units(len(values), groups)
+    values, guesses = in_float64(as_tensor(values)), in_float64(as_tensor(guesses))
     if target is None or target.units <= units:
-        mean, variance = values.mean(axis=0), _variance_of_mean(values, groups)
+        mean, variance = as_floats(values.mean(dim=0)), _variance_of_mean(values, groups)
         return PoweredMean(mean, variance, 0 * mean, units, 1)
     of_values, of_guesses = _deviations(values, groups), _deviations(guesses, groups)
-    total = np.square(of_guesses).sum(axis=0)
-    power = ((of_values * of_guesses).sum(axis=0) / (total + _TINY)).clip(0, 1)
-    residuals = values - power * guesses
+    total = of_guesses.square().sum(dim=0)
+    slope = ((of_values * of_guesses).sum(dim=0) / (total + _TINY)).clamp(0, 1)
+    residuals, power = values - slope * guesses, as_floats(slope)
     return PoweredMean(
-        mean=(power * target.mean + residuals.mean(axis=0)).clip(0, 1),
+        mean=(power * target.mean + as_floats(residuals.mean(dim=0))).clip(0, 1),
         from_labels=_variance_of_mean(residuals, groups),
         from_target=power**2 * target.variance,
         units=units,
@@ -108,25 +114,16 @@ def powered_mean(
     )
 
 
-def _deviations(values: Array, groups: Groups) -> Array:
-    """Terms whose squares sum to the cluster-robust variance of the mean, one for each group.
-
-    A large group draws the mean toward itself; Bell and McCaffrey's (2002) factor undoes that.
-    """
-    terms = (values - values.mean(axis=0)) / len(values)
-    if groups is None:
-        return terms / np.sqrt(max(1 - 1 / len(values), _TINY))
-    order = groups.argsort(kind="stable")
-    _, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
-    sums = np.add.reduceat(terms[order], starts)
-    return sums / np.sqrt((1 - sizes / len(values)).clip(1e-9))[:, None]
+def _deviations(values: Tensor, groups: Groups) -> Tensor:
+    """Terms whose squares sum to the cluster-robust variance of the mean, one for each group."""
+    ids = torch.arange(len(values), device=values.device) if groups is None else as_tensor(groups)
+    shares = torch.ones_like(values[:, 0]) / len(values)
+    return Clusters(ids).deviations(values - values.mean(dim=0), shares)
 
 
-def _variance_of_mean(values: Array, groups: Groups) -> Array:
-    return np.square(_deviations(values, groups)).sum(axis=0)
+def _variance_of_mean(values: Tensor, groups: Groups) -> Array:
+    return as_floats(_deviations(values, groups).square().sum(dim=0))
 
 
 def _units(rows: int, groups: Groups) -> float:
-    if groups is None:
-        return rows
-    return effective_sample_size(torch.ones(rows, device="cpu"), torch.from_numpy(groups))
+    return rows if groups is None else rows / design_effect(as_tensor(groups))

@@ -12,10 +12,10 @@ from .._utils.tensors import (
     at_least_float32,
     in_float64,
     log_probabilities,
-    off_mps,
     probabilities,
     row_chunks,
 )
+from .design import Clusters
 from .sample import Sample
 from .solvers import Local, newton
 
@@ -121,11 +121,9 @@ def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
         curvatures = part * (1 - part)
         residuals = part.scatter(1, own, part.gather(1, own) - 1).neg_()
         if scaled.groups is not None:
-            index = off_mps(scaled.groups).unique(return_inverse=True)[1]
-            residuals, curvatures = (
-                torch.zeros_like(x).index_add_(0, index, x)[index].to(part.device)
-                for x in map(off_mps, (residuals, curvatures))
-            )
+            clusters = Clusters(scaled.groups)
+            index = clusters.index.to(part.device)
+            residuals, curvatures = (clusters.sums(x)[index] for x in (residuals, curvatures))
         steps = residuals.div_(curvatures.neg_().add_(total).clamp_min_(0).add_(_BIAS_PRECISION))
         torch.clamp(steps, -2, 0, out=part).scatter_(1, own, steps.gather(1, own).clamp(0, 2))
     return probs

@@ -48,7 +48,7 @@ def in_float64(tensor: Tensor) -> Tensor:
 
 def sums_by_index(index: Tensor, values: Tensor, size: int) -> Tensor:
     """As ``index.bincount(values, size)``, which CUDA refuses under deterministic algorithms."""
-    return values.new_zeros(size).index_add_(0, index, values)
+    return values.new_zeros(size, *values.shape[1:]).index_add_(0, index, values)
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:
@@ -90,6 +90,11 @@ def compiling_for_cpu(tensor: Tensor) -> bool:
     """Such a graph may call back into Python, which an exported one cannot."""
     compiling = torch.compiler.is_compiling() and not is_exporting()
     return compiling and tensor.device.type == "cpu"
+
+
+def kth_smallest(values: Tensor, k: int) -> Tensor:
+    """As ``values.kthvalue(k, 0).values``, which MPS and deterministic CUDA lack on older torch."""
+    return values.kthvalue(k, 0).values if values.is_cpu else values.sort(dim=0).values[k - 1]
 
 
 def sorted_with_order(values: Tensor) -> tuple[Tensor, Tensor]:
