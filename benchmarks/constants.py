@@ -20,7 +20,6 @@ VALUES = {
     "CHANCE_OF_EVEN": (1e-6, 0.5),
     "CHANCE_OF_MILD": (1e-6, 0.5, 0.99),
     "CHANCE_OF_MILD_IN_DRAWS": (0.95,),
-    "CHANCE_OF_DRIFT": (1e-300, 0.05, 0.75),
     "EVEN_ODDS": (1e-300,),
     "ROUGH_SHARE": (1.0, 0.05),
     "MIMICRY": (1e-6, 80.0, 400.0),

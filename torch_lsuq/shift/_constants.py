@@ -13,10 +13,6 @@ CHANCE_OF_EVEN = 0.8
 # Estimates take most shifts to be mild. Intervals and sets must hold for the others too.
 CHANCE_OF_MILD, CHANCE_OF_MILD_IN_DRAWS = 0.95, 0.01
 
-# The prior on drift: none, or with this chance a variance t that is log-uniform over the grid.
-CHANCE_OF_DRIFT = 0.25
-DRIFTS = tuple(2.0**power for power in range(-9, 3))
-
 # From this p-value of the alarm's test on, drift is likelier than not.
 EVEN_ODDS = 0.001
 

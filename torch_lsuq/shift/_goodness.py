@@ -17,6 +17,7 @@ from .._stats.solvers import cholesky_root, gram
 from . import _constants as constants
 from ._contrast import Contrast, Groups
 from ._features import Features, pooled_columns, rebalanced
+from ._prior import DriftPrior
 
 
 class GoodnessOfFit(NamedTuple):
@@ -38,14 +39,10 @@ class GoodnessOfFit(NamedTuple):
         return self.p_value < constants.ALARM_LEVEL
 
 
-def drift_grid() -> Tensor:
-    return torch.tensor([0.0, *constants.DRIFTS], dtype=torch.float64)
-
-
 def goodness_of_fit(
-    features: Features, labels: Tensor, groups: Groups, mix: Tensor
+    features: Features, labels: Tensor, groups: Groups, mix: Tensor, drift: DriftPrior
 ) -> tuple[GoodnessOfFit, Tensor]:
-    """The tests, and the posterior chance of each drift on ``drift_grid``.
+    """The tests, and the posterior chance of each drift on the prior's grid.
 
     ``labels`` are the source's, and ``mix`` is the ``(K,)`` estimate under label shift.
     """
@@ -85,8 +82,12 @@ def goodness_of_fit(
         ),  # Bonferroni
         math.sqrt(distance / (4 + distance)),
     )
-    evidence = _drift_evidence(contrast, features.logits.shape[1], mix, noise, correction)
-    return found, _drift_chances(evidence, found.p_value)
+    if not drift.chance:
+        return found, drift.chances
+    evidence = _drift_evidence(
+        contrast, features.logits.shape[1], mix, noise, correction, drift.grid
+    )
+    return found, _drift_chances(evidence, found.p_value, drift.chance)
 
 
 def _mix_and_likeness(
@@ -109,20 +110,25 @@ def _of_mixes(gaps: Tensor, variances: Tensor) -> Tensor:
     return (gaps.T * variances) @ gaps - total.outer(total) / variances.sum()
 
 
-def _drift_chances(log_evidence: Tensor, p_value: float) -> Tensor:
+def _drift_chances(log_evidence: Tensor, p_value: float, prior: float) -> Tensor:
     """Bayes' rule. Few groups may show a drift in confidence alone, which only its test sees.
 
     So the odds of drift are at least ``EVEN_ODDS / p``.
     """
     drifted = log_evidence[1:] - math.log(len(log_evidence) - 1)
-    prior_odds = constants.CHANCE_OF_DRIFT / (1 - constants.CHANCE_OF_DRIFT)
+    prior_odds = prior / max(1 - prior, 1e-300)
     log_odds = drifted.logsumexp(dim=0) - log_evidence[0] + math.log(prior_odds)
     chance = log_odds.clamp_min(math.log(constants.EVEN_ODDS / max(p_value, 1e-300))).sigmoid()
     return torch.cat([1 - chance[None], chance * drifted.softmax(dim=0)])
 
 
 def _drift_evidence(
-    contrast: Contrast, logit_columns: int, mix: Tensor, noise: Tensor, correction: float
+    contrast: Contrast,
+    logit_columns: int,
+    mix: Tensor,
+    noise: Tensor,
+    correction: float,
+    drifts: Tensor,
 ) -> Tensor:
     """Log likelihoods of t in ``contrast ~ N(0, noise + covariance of the mix + t * drift)``.
 
@@ -136,7 +142,7 @@ def _drift_evidence(
         cross = scatter[-logit_columns:]
         own = cross[:, -logit_columns:] + 1e-4 * torch.eye(logit_columns)
         drift = (cross.T @ torch.linalg.solve(own, cross)).lerp(scatter, constants.ROUGH_SHARE)
-    drifts, log_evidence, even = drift_grid(), [], 1 / len(prior)
+    log_evidence, even = [], 1 / len(prior)
     mild = constants.CHANCE_OF_MILD
     for chance, variances in ((mild, 0.3 * prior**2), (1 - mild, (prior + even) * even)):
         root = cholesky_root(noise + _of_mixes(contrast.gaps, variances))

@@ -15,8 +15,9 @@ from .._stats.design import design_effect
 from .._stats.sample import Sample
 from . import _constants as constants
 from ._features import Features, features_of, features_of_cells
-from ._goodness import GoodnessOfFit, drift_grid, goodness_of_fit
+from ._goodness import GoodnessOfFit, goodness_of_fit
 from ._likelihood import MomentEquation, pilot_weights
+from ._prior import CAUTIOUS, DriftPrior
 from ._propagation import SharePosterior
 from ._source import SourceModel
 
@@ -84,15 +85,17 @@ class _Explanations(NamedTuple):
     ambiguity: Tensor | None = None  # (K,) mean of p * (1 - p)
 
 
-def infer(source: SourceModel, target: Summary, proposal: Proposal | None) -> Inference:
+def infer(
+    source: SourceModel, target: Summary, proposal: Proposal | None, drift: DriftPrior = CAUTIOUS
+) -> Inference:
     rows, sample = Sample.of(target.sample).cpu(), source.sample
     if sample is None or target.num_classes > MOST_CLASSES_FOR_DRAWS:
         found = _from_counts(source, target, proposal)
-        goodness, chances = _test_cells(source, target, found.label_shift)
+        goodness, chances = _test_cells(source, target, found.label_shift, drift)
     else:
         found = _from_samples(source, rows)
-        goodness, chances = _test_samples(source, rows, found.label_shift)
-    present, (trusts, trust) = source.class_rows.cpu() > 0, _trust(found, chances)
+        goodness, chances = _test_samples(source, rows, found.label_shift, drift)
+    present, (trusts, trust) = source.class_rows.cpu() > 0, _trust(found, drift.grid, chances)
     if proposal is not None and (proposal.binding or found.shares is not None):
         proposed = _among_all(
             proposal.mix[present] / proposal.mix[present].sum(), found.source, present
@@ -102,13 +105,16 @@ def infer(source: SourceModel, target: Summary, proposal: Proposal | None) -> In
         trust += kept * (1 - trust)
     mean = found.covariate_shift.lerp(found.label_shift, trust)
     binding = proposal is not None and proposal.binding
-    draws = None if found.shares is None else _draws(found, present, chances, trusts, binding)
+    draws = (
+        None
+        if found.shares is None
+        else _draws(found, present, drift.grid, chances, trusts, binding)
+    )
     return Inference(mean, found.label_shift, trust, goodness, draws)
 
 
-def _trust(found: _Explanations, chances: Tensor) -> tuple[Tensor, float]:
+def _trust(found: _Explanations, drifts: Tensor, chances: Tensor) -> tuple[Tensor, float]:
     """For each drift of the grid, and overall: signal over signal plus what drift could mimic."""
-    drifts = drift_grid()
     mimicked = (constants.MIMICRY * drifts).square() * found.disagreement
     trusts = 1 / (1 + mimicked / max(found.clarity, 1e-12))
     # Intervals may give a target the benefit of the doubt, but a wrong correction does harm.
@@ -180,7 +186,9 @@ def _from_counts(source: SourceModel, target: Summary, proposal: Proposal | None
     return _Explanations(prior, mix, prior, float(move @ move) / errors, disagreement)
 
 
-def _test_samples(source: SourceModel, target: Sample, mix: Tensor) -> tuple[GoodnessOfFit, Tensor]:
+def _test_samples(
+    source: SourceModel, target: Sample, mix: Tensor, drift: DriftPrior
+) -> tuple[GoodnessOfFit, Tensor]:
     assert source.sample is not None
     size, rows = len(mix), min(_MOST_TESTED_CELLS // len(mix), _MOST_TESTED_ROWS)
     sample = source.sample.cpu().thinned(2 * rows)
@@ -197,10 +205,12 @@ def _test_samples(source: SourceModel, target: Sample, mix: Tensor) -> tuple[Goo
         labels = torch.cat([missed, labels])
         if ids is not None:
             ids = torch.cat([-1 - missed, ids.unique(return_inverse=True)[1]])
-    return goodness_of_fit(features, labels, (ids, target.groups), mix)
+    return goodness_of_fit(features, labels, (ids, target.groups), mix, drift)
 
 
-def _test_cells(source: SourceModel, target: Summary, mix: Tensor) -> tuple[GoodnessOfFit, Tensor]:
+def _test_cells(
+    source: SourceModel, target: Summary, mix: Tensor, drift: DriftPrior
+) -> tuple[GoodnessOfFit, Tensor]:
     """The same test on the rows' cells. Their groups are unknown, so few enough rows are taken."""
     (cells, labels, counts), sizes = source.cell_counts()
     effect = max(
@@ -215,11 +225,16 @@ def _test_cells(source: SourceModel, target: Summary, mix: Tensor) -> tuple[Good
     )
     assert ours.labels is not None
     features = features_of_cells(torch.cat([ours.logits, theirs.logits]), sizes)
-    return goodness_of_fit(features, ours.labels, (None, None), mix)
+    return goodness_of_fit(features, ours.labels, (None, None), mix, drift)
 
 
 def _draws(
-    found: _Explanations, present: Tensor, chances: Tensor, trusts: Tensor, binding: bool
+    found: _Explanations,
+    present: Tensor,
+    grid: Tensor,
+    chances: Tensor,
+    trusts: Tensor,
+    binding: bool,
 ) -> PosteriorDraws:
     """Each draw has its own drift, and so its own trust in the shift."""
     assert found.shares is not None
@@ -234,7 +249,7 @@ def _draws(
     mixes = _among_all(shares / shares.sum(dim=1, keepdim=True), found.source, present)
     levels = (torch.arange(DRAWS, dtype=torch.float64) + 0.5) / DRAWS
     index = torch.searchsorted(chances.cumsum(0)[:-1], levels)
-    odds = constants.HIDDEN_DRIFT * drift_grid()[index]
+    odds = constants.HIDDEN_DRIFT * grid[index]
     drifts = odds / (1 + odds)
     mixes = found.covariate_shift.lerp(mixes, trusts[index, None])
     # Drift moves the labels of ambiguous rows. Gamma shares have that mean and variance.

@@ -14,6 +14,7 @@ from . import _constants as constants
 from ._goodness import GoodnessOfFit
 from ._inference import PosteriorDraws, Proposal, infer
 from ._origins import ORIGINS, Known, Origin
+from ._prior import CAUTIOUS, DriftPrior
 from ._source import SourceModel
 
 _KEPT_CELLS = 2**22  # of the target's sample, which is stored with each site
@@ -140,8 +141,14 @@ class TargetPosterior(Fitted):
         mix = mix.to(prior.device) / float(mix.sum())
         self._store(self.mean.device, mean=mix, weights=torch.where(prior > 0, mix / prior, 1))
 
-    def take_data(self, source: SourceModel, target: Summary, proposal: Proposal | None) -> None:
-        found, prior = infer(source, target, proposal), in_float64(source.prior)
+    def take_data(
+        self,
+        source: SourceModel,
+        target: Summary,
+        proposal: Proposal | None,
+        drift: DriftPrior = CAUTIOUS,
+    ) -> None:
+        found, prior = infer(source, target, proposal, drift), in_float64(source.prior)
         shifted = found.label_shift.to(prior.device)
         # Shrunk as log weights, which is how they enter the logits.
         weights = torch.where(prior > 0, shifted / prior, 1) ** found.trust
