@@ -32,7 +32,7 @@ FOR_INTERVALS = ("CHANCE_OF_MILD_IN_DRAWS", "EVEN_ODDS", "HIDDEN_DRIFT")
 SIMULATED = ("retinopathy", "weak", "pathmnist")
 TOLERANCE, FEW_ROWS = 1.05, 20
 INTRO = f"""
-Each row changes one constant of [the posterior](../posterior.md), with `preset="sharp"`. The real
+Each row changes one constant of [the posterior](../theory.md), with `preset="sharp"`. The real
 columns are the [real-shift trial](real.md) on at most six targets a file. The simulated ones are
 [shift trials](../benchmarks.md#protocols) on {", ".join(SIMULATED)}, with the same seeds in every
 row; they give the worst file, and Brier scores and sizes as multiples of the shipped ones. The last

@@ -27,7 +27,7 @@ INTRO = """
 The error is the total variation between the estimated and the true mix, over {trials}
 [shift trials](../benchmarks.md#protocols). The peers get the 2,000 estimation rows, and their
 options are untuned. Our rows are `target_prior` with that `estimator`, which also has the 2,000
-calibration rows: it gives way to [the posterior](../posterior.md) where data are scarce. Our times
+calibration rows: it gives way to [the posterior](../theory.md) where data are scarce. Our times
 include calibrating and the test of label shift.
 """
 

@@ -326,9 +326,9 @@ def cost(size, rows=10_000):
 
 
 INTRO = """
-[The forecast](../forecast.md) explains the figures. Simulations have {trials} trials a row, with
+[The forecast](../checking.md) explains the figures. Simulations have {trials} trials a row, with
 `include_top=False`. A trial on a file is the [shift trial](../benchmarks.md#data), with 4,000
-source rows and 2,000 target rows; `paper` and `sharp` are the presets. That page credits the data.
+source rows and 2,000 target rows; `default` and `sharp` are presets. That page credits the data.
 """
 HELD = """## Intervals under label shift
 

@@ -22,7 +22,7 @@ except ImportError:
     ppi_mean_ci = None
 
 INTRODUCTION = """
-[labels.md](../labels.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
+[theory.md](../theory.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
 and the data's makers. Each file's source calibrates at alpha 0.1, with `include_top=False` and no
 groups. For up to four of its real targets, `adapt` gets all rows, and the labels of some that are
 drawn at random; the other rows are scored. There are {draws} draws with `preset="sharp"`, which is

@@ -26,7 +26,7 @@ from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._stream import tracker
 
 INTRODUCTION = """
-[stream.md](../stream.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
+[theory.md](../theory.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
 and the data's makers. alpha is 0.1, `include_top=False`, and a batch has 20 rows. The run took
 {minutes:.0f} minutes on one core.
 """

@@ -28,6 +28,11 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_the_code_fits_the_width_of_the_site(page):
+    assert not [line for block in blocks(page) for line in block.splitlines() if len(line) >= 80]
+
+
 def prose(page):
     return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
 
@@ -49,10 +54,10 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_table_of_limits_is_the_codes():
-    assert limits_table() in (ROOT / "docs/options.md").read_text("utf-8")
+    assert limits_table() in (ROOT / "docs/reference.md").read_text("utf-8")
 
 
 def test_the_table_of_constants_lists_every_one():
-    text = (ROOT / "docs/posterior.md").read_text("utf-8")
+    text = (ROOT / "docs/theory.md").read_text("utf-8")
     listed = re.findall(r"^\| `([A-Z_]+)` \|", text, re.MULTILINE)
     assert sorted(listed) == sorted(name for name in vars(_constants) if name.isupper())

@@ -55,7 +55,7 @@ def main():
     rows = [[row, *(cell(results[row][name]) for name in names)] for row in sorted(results)]
     table = "", ["coverage / size / Brier", *names], rows
     intro = INTRO.format(trials=arguments.trials)
-    write_results("repair", "Labels under simulated shift", intro, [table])
+    write_results("labels-simulated", "Labels under simulated shift", intro, [table])
 
 
 if __name__ == "__main__":
