@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests import populations
-from tests.simulated_cuda import SimulatedCuda, refused_on_cuda
+from tests.simulated_cuda import SimulatedCuda, SimulatedMps, refused_on_cuda
 from torch_lsuq import ConformalPredictor, LabelShiftUQ
 from torch_lsuq import metrics as M
 from torch_lsuq.calibration import HistogramBinning, TemperatureScaling
@@ -149,7 +149,7 @@ def test_the_sums_for_mps_are_the_same_and_use_no_index(monkeypatch):
     ids=range(5),
 )
 def test_the_whole_job_suits_deterministic_cuda(options):
-    with SimulatedCuda() as cuda:
+    with SimulatedCuda():
         source, target = (
             tuple(x.to("cuda") for x in (*rows, torch.arange(600) // 3))
             for rows in (populations.source(600), populations.target(600))
@@ -158,16 +158,34 @@ def test_the_whole_job_suits_deterministic_cuda(options):
         assert uq.thresholds.is_cuda
         uq.forecast(), uq.diagnostics, uq.weight_bounds()
         assert uq.adapt(target, labelled=target).evaluate(target)["coverage"] > 0.8
-    assert not cuda.refused
 
 
-def test_the_simulated_cuda_refuses_weighted_counts_on_the_device_alone():
+@pytest.mark.parametrize(
+    ("kind", "fault", "words"),
+    [
+        (SimulatedCuda, lambda x: x.long().bincount(x), "bincount"),
+        (SimulatedCuda, lambda x: x.kthvalue(1), "kthvalue"),
+        (SimulatedCuda, lambda x: x + x.cpu(), "mixes"),
+        (SimulatedCuda, lambda x: x.cpu()[x.long()], "mixes"),
+        (SimulatedCuda, lambda x: torch.stack([x[0], x.cpu()[0]]), "mixes"),
+        (SimulatedMps, lambda x: x.double(), "float64"),
+        (SimulatedMps, lambda x: x.to("cpu", torch.float64), "at once"),
+        (SimulatedMps, lambda x: x.index_add(0, x.long(), x), "index_add"),
+    ],
+)
+def test_the_stand_ins_refuse_what_their_devices_do(kind, fault, words):
+    with pytest.raises(AssertionError, match=words), kind() as simulated:
+        fault(torch.ones(3, device=simulated.device))
+
+
+def test_the_stand_in_counts_copies_and_waits():
     with SimulatedCuda() as cuda:
-        index = torch.arange(3).to("cuda") + 1
-        index.bincount(), index.cpu().bincount(torch.ones(3))
-        assert not cuda.refused
-        index.bincount(index.double())
-    assert len(cuda.refused) == 1
+        values = torch.ones(100).to("cuda")
+        assert (values[torch.arange(5)] * torch.tensor(2.0)).is_cuda
+        values.cpu().numpy(), float(values.sum()), values[values > 0]
+        with cuda.autocast():
+            assert (values[None] @ values).dtype == torch.bfloat16
+    assert (cuda.copied.total(), cuda.waits.total(), cuda.lowered.total()) == (404, 3, 1)
 
 
 def test_the_watch_notices_syncs_and_cpu_tensors():

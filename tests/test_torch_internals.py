@@ -5,6 +5,7 @@ from torch import nn
 from torch.utils import _pytree
 from torch.utils.data import DataLoader
 
+from tests.simulated_cuda import SimulatedCuda, SimulatedMps
 from torch_lsuq import Prediction
 from torch_lsuq._utils import torch_internals as internals
 
@@ -55,6 +56,13 @@ def test_tensors_made_without_autograd_are_ordinary():
     assert not made.requires_grad
     (made.add_(1) * weight).sum().backward()
     assert weight.grad.tolist() == [3, 3]
+
+
+def test_autocast_is_switched_off_on_every_device_and_back_on():
+    with torch.autocast("cpu"), SimulatedCuda().autocast(), SimulatedMps().autocast():
+        with internals.without_autocast():
+            assert not any(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps")))
+        assert all(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps")))
 
 
 def test_fabric_hides_its_wrapper_where_we_look():

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tensors import as_tensor, at_least_float32, in_float64, may_branch_on_values
+from .tensors import as_tensor, at_least_float32, in_float64, like, may_branch_on_values
 
 IGNORE_INDEX = -100
 # Wide enough for probabilities in half precision or printed to two decimals.
@@ -290,4 +290,4 @@ def check_draws(u: Any, logits: Tensor) -> Tensor:
         raise ValueError(f"u must hold one draw for each of {rows} rows; got {tuple(draws.shape)}.")
     if may_branch_on_values(draws) and not ((draws >= 0) & (draws <= 1)).all():
         raise ValueError("u must hold uniform draws from 0 to 1, as torch.rand gives.")
-    return draws.reshape(-1, 1).to(logits)
+    return like(draws.reshape(-1, 1), logits)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_tensor as as_tensor
-from .torch_internals import is_exporting
+from .torch_internals import is_exporting, without_autocast
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -18,15 +18,19 @@ _T = TypeVar("_T")
 def cpu_by_default(work: Callable[_P, _T]) -> Callable[_P, _T]:
     """Make the tensors that name no device on the CPU, whatever torch's default device is.
 
-    The CPU's autocast is off meanwhile, as this is the once-only mathematics.
+    Autocast is off meanwhile on every device, as half precision would spoil a fit. So the user's
+    network must not run inside.
     """
 
     @wraps(work)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        if torch.empty(0).is_cpu and not torch.is_autocast_enabled("cpu"):
-            return work(*args, **kwargs)  # the context below slows every operator
-        with torch.device("cpu"), torch.autocast("cpu", enabled=False):
+        if torch.compiler.is_compiling():
             return work(*args, **kwargs)
+        with without_autocast():
+            if torch.empty(0).is_cpu:
+                return work(*args, **kwargs)  # the context below slows every operator
+            with torch.device("cpu"):
+                return work(*args, **kwargs)
 
     return wrapped
 
@@ -64,8 +68,8 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 def like(tensor: Tensor, other: Tensor) -> Tensor:
     """As ``tensor.to(other)``. MPS cannot move and convert to or from float64 in one step."""
-    if tensor.device == other.device:
-        return tensor.to(other.dtype)
+    if tensor.is_mps == other.is_mps:
+        return tensor.to(other)
     return moved(tensor, other.device).to(other.dtype)
 
 

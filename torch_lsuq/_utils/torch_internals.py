@@ -29,6 +29,7 @@ __all__ = [
     "tree_map",
     "tree_map_only",
     "with_own_iterator",
+    "without_autocast",
     "without_autograd",
     "writes_to",
 ]
@@ -45,6 +46,10 @@ MODULE_TABLES = {name for name, value in vars(nn.Module()).items() if isinstance
 # A context that spares each operator autograd's bookkeeping, a tenth of a small batch's time.
 # Unlike inference mode, it makes ordinary tensors.
 without_autograd: Any = torch._C._AutoDispatchBelowADInplaceOrView
+
+
+# A context that switches autocast off on every type of device; the public one takes a single type.
+without_autocast: Any = torch._C._DisableAutocast
 
 
 def is_compiled(function: Any) -> bool:
