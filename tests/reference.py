@@ -63,3 +63,18 @@ def calibration_error(confidences, outcomes, bins):
     for confidence, outcome in zip(confidences, outcomes, strict=True):
         gaps[min(int(confidence * bins), bins - 1)] += outcome - confidence
     return sum(map(abs, gaps)) / len(confidences)
+
+
+def bbse_soft(source_probs, labels, target_probs):
+    """Appendix A: solve ``C w = mu``, with ``C[i][j]`` the mean of ``p_i(x) [y = j]``."""
+    size, pairs = len(source_probs[0]), list(zip(source_probs, labels, strict=True))
+    rows = [
+        [sum(p[i] for p, y in pairs if y == j) / len(pairs) for j in range(size)]
+        + [sum(p[i] for p in target_probs) / len(target_probs)]
+        for i in range(size)
+    ]
+    for i in range(size):  # Gauss-Jordan
+        rows[i] = [x / rows[i][i] for x in rows[i]]
+        for j in set(range(size)) - {i}:
+            rows[j] = [x - rows[j][i] * pivot for x, pivot in zip(rows[j], rows[i], strict=True)]
+    return [row[-1] for row in rows]

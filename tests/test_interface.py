@@ -11,11 +11,12 @@ from pathlib import Path
 import pytest
 
 import torch_lsuq
+from tests import populations
 
 RELEASED = json.loads((Path(__file__).parent / "stored" / "interface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # A preset fills these in, so their signature need not show the value; a test below holds it.
-RESOLVED_LATER = {"LabelShiftUQ": ("score", "estimator", "calibration")}
+RESOLVED_LATER = {"LabelShiftUQ": ("preset", "score", "estimator", "calibration")}
 
 
 def find(name):
@@ -61,9 +62,14 @@ def test_released_names_are_exported():
             assert last in owner.__all__
 
 
-def test_the_default_parts_are_the_papers():
-    text = repr(torch_lsuq.LabelShiftUQ())
-    assert all(x in text for x in ("score='aps'", "estimator='bbse-soft'", "calibration='auto'"))
+def test_the_defaults_are_the_preset_of_that_name():
+    source, target = populations.source(600), populations.target(600)[0]
+    parts = {"score": "aps", "estimator": "bbse-soft", "calibration": "auto", "include_top": True}
+    first, *others = (
+        torch_lsuq.LabelShiftUQ(seed=0, **options).calibrate(source).adapt(target)(target)
+        for options in ({}, {"preset": "default"}, parts)
+    )
+    assert all(first.sets.equal(x.sets) and first.probs.equal(x.probs) for x in others)
 
 
 def test_diagnostics_keep_their_fields():

@@ -4,6 +4,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
+from . import _compat as _compat
+from . import functional
 from ._decisions.policy import Policy
 from ._decisions.rule import ABSTAIN
 from ._engine.session import Prediction
@@ -19,6 +21,8 @@ from .conformal import RAPS, SAPS, ConformalPredictor
 from .shift import BBSE, MLLS, RLLS
 
 if _TYPE_CHECKING:
+    from . import metrics as metrics
+    from . import plots as plots
     from .callback import LabelShiftCallback
 
 __version__ = "0.3.0"

@@ -3,37 +3,30 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ._data.distributed import Ranks
-from ._data.guards import OTHER_WEIGHTS, has_other_weights
 from ._data.models import check_model, first_float_tensor
 from ._data.names import class_names_of, names_in, warn_of_moved_names
-from ._data.reader import Reader
 from ._decisions.aims import checked_aim
 from ._decisions.policy import Policy
 from ._engine.adapting import with_options
 from ._engine.correction import Correction
 from ._engine.limits import require
+from ._engine.module import CalibratedModule
 from ._engine.options import FORKABLE, Options, options_from_saved, with_preset
 from ._engine.session import Prediction, Session, predict_rows
 from ._engine.storage import (
     FilePath,
-    check_state_dict,
     payload_of,
-    pickled,
     read_payload,
-    unpickled,
     write_atomically,
 )
-from ._parts.fitted import all_or_nothing
-from ._parts.records import exported, pickled_module, unpickled_module
+from ._parts.records import exported
 from ._report.diagnostics import Diagnostics, diagnose, status
 from ._report.evaluation import evaluate
 from ._report.forecast import Forecast, forecast
@@ -42,14 +35,13 @@ from ._report.report import Report
 from ._stream.stream import LabelShiftStream
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import warn
-from ._utils.torch_internals import own_children, shallow_module
 from .calibration._base import Calibrator
 from .conformal._scores import ScoreOption
 from .shift._choice import EstimatorOption
 
 
 @exported
-class LabelShiftUQ(nn.Module):
+class LabelShiftUQ(CalibratedModule):
     """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
 
     Coverage is finite-sample with labelled target rows. Under label shift it is so too with a known
@@ -62,8 +54,12 @@ class LabelShiftUQ(nn.Module):
         model: a module, a function, a fitted scikit-learn classifier or a Hugging Face pipeline.
             With ``None``, the inputs are its outputs, already computed.
         alpha: the share of misses allowed; one a class is allowed with "label-conditional".
-        preset: "default" (the defaults below) or "sharp", the best we know: ``score="adapted"``,
-            ``estimator="moments"``, ``calibration="scaling"``, ``folds=5``. A given option wins.
+        preset: "default" (the values below); "sharp", the best we know (``score="adapted"``,
+            ``estimator="moments"``, ``calibration="scaling"``, ``folds=5``); or "paper", the
+            paper's method exactly, with BBSE's own weights, plain bins and ``include_top=False``.
+            An option that you give wins.
+        assume: "label-shift" vouches that only the class mix has changed, so that nothing allows
+            for other drift. The alarm still tests that, and voids the guarantee when it rings.
         confidence: the chance that this very calibration covers at least ``1 - alpha``. Without
             it, coverage is right on average, and about half of all calibrations fall a bit short.
         method: "weighted" (Theorem 2), "label-conditional" (each class is covered), "macro" (the
@@ -112,6 +108,7 @@ class LabelShiftUQ(nn.Module):
         *,
         alpha: float | Sequence[float] | Tensor = 0.1,
         preset: str = "default",
+        assume: str | None = None,
         confidence: float | None = None,
         method: str = "weighted",
         score: ScoreOption = "aps",
@@ -138,6 +135,8 @@ class LabelShiftUQ(nn.Module):
         check_model(model, output_fn)
         options = Options(
             alpha=alpha,
+            preset=preset,
+            assume=assume,
             method=method,
             score=score,
             randomized=randomized,
@@ -173,7 +172,7 @@ class LabelShiftUQ(nn.Module):
         other half gives the scores and bin counts. With ``estimation``, that data does the first
         job and all of ``source`` the second. With ``folds`` instead, every row does both.
         """
-        session_of(self).calibrate(source, estimation)
+        self._session().calibrate(source, estimation)
         return self
 
     def adapt(
@@ -203,42 +202,25 @@ class LabelShiftUQ(nn.Module):
         if target is not None or labelled is not None:
             self._warn_of_other_weights()
         ranges = {"prior_range": prior_range, "weight_range": weight_range}
-        session_of(self).adapt(target, labelled, prior=prior, weights=weights, **ranges)
+        self._session().adapt(target, labelled, prior=prior, weights=weights, **ranges)
         return self
 
     def fork(self, **options: Any) -> "LabelShiftUQ":
         """Return a wrapper that shares the network and the calibration, and adapts on its own.
 
-        It starts at this one's target. ``options`` may change ``alpha``, ``confidence`` and what
-        :meth:`load` may change. Nothing is run, and no weights are copied.
+        It starts at this one's target. ``options`` may change ``alpha``, ``confidence``,
+        ``assume`` and what :meth:`load` may change. The network is neither run nor copied.
         """
         if fixed := options.keys() - FORKABLE:
             raise TypeError(
                 f"{', '.join(sorted(fixed))} cannot be changed by fork(); only "
                 f"{', '.join(FORKABLE)} can. For other options, calibrate a new wrapper."
             )
-        twin, correction = shallow_module(self), self._correction
-        for name in ("forward", "from_logits"):  # compiled by hand, and so bound to this wrapper
-            vars(twin).pop(name, None)
-        changed = replace(correction.options, **options) if options else correction.options
-        twin._correction = with_options(correction, changed)
+        twin, correction = copy.copy(self), self._correction
+        twin._correction = with_options(correction, correction.options.changed(**options))
         if "class_names" in options:
             warn_of_moved_names(self.class_names, twin.class_names)
         return twin
-
-    def __copy__(self) -> "LabelShiftUQ":
-        return self.fork()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "LabelShiftUQ":
-        twin = memo[id(self)] = object.__new__(type(self))
-        nn.Module.__setstate__(twin, copy.deepcopy(nn.Module.__getstate__(self), memo))
-        return twin
-
-    def __getstate__(self) -> dict[str, Any]:
-        return pickled_module(super().__getstate__(), "_correction", pickled(self._correction))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(unpickled_module(state, LabelShiftUQ, "_correction", unpickled))
 
     def stream(self, *, resume: FilePath | None = None) -> LabelShiftStream:
         """Return a module that follows a moving class mix, starting from this one's.
@@ -284,7 +266,7 @@ class LabelShiftUQ(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Prediction:
         """Run the model on one batch."""
         correction = self._calibrated()
-        rows = self._reader(correction).call(args, kwargs, correction.num_classes)
+        rows = self._reader().call(args, kwargs, correction.num_classes)
         return predict_rows(correction, rows)
 
     def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
@@ -293,7 +275,7 @@ class LabelShiftUQ(nn.Module):
         A row with NaN or +inf gets all labels, and NaN probabilities.
         """
         correction = self._calibrated()
-        rows = self._reader(correction).from_outputs(logits, correction.num_classes)
+        rows = self._reader().from_outputs(logits, correction.num_classes)
         return predict_rows(correction, rows, u)
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
@@ -324,7 +306,7 @@ class LabelShiftUQ(nn.Module):
         """Score labelled data. With a seed, the same data gives the same report each time."""
         self._calibrated()
         self._warn_of_other_weights()
-        return evaluate(session_of(self), data)
+        return evaluate(self._session(), data)
 
     @property
     def alpha(self) -> float | tuple[float, ...]:
@@ -427,11 +409,6 @@ class LabelShiftUQ(nn.Module):
             )
         return uq
 
-    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
-        check_state_dict(self, self._correction, state_dict, strict)
-        with all_or_nothing(self._correction):
-            return super().load_state_dict(state_dict, strict, assign)
-
     def __repr__(self) -> str:
         correction, plain = self._correction, self._correction.options.plain()
         model = "None" if self.model is None else type(self.model).__name__
@@ -439,31 +416,10 @@ class LabelShiftUQ(nn.Module):
         options = ", ".join(f"{name}={plain[name]!r}" for name in shown)
         return f"{type(self).__name__}({model}, {options}; {status(correction)})"
 
-    def _calibrated(self) -> Correction:
-        correction = own_children(self)["_correction"]
-        if not correction.num_classes:
-            raise RuntimeError("This LabelShiftUQ is not calibrated. Call calibrate(source) first.")
-        return correction
-
-    def _has_other_weights(self) -> bool:
-        return has_other_weights(self.model, self._correction.notes.get("weights", ""))
-
-    def _warn_of_other_weights(self) -> None:
-        # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
-        if not session_of(self).group.rank and self._has_other_weights():
-            warn(OTHER_WEIGHTS)
-
-    def _reader(self, correction: Correction | None = None) -> Reader:
-        correction = correction or self._correction
-        return Reader(self.model, correction.reading, correction.seen)
-
 
 def session_of(uq: LabelShiftUQ) -> Session:
     """The way into a wrapper for the package's own use. A trainer swaps in its reader and group."""
-    correction = uq._correction
-    return Session(
-        correction, uq._reader(), Ranks.current(correction.options.distributed, uq.model)
-    )
+    return uq._session()
 
 
 def _handed_out(tensor: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def assert_alike(first, second):
 
 def through_file(uq, options, folder):
     uq.save(folder / "uq.pt")
-    assert torch.load(folder / "uq.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(folder / "uq.pt", weights_only=True)["format_version"] == 3
     return LabelShiftUQ.load(folder / "uq.pt", populations.identity())
 
 
@@ -131,7 +131,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match="truncated or corrupt"):
             LabelShiftUQ.load(path)
     for content, cause in [
-        ({**payload, "format_version": 3}, "Upgrade"),
+        ({**payload, "format_version": 4}, "Upgrade"),
         ({"a": 1}, "not a file from"),
         ({**payload, "state": {}}, "incomplete"),
         ({**payload, "options": {}}, "incomplete"),

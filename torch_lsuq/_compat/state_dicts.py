@@ -1,11 +1,10 @@
-"""State dicts of format 1, which releases 0.1 and 0.2 wrote. Files and checkpoints hold one too."""
+"""State dicts of formats 1 (releases 0.1 and 0.2) and 2. Files and checkpoints hold one too."""
 
 import torch
 from torch import Tensor
 
 from .._engine.correction import Correction
 from .._parts.fitted import FIRST_MEMBERS, MIGRATIONS, RETIRED, from_json_tensor, json_tensor
-from .._stats.sample import Sample
 from ..calibration import TemperatureScaling
 from ..calibration._base import Calibrator
 from ..calibration._histogram import Binning
@@ -35,8 +34,8 @@ _MOVED = {
     "evidence._edges": "source._edges",
     "evidence._pairs": "source._pairs",
     "kept.calibrates": "source.calibrates",
-    **{f"kept._source_{x}": f"source._{x}" for x in Sample._fields},
-    **{f"kept._labelled_{x}": f"labelled._{x}" for x in Sample._fields},
+    **{f"kept._source_{x}": f"source._{x}" for x in ("logits", "labels", "groups")},
+    **{f"kept._labelled_{x}": f"labelled._{x}" for x in ("logits", "labels", "groups")},
     "weights": "posterior.weights",
     "target_prior": "posterior.mean",
     "_origin": "posterior._origin",
@@ -50,8 +49,16 @@ _GONE = ("evidence.", "kept.", "repair.", "score_estimator.", "quantile_estimato
 _REQUIRED = {"_findings", *(key for key in _MOVED if not key.startswith("kept."))}
 
 
-def migrate_correction(state: dict[str, Tensor], prefix: str) -> None:
+def migrate_correction(state: dict[str, Tensor], prefix: str, version: int) -> None:
     """Rewrite, in place, the keys under ``prefix``."""
+    if version == 1:
+        _from_first_format(state, prefix)
+    settings = from_json_tensor(state[prefix + "settings"])
+    notes = settings.get("notes", {}) | {"before_paper": True}  # "paper" then meant the defaults
+    state[prefix + "settings"] = json_tensor(settings | {"notes": notes})
+
+
+def _from_first_format(state: dict[str, Tensor], prefix: str) -> None:
     old = {key[len(prefix) :]: state.pop(key) for key in list(state) if key.startswith(prefix)}
     settings = from_json_tensor(old["settings"])
     required = _REQUIRED | _MOVED.keys() if "kept" in settings.get("members", ()) else _REQUIRED

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._stats.sample import Picked, Reservoir, Sample
+from .._stats.sample import Picked, Reservoir
 from .._utils.checks import require_usable
 from .._utils.messages import warn
 from .._utils.random import Draws
@@ -69,7 +69,7 @@ class Thinned:
         priorities = torch.cat(ranks.gather(lambda: own))
         if not columns:
             return iter(())
-        rows = Rows(*Sample.of(columns))
+        rows = Rows(columns["logits"], labels=columns.get("labels"), groups=columns.get("groups"))
         if len(priorities) > (size := _capacity(rows.logits.shape[1])):
             rows = rows.select(columns["priority"] < float(priorities.kthvalue(size + 1).values))
         return iter([rows])

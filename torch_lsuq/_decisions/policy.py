@@ -1,6 +1,5 @@
 """The module that ``LabelShiftUQ.policy`` returns."""
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -8,21 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._data.distributed import Ranks
-from .._data.guards import OTHER_WEIGHTS, has_other_weights
 from .._data.layouts import Rows
 from .._data.passes import run_pass
-from .._data.reader import Reader
 from .._engine.correction import Correction
-from .._engine.storage import check_state_dict, pickled, unpickled
-from .._parts.fitted import all_or_nothing
-from .._parts.records import current, exported, versioned
+from .._engine.module import CalibratedModule
+from .._engine.storage import unpickled
+from .._parts.records import exported
 from .._report.figures import Estimate
 from .._utils.arrays import as_array
 from .._utils.checks import check_level, check_logits
 from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default
-from .._utils.torch_internals import shallow_module
 from .aims import Aim, class_levels, cost_matrix
 from .cutoffs import for_costs, for_error, for_precision, for_recall
 from .evidence import MOST_DRAWS, Evidence
@@ -35,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @exported
-class Policy(nn.Module):
+class Policy(CalibratedModule):
     """Gives each row a class or ``ABSTAIN``. Made by :meth:`LabelShiftUQ.policy`, not by hand.
 
     It holds the calibration and the target as they were then. Printing it shows its aim, its
@@ -94,9 +89,8 @@ class Policy(nn.Module):
         each class) are ``(K,)`` tensors on the CPU, with NaN where there is no row to count.
         """
         correction, evaluation = self._correction, evaluation_of(self)
-        ranks = Ranks.current(correction.options.distributed, self.model)
-        if not ranks.rank and has_other_weights(self.model, correction.notes.get("weights", "")):
-            warn(OTHER_WEIGHTS)
+        self._warn_of_other_weights()
+        ranks = self._session().group
 
         def work(batches: Iterator[Rows]) -> list[Tensor]:
             for rows in batches:
@@ -118,41 +112,19 @@ class Policy(nn.Module):
         notes, names = self._rule.notes, self._correction.class_names
         return trade_off(Evidence(self._correction), self.forecast(), notes, names, ax)
 
-    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
-        check_state_dict(self, self._correction, state_dict, strict)
-        with all_or_nothing(self):
-            return super().load_state_dict(state_dict, strict, assign)
+    def _records(self) -> dict[str, Any]:
+        return super()._records() | {"_rule": self._rule.record()}
 
-    def __copy__(self) -> "Policy":
-        twin = shallow_module(self)
-        twin._correction, twin._rule = self._correction.fork(), self._rule.fork()
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Policy":
-        twin = memo[id(self)] = object.__new__(type(self))
-        nn.Module.__setstate__(twin, copy.deepcopy(nn.Module.__getstate__(self), memo))
-        return twin
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        records = {"_correction": pickled(self._correction), "_rule": self._rule.record()}
-        return versioned(state | {"_modules": state["_modules"] | records})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = current(state, Policy)
-        records = state["_modules"]
+    @staticmethod
+    def _from_records(records: dict[str, Any]) -> dict[str, nn.Module]:
         correction = unpickled(records["_correction"])
         rule = DecisionRule.of_record(records["_rule"]).to(correction.device)
-        parts = {"_correction": correction, "_rule": rule}
-        super().__setstate__(state | {"_modules": records | parts})
+        return {"_correction": correction, "_rule": rule}
 
     def __repr__(self) -> str:
         notes = self._rule.notes
         lines = [f"Policy({notes['aim']})", f"guarantee: {notes['guarantee']}"]
         return "\n  ".join(lines + [f"WARNING: {x}" for x in notes["warnings"]])
-
-    def _reader(self) -> Reader:
-        return Reader(self.model, self._correction.reading, self._correction.seen)
 
     def _actions(self, rows: Rows) -> Tensor:
         actions = self._decide(rows.logits)

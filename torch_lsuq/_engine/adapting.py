@@ -1,4 +1,13 @@
-"""Moves a fitted correction to a target: infer a posterior, then apply the rule."""
+"""Moves a fitted correction to a target: estimate the weights, then apply the paper's equations.
+
+With ``preset="paper"``, ``adapt`` takes three steps, each of which ends in ``functional/``:
+
+1. ``_estimate`` calls the estimator: ``bbse_weights``, Appendix A.
+2. ``_move_probabilities`` reweights the calibrator: ``bayes_rule``, Proposition 1.
+3. ``set_thresholds`` asks the rule: ``weighted_ranks``, Theorem 2.
+
+The other presets take the same steps, with weights that the posterior has shrunk.
+"""
 
 from typing import Any
 
@@ -11,10 +20,12 @@ from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, in_float64, like, row_chunks
 from ..calibration._base import Calibrator, apply_refit, fit_refit
 from ..conformal._rules import RULES, Need, WeightRange
+from ..functional._weights import shifted_logits
 from ..shift._origins import ORIGINS, Known
 from ..shift._posterior import TargetPosterior
 from ..shift._random_draw import imbalance
 from .correction import Correction, make_predictor
+from .labelled import LabelledTarget
 from .limits import require
 from .options import Options
 
@@ -24,13 +35,9 @@ def adapt(
     correction: Correction,
     argument: str,
     value: Any,
-    labelled: Summary | None = None,
-    resampled: bool = False,
+    labelled: LabelledTarget | None = None,
 ) -> None:
-    """Move to the target that one of the wrapper's arguments gives. Data comes summarised.
-
-    ``resampled`` says that the labelled rows' loader repeated or reweighted them.
-    """
+    """Move to the target that one of the wrapper's arguments gives. Data comes summarised."""
     source, posterior, origin = correction.source, correction.posterior, ORIGINS[argument]
     require(correction, argument)
     if labelled is not None:
@@ -39,14 +46,12 @@ def adapt(
     if isinstance(origin, Known):
         posterior.take_known(source, origin, value)
     elif origin.estimated:
-        proposal = correction.estimator.propose(value)
-        if proposal is None:
-            source.warn_if_ill_conditioned()
-        posterior.take_data(source, value, proposal)
+        _estimate(correction, value)
     else:
         assert labelled is not None
-        groups = labelled.rows.columns().get("groups")
-        posterior.take_labels(source, labelled.counts(), groups)
+        _, labels, groups, _ = labelled.rows
+        counts = labels.bincount(minlength=correction.num_classes)
+        posterior.take_labels(source, counts, groups if groups.numel() else None)
     unlike = labelled is not None and warn_if_unlike_target(correction, labelled)
     if posterior.goodness_of_fit.alarm and (labelled is None or unlike):
         warn(_misfit_warning(posterior))
@@ -59,32 +64,49 @@ def adapt(
     if not (value is not None and RULES[correction.options.method].corrects):
         for_score = torch.ones_like(for_score)  # it may not have seen the labels
     learn_from_labels(correction, labelled, for_score)
-    correction.labelled.notes = {"resampled": resampled, "unlike": unlike}
+    correction.labelled.notes = {"resampled": labelled.resampled, "unlike": unlike}
+
+
+def _estimate(correction: Correction, target: Summary) -> None:
+    source, posterior, estimator = correction.source, correction.posterior, correction.estimator
+    weights, proposal, plug_in = estimator.estimate(target), None, correction.options.plug_in
+    if weights is None:
+        source.warn_if_ill_conditioned()
+    else:
+        proposal = estimator.proposal(weights, len(target))
+        proposal = proposal._replace(binding=proposal.binding or plug_in)
+    posterior.take_data(source, target, proposal, correction.drift_prior)
+    if plug_in and weights is not None:
+        prior = in_float64(source.prior)
+        posterior.revise_mean(source, like(weights, prior) * prior)
 
 
 def _misfit_warning(posterior: TargetPosterior) -> str:
-    _, p_value, size = posterior.goodness_of_fit
+    fit = posterior.goodness_of_fit
     return (
-        f"Label shift does not explain the target (p = {p_value:.2g}, misfit size {size:.2f} of "
-        "1): no mix of the source's classes gives these outputs, so no guarantee holds, and the "
-        f"weights keep {posterior.trust:.0%} of the estimated shift. Look for changed inputs or a "
-        "new class, and pass group_fn if rows depend on each other. To restore coverage, label "
-        "about 100 target rows and call adapt(target, labelled=rows)."
+        f"Label shift does not explain the target (p = {fit.p_value:.2g}, misfit size "
+        f"{fit.size:.2f} of 1), so no guarantee holds. Label about 100 random target rows and call "
+        "adapt(target, labelled=rows). If rows depend on each other, pass group_fn. See "
+        "docs/checking.md."
     )
 
 
 def _move_probabilities(correction: Correction) -> Tensor:
     """Reweight the calibrator, and return the weights for a score that moves."""
     source, posterior, calibrator = correction.source, correction.posterior, correction.calibrator
-    for_score = posterior.weights
-    if correction.score_moves:
-        for_score = posterior.weights_for(source, _own_mix(correction, correction.scaling))
+
+    def weights_for(part: Calibrator) -> Tensor:
+        if correction.options.plug_in and posterior.weights.isfinite().all():
+            return in_float64(posterior.weights)
+        return posterior.weights_for(source, _own_mix(correction, part))
+
+    for_score = weights_for(correction.scaling) if correction.score_moves else posterior.weights
     if calibrator is None:
         return for_score
     if correction.score_moves and calibrator is correction.scaling:
         calibrator.reweight(for_score)
     else:
-        calibrator.reweight(posterior.weights_for(source, _own_mix(correction, calibrator)))
+        calibrator.reweight(weights_for(calibrator))
     if source.sample is not None and posterior.sample is not None:
         calibrator.allow_for_drift(source.sample, posterior.sample, posterior.chance_of_drift)
     calibrator.warn_of_doubts(correction.conformal.labels, posterior.mean)
@@ -120,19 +142,15 @@ def allowed_weights(correction: Correction) -> WeightRange:
     weights = in_float64(posterior.weights)
     if origin.exact or not origin.shifted:
         return WeightRange(weights, weights)
-    # A row of class k carries the mass q_k / n_k, which is right whatever mix the rows have.
-    rows = in_float64(conformal.labels.bincount(minlength=len(weights)))
-
-    def carrying(mix: Tensor) -> Tensor:
-        return torch.where(rows > 0, mix.to(rows.device) * rows.sum() / rows, weights)
-
-    carried, draws = carrying(in_float64(posterior.mean.to(rows.device))), None
-    if conformal.rule.uses_weights and origin.estimated:
-        carried = carrying(posterior.cautious_mix(conformal.miss_rates(carried)))
+    draws, stratified = None, conformal.rule.uses_weights and not options.plug_in
     if conformal.rule.uses_weights and options.confidence:
         require(correction, "confidence")
         draws = posterior.draws(source)
-    return WeightRange(carried, carried, draws=draws, stratified=conformal.rule.uses_weights)
+    if stratified:
+        # A row of class k carries the mass q_k / n_k, which is right whatever mix the rows have.
+        rows = in_float64(conformal.labels.bincount(minlength=len(weights)))
+        weights = torch.where(rows > 0, in_float64(posterior.mean) * rows.sum() / rows, weights)
+    return WeightRange(weights, weights, draws=draws, stratified=stratified)
 
 
 @cpu_by_default
@@ -146,6 +164,11 @@ def with_options(correction: Correction, options: Options) -> Correction:
     if not twin.num_classes:
         return twin
     options.check_names(twin.num_classes)
+    if options.assume != earlier.assume and twin.posterior.origin.estimated:
+        if (target := twin.posterior.sample) is not None:
+            _adapt_again(twin, target)
+            return twin
+        warn("No sample of the target was kept, so assume applies from the next adapt().")
     if (options.alpha, options.confidence) == (earlier.alpha, earlier.confidence):
         return twin
     conformal = twin.conformal
@@ -156,25 +179,35 @@ def with_options(correction: Correction, options: Options) -> Correction:
     return twin
 
 
-# What labelled target rows do to a correction. docs/labels.md has the mathematics.
+def _adapt_again(correction: Correction, target: Sample) -> None:
+    """To the same target, from the rows that were kept of it."""
+    labelled, few = correction.labelled, None
+    if (sample := labelled.sample) is not None:
+        few = LabelledTarget(
+            correction.conformal.rows, sample, labelled.notes.get("resampled", False)
+        )
+    summary = Summary.of(correction.needs()[2], **target.columns())
+    adapt(correction, "target", summary, few)
 
 
-def warn_if_unlike_target(correction: Correction, labelled: Summary) -> bool:
+# What labelled target rows do to a correction. docs/theory.md has the mathematics.
+
+
+def warn_if_unlike_target(correction: Correction, labelled: LabelledTarget) -> bool:
     """Return whether the rows' outputs show that they are no random draw from the target."""
     if (target := correction.posterior.sample) is None:
         return False
-    found = imbalance(Sample.of(labelled.sample), target, correction.source.sample)
+    found = imbalance(labelled.sample, target, correction.source.sample)
     if found.significant:
         warn(
             f"The labelled rows are unlike the target's (p = {found.p_value:.2g}): "
             f"{found.words(correction.class_names)}. So no guarantee holds, and the sets, the "
-            "probabilities and the forecast may all be far off. Draw the rows to label at random "
-            "from the target."
+            "probabilities and the forecast may all be far off. Draw the rows to label at random."
         )
     return found.significant
 
 
-def learn_from_labels(correction: Correction, labelled: Summary, for_score: Tensor) -> None:
+def learn_from_labels(correction: Correction, labelled: LabelledTarget, for_score: Tensor) -> None:
     """The labels set the thresholds, and refit the probabilities, whose mean is then the mix.
 
     ``for_score`` are the weights for a score that moves, and must not have seen the labels.
@@ -186,9 +219,9 @@ def learn_from_labels(correction: Correction, labelled: Summary, for_score: Tens
     else:
         expected = in_float64(_weighted_probs(correction, target.logits, for_score).mean(dim=0))
     expected = expected / expected.sum().clamp_min(1e-300)
-    scored = correction.scored(labelled.rows["logits"]) if correction.score_moves else None
-    correction.labelled.take_over(correction.conformal, labelled, scored, for_score, expected)
-    refit = fit_refit(probs_before_refit(correction, rows["logits"]), rows["labels"])
+    correction.labelled.take_over(correction.conformal, labelled, for_score, expected)
+    assert rows.labels is not None
+    refit = fit_refit(probs_before_refit(correction, rows.logits), rows.labels)
     if calibrator is not None:
         calibrator.take_refit(refit)
     if target is not None:
@@ -205,5 +238,4 @@ def probs_before_refit(correction: Correction, logits: Tensor) -> Tensor:
 
 
 def _weighted_probs(correction: Correction, logits: Tensor, weights: Tensor) -> Tensor:
-    scored = correction.scored(logits)
-    return (scored + like(weights.clamp(1e-30, 1e30).log(), scored)).softmax(dim=1)
+    return shifted_logits(correction.scored(logits), weights.clamp(1e-30, 1e30)).softmax(dim=1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._cpu.batch import CpuBatch, cpu_batch
 from .._data.names import names_or_numbers
 from .._data.options import Reading
-from .._parts.fitted import Deriving
+from .._parts.fitted import Deriving, Fitted
 from .._parts.summary import Needs, Split
 from .._stats.sample import Sample
 from .._stats.scaling import leave_one_out_bias
@@ -25,6 +25,7 @@ from ..functional._thresholds import per_class_levels
 from ..shift._choice import make_estimator
 from ..shift._constants import FULL_CLASS
 from ..shift._posterior import TargetPosterior
+from ..shift._prior import CAUTIOUS, NO_DRIFT, DriftPrior
 from ..shift._source import SourceModel
 from .labelled import LabelledRows
 from .limits import require
@@ -56,14 +57,35 @@ class Correction(Deriving):
 
     def __init__(self, options: Options) -> None:
         super().__init__()
+        self.build(options)
+
+    def build(self, options: Options) -> None:
+        """Take these options, with new parts that are not yet fitted."""
         self.options: Options = options
         self.conformal = make_predictor(options)
         # Stored state always has these two slots.
         self.binning, self.scaling = HistogramBinning(options.bins), TemperatureScaling()
+        plain = options.plug_in and options.calibration != "auto"
         for kind in CALIBRATORS[options.calibration]:
-            self.add_module(kind.slot, kind.from_options(options.bins))
+            self.add_module(kind.slot, kind.from_options(options.bins, smoothed=not plain))
         self.estimator, self.labelled = make_estimator(options.estimator), LabelledRows()
         self.source, self.posterior = SourceModel(), TargetPosterior()
+
+    def use_options(self, options: Options) -> None:
+        """As ``build``, on the same device, unless these are the options already."""
+        if options is not self.options:
+            device = self.device
+            self.build(options)
+            self.to(device).train(self.training)
+
+    def _accept_settings(self, saved: dict[str, Any], notes: dict[str, Any]) -> None:
+        """A calibration from when "paper" named the defaults is taken as what it was."""
+        old = notes.get("before_paper")
+        options = self.options.before_paper() if old else self.options.as_asked()
+        Fitted._accept_settings(
+            self if options is self.options else Correction(options), saved, notes
+        )
+        self.use_options(options)
 
     def settings(self) -> dict[str, Any]:
         return fit_options(self.options.plain())
@@ -84,6 +106,11 @@ class Correction(Deriving):
     def alarm(self) -> bool:
         """Whether label shift fails to explain the target."""
         return self.posterior.goodness_of_fit.alarm
+
+    @property
+    def drift_prior(self) -> DriftPrior:
+        """How much besides the class mix may have changed, before the target is seen."""
+        return NO_DRIFT if self.options.assume else CAUTIOUS
 
     @property
     def class_names(self) -> tuple[str, ...]:

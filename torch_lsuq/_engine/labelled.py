@@ -1,10 +1,11 @@
 """A few labelled target rows, which set the thresholds whatever has changed."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted
-from .._parts.summary import Summary
+from .._parts.fitted import KeepsSample
 from .._stats.design import effective_sample_size
 from .._stats.sample import Sample
 from .._utils.messages import name_classes, warn
@@ -14,22 +15,29 @@ from ..conformal._quantiles import ScoredRows
 from ..conformal._rules import WeightRange
 
 
-class LabelledRows(Fitted):
+class LabelledTarget(NamedTuple):
+    """Labelled target rows as they are read.
+
+    Attributes:
+        rows: all of them, scored; with the scaled logits in place of a score that moves.
+        sample: a bounded sample, with the model's logits.
+        resampled: whether their loader repeated or reweighted them.
+    """
+
+    rows: ScoredRows
+    sample: Sample
+    resampled: bool
+
+
+class LabelledRows(KeepsSample):
     """A sample of the rows, and the source's scored rows that they displace in the predictor."""
 
-    _logits: Tensor
-    _labels: Tensor
-    _groups: Tensor
     _for_score: Tensor
     _expected_mix: Tensor  # of the target, under those weights
     _source_scores: Tensor
     _source_labels: Tensor
     _source_groups: Tensor
     _source_logits: Tensor
-
-    @property
-    def sample(self) -> Sample | None:
-        return Sample.stored(self._logits, self._labels, self._groups)
 
     @property
     def for_score(self) -> Tensor:
@@ -46,24 +54,19 @@ class LabelledRows(Fitted):
     def take_over(
         self,
         conformal: ConformalPredictor,
-        labelled: Summary,
-        scored: Tensor | None,
+        labelled: LabelledTarget,
         for_score: Tensor,
         expected_mix: Tensor,
     ) -> None:
-        """Conformal prediction on all of these rows alone. docs/labels.md has the proof.
+        """Conformal prediction on all of these rows alone. docs/theory.md has the proof.
 
-        A score that moves needs the logits ``scored``; any other has scored the rows as they
-        came. The last two must not have seen the labels.
+        The last two arguments must not have seen the labels.
         """
-        rows, sample = labelled.rows.columns(), labelled.sample
+        device = labelled.rows.scores.device
+        self._store_sample(device, labelled.sample)
         displaced = {f"_source_{k}": x for k, x in conformal.rows._asdict().items()}
-        kept = {f"_{name}": sample[name] for name in Sample._fields if name in sample}
-        self._store(labelled.device, **displaced, **kept)
-        self._store(labelled.device, _for_score=for_score, _expected_mix=expected_mix)
-        scores = rows["scores"] if scored is None else scored.new_zeros(len(scored))
-        groups, logits = (scores[:0] if x is None else x for x in (rows.get("groups"), scored))
-        conformal.use_rows(ScoredRows(scores, rows["labels"], groups, logits), True)
+        self._store(device, **displaced, _for_score=for_score, _expected_mix=expected_mix)
+        conformal.use_rows(labelled.rows, True)
         self.set_thresholds(conformal)
 
     def set_thresholds(self, conformal: ConformalPredictor) -> None:

@@ -93,7 +93,7 @@ LIMITS = (
     Limit(
         ("labelled",),
         "method='macro'",
-        lambda x: x.options.method == "macro",
+        lambda x: RULES[x.options.method].averages_classes,
         "Calibrate on the labelled target rows instead, or use method='weighted'.",
     ),
     Limit(

@@ -1,7 +1,7 @@
 """The wrapper's options, and their form in a saved file."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -29,7 +29,7 @@ _FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
 _HOOKS = ("batch_fn", "output_fn", "group_fn")
 # These leave a stored calibration valid, so load() may change them.
 _FREE = ("include_top", "seed", "class_names", *_HOOKS, "progress", "distributed")
-FORKABLE = ("alpha", "confidence", *_FREE)
+FORKABLE = ("alpha", "confidence", "assume", *_FREE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,11 +62,16 @@ class Options:
     group_fn: Callable[[Any], Any] | None = None
     layout: str = "rows"
     ignore_index: int | None = IGNORE_INDEX
+    assume: str | None = None
+    preset: str = "default"  # or "paper"; any other preset only fills in options
+    # What preset="paper" filled in, if the user asked for it. It is no option, and is not stored.
+    from_paper: dict[str, Any] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, list(RULES))
         check_choice("calibration", self.calibration, list(CALIBRATORS))
         check_choice("outputs", self.outputs, ("logits", "probs"))
+        check_choice("assume", self.assume, (None, "label-shift"))
         check_choice("layout", self.layout, LAYOUTS)
         for name in ("progress", "distributed"):
             check_choice(name, getattr(self, name), (True, False))
@@ -83,6 +88,26 @@ class Options:
             or self.delta >= check_level("alpha", self.alpha)
         ):
             raise ValueError("delta is for method='robust' alone, and must be below alpha.")
+
+    @property
+    def plug_in(self) -> bool:
+        """Whether the estimated weights go into the paper's equations as they are."""
+        return self.preset == "paper"
+
+    def before_paper(self) -> "Options":
+        """What the same arguments meant up to release 0.3, in which "paper" named the defaults."""
+        filled = {name: _BEFORE_PAPER[name] for name in self.from_paper or ()}
+        return replace(self, preset="default", **filled) if self.plug_in else self
+
+    def as_asked(self) -> "Options":
+        """Undo ``before_paper``."""
+        if self.from_paper is None or self.plug_in:
+            return self
+        return replace(self, preset="paper", **self.from_paper)
+
+    def changed(self, **options: Any) -> "Options":
+        filled = self.from_paper and {k: x for k, x in self.from_paper.items() if k not in options}
+        return replace(self, from_paper=filled, **options) if options else self
 
     def warn_of_ignored(self) -> None:
         """Warn of options that the others leave without effect."""
@@ -118,13 +143,15 @@ class Options:
 
     def plain(self) -> dict[str, Any]:
         """Built-in values only. A user's function becomes the word "custom"."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {name: getattr(self, name) for name in NAMES}
         values |= {name: family.describe(values[name]) for name, family in _FAMILIES.items()}
         values |= {name: CUSTOM for name in _HOOKS if values[name] is not None}
         return {k: x for k, x in values.items() if x != ADDED_DEFAULTS.get(k, MISSING)}
 
 
-ADDED_DEFAULTS = {x.name: x.default for x in fields(Options) if x.default is not MISSING}
+_FIELDS = [x for x in fields(Options) if x.compare]
+NAMES = [x.name for x in _FIELDS]
+ADDED_DEFAULTS = {x.name: x.default for x in _FIELDS if x.default is not MISSING}
 
 
 _CHECKS_UNLESS_NONE: dict[str, Callable[[str, Any], Any]] = {
@@ -145,10 +172,9 @@ def fit_options(plain: dict[str, Any]) -> dict[str, Any]:
 
 def restored_options(plain: dict[str, Any]) -> dict[str, Any]:
     """Undo ``Options.plain``, but for the user's own code, which stays "custom"."""
-    known = [field.name for field in fields(Options)]
-    if unknown := plain.keys() - set(known):
+    if unknown := plain.keys() - set(NAMES):
         raise newer_release_error("This calibration", unknown)
-    options = {name: (ADDED_DEFAULTS | plain)[name] for name in known}
+    options = {name: (ADDED_DEFAULTS | plain)[name] for name in NAMES}
     return options | {name: family.restore(options[name]) for name, family in _FAMILIES.items()}
 
 
@@ -179,10 +205,11 @@ def options_from_saved(plain: dict[str, Any], overrides: dict[str, Any]) -> dict
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {},
+    "paper": {"include_top": False, "calibration": "binning"},
     "sharp": {"score": "adapted", "estimator": "moments", "calibration": "scaling", "folds": 5},
 }
 
+_BEFORE_PAPER: dict[str, Any] = {"include_top": True, "calibration": "auto"}
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
 
@@ -190,8 +217,12 @@ def with_preset(init: _Init) -> _Init:
     """Fill in the preset's options, except those that the caller gave, even at their defaults."""
 
     @wraps(init)
-    def filled(*args: Any, preset: str = "default", **options: Any) -> None:
+    def filled(module: Any, *args: Any, preset: str = "default", **options: Any) -> None:
         check_choice("preset", preset, list(PRESETS))
-        init(*args, **PRESETS[preset] | options)
+        rest = {name: x for name, x in PRESETS[preset].items() if name not in options}
+        init(module, *args, preset="paper" if preset == "paper" else "default", **rest, **options)
+        if preset == "paper":
+            correction = module._correction
+            correction.options = replace(correction.options, from_paper=rest)
 
     return cast(_Init, filled)

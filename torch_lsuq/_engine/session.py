@@ -18,14 +18,17 @@ from .._data.reader import Reader
 from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
 from .._parts.summary import Needs, Split, Summary
+from .._stats.sample import Sample
 from .._utils.checks import check_logits, require_usable
 from .._utils.messages import warn
 from .._utils.random import Draws, seed_or_drawn
 from .._utils.tensors import cpu_by_default
 from .._utils.torch_internals import name_for_export
+from ..conformal._quantiles import ScoredRows
 from .adapting import adapt
 from .collector import Collector, add_rows, add_scored_rows, check_groups
 from .correction import Correction
+from .labelled import LabelledTarget
 from .storage import payload_of
 
 _CPU = torch.device("cpu")
@@ -75,6 +78,11 @@ class Session:
                 "estimation must be other rows than source, or the guarantees are lost. "
                 "Leave it out to have source split."
             )
+        with all_or_nothing(self.correction):
+            self.correction.use_options(self.correction.options.as_asked())
+            self._calibrate(source, estimation)
+
+    def _calibrate(self, source: Any, estimation: Any) -> None:
         self.correction.options.warn_of_ignored()
         folds = self.correction.options.folds
         if folds and estimation is not None:
@@ -117,8 +125,8 @@ class Session:
             correction.require_estimable(correction.num_classes)
             part = Summary(correction.needs()[2], stream("target sample"))
             value = self._summarise(target, "target", part, partial(add_rows, part))
-        few = () if labelled is None else self._read_labelled(labelled, stream)
-        return self._update(partial(self._adapt, origin, value, *few))
+        few = None if labelled is None else self._read_labelled(labelled, stream)
+        return self._update(partial(self._adapt, origin, value, few))
 
     def _adapt(self, origin: str, *given: Any) -> None:
         correction = self.correction
@@ -127,8 +135,7 @@ class Session:
         count = self.reader.counts.get(origin)  # of the target, or of labelled rows that came alone
         correction.notes = notes if count is None else notes | {"target_rows": list(count)}
 
-    def _read_labelled(self, data: Any, stream: Callable[[str], Draws]) -> tuple[Summary, bool]:
-        """The labelled target rows, and whether their loader repeated or reweighted them."""
+    def _read_labelled(self, data: Any, stream: Callable[[str], Draws]) -> LabelledTarget:
         correction, draws = self.correction, stream("labelled")
         few = Summary(Needs(sample=True, logits=correction.score_moves), stream("labelled sample"))
         seen = self.reader.seen.copy()
@@ -136,7 +143,12 @@ class Session:
         few = replace(self, reader=replace(self.reader, seen=seen))._summarise(
             data, "labelled", few, partial(add_scored_rows, few, correction, draws)
         )
-        return few, seen.get("resampled", False)
+        rows = few.rows.columns()
+        absent = rows["margin"][:0]
+        logits = correction.scored(rows["logits"]) if correction.score_moves else absent
+        scores = rows["scores"] if "scores" in rows else logits.new_zeros(len(logits))
+        scored = ScoredRows(scores, rows["labels"], rows.get("groups", absent), logits)
+        return LabelledTarget(scored, Sample.of(few.sample), seen.get("resampled", False))
 
     def _summarise(
         self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import torch
-from torch import nn
 
 from .._parts.choices import CUSTOM
 from .._parts.fitted import FORMAT_VERSION, check_format
@@ -62,33 +61,6 @@ def unpickled(record: dict[str, Any]) -> Correction:
     correction.load_state_dict(state)
     # torch.load's map_location has moved the marker, as it would the tensors.
     return correction.to(record["device"].device).train(record["training"])
-
-
-def check_state_dict(
-    owner: nn.Module, correction: Correction, state_dict: Any, strict: bool
-) -> None:
-    """Refuse one that does not fit a module that holds a model and a ``_correction``."""
-    # torch finds wrong keys after loading the rest, which would part model and calibration.
-    own = owner.state_dict(keep_vars=True)
-    wrong = own.keys() ^ state_dict.keys() if strict else set()
-    wrong = {key for key in wrong if not key.startswith("_correction.")}
-    wrong |= {
-        key for key, value in own.items() if key in state_dict and _differ(value, state_dict[key])
-    }
-    if wrong:
-        raise RuntimeError(
-            f"The state dict does not fit: {', '.join(sorted(wrong)[:5])} are missing, "
-            "unexpected or of another shape. Build the wrapper with the same model and options."
-        )
-    if strict:  # on a copy; the calibration knows which of its keys an older release lacked
-        start = len("_correction.")
-        part = {k[start:]: x for k, x in state_dict.items() if k.startswith("_correction.")}
-        correction.fork().load_state_dict(part)
-
-
-def _differ(own: Any, given: Any) -> bool:
-    sized = isinstance(own, nn.Parameter) and not nn.parameter.is_lazy(own)
-    return sized and own.shape != given.shape
 
 
 def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> None:

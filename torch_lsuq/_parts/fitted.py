@@ -11,17 +11,18 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._stats.sample import Sample
 from .._utils.tensors import moved
-from .._utils.torch_internals import own_buffers, shallow_module, writes_to
+from .._utils.torch_internals import own_buffers, own_children, shallow_module, writes_to
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # _compat fills these. The buffers and children that a class had in the first release:
 FIRST_MEMBERS: dict[type, frozenset[str]] = {}
 # The buffers that it has lost since, which are dropped on loading:
 RETIRED: dict[type, frozenset[str]] = {}
-# What rewrites a class's part of a state dict of format 1, given the dict and the prefix:
-MIGRATIONS: dict[type, Callable[[dict[str, Tensor], str], None]] = {}
+# What rewrites a class's part of an older state dict, given the dict, the prefix and the format:
+MIGRATIONS: dict[type, Callable[[dict[str, Tensor], str, int], None]] = {}
 # What brings an unpickled module of an earlier release up to date:
 UPGRADES: dict[type, Callable[[Any], None]] = {}
 
@@ -174,12 +175,12 @@ class Fitted(nn.Module):
         if (key := prefix + "settings") in state_dict:
             version = from_json_tensor(state_dict[key]).get("format_version")
             check_format(version, "The state dict")
-            if version == 1 and type(self) in MIGRATIONS:
-                MIGRATIONS[type(self)](state_dict, prefix)
+            if version < FORMAT_VERSION and type(self) in MIGRATIONS:
+                MIGRATIONS[type(self)](state_dict, prefix, version)
             saved = from_json_tensor(state_dict[key])
             del saved["format_version"]
             listed, notes = set(saved.pop("members", ())) - retired, saved.pop("notes", {})
-            self._check_settings(saved)
+            self._accept_settings(saved, notes)
             self.notes = notes
             self._fill_in_younger_members(state_dict, prefix, listed)
         for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
@@ -207,7 +208,8 @@ class Fitted(nn.Module):
         parameters = inspect.signature(type(self).__init__).parameters.values()
         return {x.name: x.default for x in parameters if x.default is not x.empty}
 
-    def _check_settings(self, saved: dict[str, Any]) -> None:
+    def _accept_settings(self, saved: dict[str, Any], notes: dict[str, Any]) -> None:
+        """Refuse state that was fitted under other settings."""
         own, defaults = json.loads(json.dumps(self.settings())), self._default_settings()
         if unknown := saved.keys() - own.keys() - defaults.keys():
             raise newer_release_error("The state dict", unknown)
@@ -229,16 +231,19 @@ def from_json_tensor(tensor: Tensor) -> Any:
 
 
 @contextmanager
-def all_or_nothing(root: nn.Module) -> Iterator[None]:
-    """If the block fails, put every calibration under ``root`` back as it was."""
-    parts = [part for part in root.modules() if isinstance(part, Fitted)]
-    earlier = [(part, dict(own_buffers(part)), part.notes) for part in parts]
+def all_or_nothing(*roots: nn.Module) -> Iterator[None]:
+    """If the block fails, put every fitted part under ``roots`` back as it was."""
+    parts = [part for root in roots for part in root.modules() if isinstance(part, Fitted)]
+    earlier = [(x, dict(vars(x)), dict(own_buffers(x)), dict(own_children(x))) for x in parts]
     try:
         yield
     except BaseException:
-        for part, buffers, notes in earlier:
-            own_buffers(part).update(buffers)
-            part.notes = notes
+        for part, *tables in earlier:
+            for now, then in zip(
+                (vars(part), own_buffers(part), own_children(part)), tables, strict=True
+            ):
+                now.clear()
+                now.update(then)
         raise
 
 
@@ -278,3 +283,27 @@ def _written(marks: list[tuple[Tensor, Any]]) -> bool:
         if writes_to(tensor) != mark if type(mark) is int else not tensor.equal(mark):
             return True
     return False
+
+
+class KeepsSample(Deriving):
+    """A part that stores one sample of rows. The buffers of absent columns stay empty."""
+
+    _logits: Tensor
+    _labels: Tensor
+    _groups: Tensor
+    _row_weights: Tensor
+
+    @property
+    def sample(self) -> Sample | None:
+        if not self._logits.numel():
+            return None
+        columns = self._labels, self._groups
+        return Sample(self._logits, *(x if x.numel() else None for x in columns))
+
+    def _store_sample(self, device: torch.device, sample: Sample, *, copy: bool = True) -> None:
+        """Without ``copy``, no one else may hold the sample's tensors."""
+        names, nothing = ("_logits", "_labels", "_groups", "_row_weights"), torch.empty(0)
+        columns = {
+            name: nothing if x is None else x for name, x in zip(names, sample, strict=False)
+        }
+        (self._store if copy else self._adopt)(device, **columns)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from torch import nn
-
 from .fitted import FORMAT_VERSION, check_format
 
 _Class = TypeVar("_Class", bound=type)
@@ -29,18 +27,3 @@ def current(state: dict[str, Any], kind: type) -> dict[str, Any]:
         return OLD_PICKLES[kind](state)
     check_format(state["format_version"], f"This pickle of a {kind.__name__}")
     return {name: value for name, value in state.items() if name != "format_version"}
-
-
-def pickled_module(state: dict[str, Any], child: str, record: dict[str, Any]) -> dict[str, Any]:
-    """A module's state, with a record in place of its one private child."""
-    return versioned(state | {"_modules": state["_modules"] | {child: record}})
-
-
-def unpickled_module(
-    state: dict[str, Any], kind: type, child: str, build: Callable[[dict[str, Any]], nn.Module]
-) -> dict[str, Any]:
-    """Undo ``pickled_module``. In format 1 the child came whole, and has upgraded itself."""
-    if "format_version" not in state:
-        return state
-    state = current(state, kind)
-    return state | {"_modules": state["_modules"] | {child: build(state["_modules"][child])}}

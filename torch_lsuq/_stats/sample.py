@@ -89,7 +89,11 @@ _SLACK = 1.25  # a reservoir may grow by this much before it is cut down again
 
 
 class Sample(NamedTuple):
-    """``(n, K)`` outputs. Rows with one group id are dependent; the ids are arbitrary int64."""
+    """``(n, K)`` outputs, and what else is known of each row.
+
+    Rows with one group id are dependent; the ids are arbitrary int64. ``weights`` are sampling
+    weights, such as the inverse of a row's chance of being drawn; without them all rows are alike.
+    """
 
     logits: Tensor
     labels: Tensor | None = None
@@ -97,7 +101,15 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, columns: dict[str, Tensor]) -> "Sample":
-        return cls(columns["logits"], columns.get("labels"), columns.get("groups"))
+        return cls(columns["logits"], *map(columns.get, cls._fields[1:]))
+
+    def columns(self) -> dict[str, Tensor]:
+        """Those that it has, by name."""
+        return {name: x for name, x in self._asdict().items() if x is not None}
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Sample":
+        """Index or move every column alike."""
+        return Sample.of({name: change(x) for name, x in self.columns().items()})
 
     @classmethod
     def stored(cls, logits: Tensor, labels: Tensor | None, groups: Tensor) -> "Sample | None":
@@ -105,17 +117,14 @@ class Sample(NamedTuple):
         return cls(logits, labels, groups if groups.numel() else None) if logits.numel() else None
 
     def cpu(self) -> "Sample":
-        labels, groups = (x if x is None else x.cpu() for x in (self.labels, self.groups))
-        return Sample(self.logits.cpu(), labels, groups)
+        return self.map(Tensor.cpu)
 
     def thinned(self, rows: int) -> "Sample":
         """At most so many rows, drawn uniformly and the same each time."""
         if len(self.logits) <= rows:
             return self
         index = _lowest(Draws(0, "thinning").draw(self.logits), rows)
-        logits, labels, groups = (x if x is None else x.index_select(0, index) for x in self)
-        assert logits is not None
-        return Sample(logits, labels, groups)
+        return self.map(lambda column: column.index_select(0, index))
 
 
 def reservoir_size(num_classes: int) -> int:

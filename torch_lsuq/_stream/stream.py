@@ -12,12 +12,12 @@ from .._data.guards import StreamGuards
 from .._data.layouts import Rows
 from .._data.masks import with_mask
 from .._data.names import names_in
-from .._data.reader import Reader
 from .._engine.correction import Correction
+from .._engine.module import CalibratedModule
 from .._engine.session import Prediction
 from .._engine.storage import FilePath
 from .._parts.fitted import all_or_nothing
-from .._parts.records import exported, pickled_module, unpickled_module
+from .._parts.records import exported
 from .._parts.summary import Needs, Summary
 from .._report.forecast import Forecast, footing_for, forecast_for
 from .._report.late_labels import forecast_from_late_labels
@@ -25,7 +25,7 @@ from .._report.verdicts import Footing
 from .._stats.sample import Sample
 from .._utils.checks import check_level, check_logits, usable_rows
 from .._utils.tensors import as_tensor, cpu_by_default
-from .._utils.torch_internals import is_exporting, shallow_module
+from .._utils.torch_internals import is_exporting
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
 from ..shift._source import SourceModel
 from .feedback import read_feedback
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 
 @exported
-class LabelShiftStream(nn.Module):
+class LabelShiftStream(CalibratedModule):
     """Predicts each batch with what it knew before, then learns the class mix from it.
 
     ``LabelShiftUQ.stream`` makes one; it is not built by hand. Its memory does not grow. It needs
@@ -164,16 +164,6 @@ class LabelShiftStream(nn.Module):
 
         If the state holds other weights, the stream warns, and runs a copy of its own with them.
         """
-        # torch finds wrong keys after loading the rest, so they are looked for first.
-        start = len("_follower.")
-        part = {key[start:]: x for key, x in state_dict.items() if key.startswith("_follower.")}
-        wrong = self.state_dict().keys() ^ state_dict.keys()
-        if strict and (not part or any(not key.startswith("_follower.") for key in wrong)):
-            raise RuntimeError(
-                f"The state dict does not fit: {', '.join(sorted(wrong)[:5])} are missing or "
-                "unexpected. Load a stream's state dict, into a stream with the same model."
-            )
-        self._follower.fork().load_state_dict(part, strict)
         earlier = self._follower.fork(), self.model, self._guards
         try:
             result = super().load_state_dict(state_dict, strict, assign)
@@ -191,28 +181,31 @@ class LabelShiftStream(nn.Module):
         self._guards = StreamGuards()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def _held_correction(self) -> Correction:
+        return self._follower.correction
+
+    def _records(self) -> dict[str, Any]:
+        return {"_follower": pickled_follower(self._follower)}
+
+    @staticmethod
+    def _from_records(records: dict[str, Any]) -> dict[str, nn.Module]:
+        return {"_follower": unpickled_follower(records["_follower"])}
+
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: x for name, x in super().__getstate__().items() if name != "_guards"}
-        return pickled_module(state, "_follower", pickled_follower(self._follower))
+        return {name: x for name, x in super().__getstate__().items() if name != "_guards"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = unpickled_module(state, LabelShiftStream, "_follower", unpickled_follower)
         super().__setstate__(state | {"_guards": StreamGuards()})
 
     def __copy__(self) -> "LabelShiftStream":
-        """Share the network, and go on separately."""
-        twin = shallow_module(self)
-        twin._follower, twin._guards = self._follower.fork(), StreamGuards()
+        twin = super().__copy__()
+        twin._guards = StreamGuards()
         return twin
 
     def __repr__(self) -> str:
         model = "None" if self.model is None else type(self.model).__name__
         options = self._follower.correction.options
         return f"{type(self).__name__}({model}, alpha={options.alpha}, method={options.method!r})"
-
-    def _reader(self) -> Reader:
-        correction = self._follower.correction
-        return Reader(self.model, correction.options.reading(), correction.seen)
 
     def _check(self, *, always: bool = False) -> list[str]:
         """Warn of new faults, and return all that stand. It may wait for the device."""

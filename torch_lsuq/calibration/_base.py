@@ -35,7 +35,7 @@ class Calibrator(Deriving):
     calibration_needs = Needs()
 
     @classmethod
-    def from_options(cls: type[_Self], bins: int | None) -> _Self:
+    def from_options(cls: type[_Self], bins: int | None, smoothed: bool = True) -> _Self:
         return cls()
 
     @property

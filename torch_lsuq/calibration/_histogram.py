@@ -20,6 +20,7 @@ from .._stats.sample import Sample
 from .._utils.checks import check_count
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64, off_mps, sorted_in_groups, sums_by_index
+from ..functional._weights import bayes_rule
 from ._base import Calibrator
 
 _TABLE_CELLS = 2**23
@@ -48,9 +49,9 @@ class Binning(Calibrator):
         return {"bins": self._bins}
 
     @classmethod
-    def from_options(cls, bins: int | None) -> Any:
+    def from_options(cls, bins: int | None, smoothed: bool = True) -> Any:
         binning = cls(bins)
-        binning._smoothed = True
+        binning._smoothed = smoothed
         return binning
 
     def _pseudo_counts(self, num_classes: int) -> Tensor:
@@ -187,25 +188,25 @@ class HistogramBinning(Binning):
         return useful.pow(1 / 3).round().long().clamp(1, most)
 
     def _refresh(self) -> None:
-        mass = self._smoothed_counts() * off_mps(self._weights) if self._smoothed else None
-        table = self._frequencies() if mass is None else mass / mass.sum(dim=1, keepdim=True)
+        weights = off_mps(self._weights)
+        table = bayes_rule(self._smoothed_counts(), weights) if self._smoothed else self._plain()
         self._store(self._weights.device, _table=table)
 
-    def _frequencies(self) -> Tensor:
+    def _plain(self) -> Tensor:
+        """The paper's frequencies. A bin without weight borrows its class's, or else the mix."""
         bins, labels, counts = off_mps(self._pairs)
         weights, sizes = off_mps(self._weights), bins_per_group(off_mps(self._edges))
         group = torch.repeat_interleave(sizes)
-        mass = counts * weights[labels]
-        totals = mass.new_zeros(len(group)).index_add_(0, bins, mass)
-        table = mass.new_zeros(len(group), len(weights))
-        table[bins, labels] = mass / totals[bins]
-        empty = totals == 0
-        if empty.any():
-            pooled = mass.new_zeros(len(sizes), len(weights))
-            pooled.index_put_((group[bins], labels), mass, accumulate=True)
-            mix, stand_in = pooled.sum(dim=0), pooled[group[empty]]
-            stand_in[stand_in.sum(dim=1) == 0] = mix if mix.any() else weights
-            table[empty] = stand_in / stand_in.sum(dim=1, keepdim=True)
+        rows = weights.new_zeros(len(group), len(weights))
+        rows[bins, labels] = counts.to(rows.dtype)
+        table = bayes_rule(rows, weights)
+        if (empty := table[:, 0].isnan()).any():
+            pooled = rows.new_zeros(len(sizes), len(weights)).index_add_(0, group, rows)
+            borrowed = weights / weights.sum()
+            for wider in (pooled.sum(dim=0), pooled[group[empty]]):
+                shares = bayes_rule(wider, weights)
+                borrowed = torch.where(shares.isnan(), borrowed, shares)
+            table[empty] = borrowed
         return table
 
     def _probs(self, logits: Tensor) -> Tensor:

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .._cpu.batch import CpuBatch
 from .._parts.summary import Needs, Summary
-from .._utils.tensors import contiguous, log_probabilities, probabilities
+from .._stats.scaling import apply_scaling
+from .._utils.tensors import contiguous, probabilities
+from ..functional._weights import shifted_logits
 from ._base import Calibrator
 
 
@@ -37,12 +39,11 @@ class TemperatureScaling(Calibrator):
 
     def scaled(self, logits: Tensor) -> Tensor:
         """Logits of the calibrated source posterior."""
-        log_probs = log_probabilities(logits).clamp_min_(self._floor.to(logits))
-        return log_probs.div_(self.temperature.to(logits)).add_(self.bias.to(logits))
+        return apply_scaling(logits, (self.temperature, self.bias, self._floor))
 
     def of_scaled(self, scaled: Tensor) -> Tensor:
         """The target's probabilities, from what ``scaled`` gave."""
-        return contiguous(probabilities(scaled + self._weights.to(scaled).log()))
+        return contiguous(probabilities(shifted_logits(scaled, self._weights)))
 
     def _probs(self, logits: Tensor) -> Tensor:
         return self.of_scaled(self.scaled(logits))

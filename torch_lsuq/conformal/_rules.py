@@ -50,6 +50,7 @@ class Rule(ABC):
 
     needs: Need
     per_class = False  # the level is promised for each class, and may differ between them
+    averages_classes = False  # it is promised for the average class, not the average row
 
     @property
     def corrects(self) -> bool:
@@ -162,7 +163,7 @@ class Macro(Stratified):
     vocabulary, the average is over the others.
     """
 
-    needs = Need.SOURCE
+    needs, averages_classes = Need.SOURCE, True
 
     def masses(self, labels: Tensor, weights: Tensor) -> Tensor:
         rows = in_float64(labels.bincount(minlength=len(weights)))

@@ -14,7 +14,7 @@ from .._utils.checks import (
     check_strength,
     check_weights,
 )
-from .._utils.tensors import as_tensor, in_float64
+from .._utils.tensors import as_tensor, in_float64, like
 
 # When the plain solution is no set of weights, a class with n rows is drawn toward weight 1 as if
 # by this many more rows. It matters for classes with a handful of rows, and fades as 1 / n.
@@ -128,9 +128,22 @@ def reweight_probs(probs: Tensor, weights: PerClass) -> Tensor:
     """
     probs = check_probs(probs)
     vector = check_weights(weights, probs.shape[-1])
-    weighted = probs * (vector / vector.max()).to(probs)
-    total = weighted.sum(dim=-1, keepdim=True)
-    return torch.where(total > 0, weighted / total, probs)
+    shifted = bayes_rule(probs, like(vector / vector.max(), probs))
+    return torch.where(shifted.isnan(), probs, shifted)
+
+
+def bayes_rule(mass: Tensor, weights: Tensor) -> Tensor:
+    """Proposition 1, unchecked: ``q(y | x) = w_y p(y | x) / sum_k w_k p(k | x)``.
+
+    ``mass`` may be probabilities or a bin's counts. A row of total weight 0 becomes NaN.
+    """
+    weighted = mass * weights
+    return weighted / weighted.sum(dim=-1, keepdim=True)
+
+
+def shifted_logits(logits: Tensor, weights: Tensor) -> Tensor:
+    """Proposition 1 on the log scale: the softmax of the result is ``bayes_rule`` of theirs."""
+    return logits + like(weights.log(), logits)
 
 
 def normalized(weights: Tensor, source_prior: Tensor) -> Tensor:

@@ -54,16 +54,19 @@ class Estimator(Fitted):
         if self._overrides("fit"):
             self.fit(source.sample["logits"], source.sample["labels"])
 
-    def propose(self, target: Summary) -> Proposal | None:
-        """The target's mix for the wrapper, through a user's ``forward`` if there is one."""
+    def estimate(self, target: Summary) -> Tensor | None:
+        """The weights for the wrapper, through a user's ``forward`` if there is one."""
         if self._overrides("forward"):
-            weights = check_weights(self(target.sample["logits"]), target.num_classes)
-        else:
-            weights = self.weights_for(target)
-            self.warn_of_doubts()
+            return check_weights(self(target.sample["logits"]), target.num_classes)
+        weights = self.weights_for(target)
+        self.warn_of_doubts()
+        return weights
+
+    def proposal(self, weights: Tensor, target_rows: int) -> Proposal:
+        """The class mix that those weights give."""
         weights, rows = weights.cpu().double(), self._class_rows.cpu().double()
         # A class that was not seen in m rows is rare, but not impossible.
-        mix = weights.where(weights > 0, weights.max() * 1e-3 / len(target)) * rows.clamp_min(0.5)
+        mix = weights.where(weights > 0, weights.max() * 1e-3 / target_rows) * rows.clamp_min(0.5)
         users = not type(self).__module__.startswith(f"{__package__}.")
         return Proposal(mix / mix.sum(), self.binding or users)
 

@@ -9,7 +9,7 @@ class PosteriorMean(Estimator):
 
     consistent = True
 
-    def propose(self, target: Summary) -> None:
+    def estimate(self, target: Summary) -> None:
         return None
 
     def _fit(self, source: Summary) -> None:

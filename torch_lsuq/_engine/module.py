@@ -1,0 +1,125 @@
+"""What the wrapper, the policy and the stream share: a user's model beside fitted parts."""
+
+import copy
+from typing import Any, TypeVar
+
+from torch import nn
+
+from .._data.distributed import Ranks
+from .._data.guards import OTHER_WEIGHTS, has_other_weights
+from .._data.reader import Reader
+from .._parts.fitted import Fitted, all_or_nothing
+from .._parts.records import current, versioned
+from .._utils.messages import warn
+from .._utils.torch_internals import own_children, shallow_module
+from .correction import Correction
+from .session import Session
+from .storage import pickled, unpickled
+
+_Self = TypeVar("_Self", bound="CalibratedModule")
+
+
+class CalibratedModule(nn.Module):
+    """Reads batches through ``model``, and copies, pickles and loads its fitted parts.
+
+    Those are its ``Fitted`` children. Assign them before the model, so that a state dict with other
+    options is refused before the model is touched. A subclass whose only part is not
+    ``_correction`` says where that is, and how its parts become records.
+    """
+
+    model: Any
+
+    def _held_correction(self) -> Correction:
+        return own_children(self)["_correction"]
+
+    def _records(self) -> dict[str, Any]:
+        """For a pickle: each part as plain values and tensors, which name no private class."""
+        return {"_correction": pickled(self._held_correction())}
+
+    @staticmethod
+    def _from_records(records: dict[str, Any]) -> dict[str, nn.Module]:
+        return {"_correction": unpickled(records["_correction"])}
+
+    def _calibrated(self) -> Correction:
+        correction = self._held_correction()
+        if not correction.num_classes:
+            raise RuntimeError(
+                f"This {type(self).__name__} is not calibrated. Call calibrate(source) first."
+            )
+        return correction
+
+    def _parts(self) -> dict[str, Fitted]:
+        children = own_children(self).items()
+        return {name: x for name, x in children if name != "model" and isinstance(x, Fitted)}
+
+    def _reader(self) -> Reader:
+        correction = self._held_correction()
+        return Reader(self.model, correction.reading, correction.seen)
+
+    def _session(self) -> Session:
+        correction = self._held_correction()
+        ranks = Ranks.current(correction.options.distributed, self.model)
+        return Session(correction, self._reader(), ranks)
+
+    def _has_other_weights(self) -> bool:
+        return has_other_weights(self.model, self._held_correction().notes.get("weights", ""))
+
+    def _warn_of_other_weights(self) -> None:
+        # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
+        if not self._session().group.rank and self._has_other_weights():
+            warn(OTHER_WEIGHTS)
+
+    def __copy__(self: _Self) -> _Self:
+        """Share the network and the fitted tensors, and go on separately."""
+        twin = shallow_module(self)
+        for name in ("forward", "from_logits"):  # compiled by hand, and so bound to this module
+            vars(twin).pop(name, None)
+        own_children(twin).update({name: part.fork() for name, part in self._parts().items()})
+        return twin
+
+    def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        nn.Module.__setstate__(twin, copy.deepcopy(nn.Module.__getstate__(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return versioned(state | {"_modules": state["_modules"] | self._records()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format_version" in state:  # in format 1 the parts came whole, and upgraded themselves
+            state = current(state, type(self))
+            state["_modules"] = state["_modules"] | self._from_records(state["_modules"])
+        super().__setstate__(state)
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        # torch finds wrong keys after loading the rest, which would part model and calibration.
+        parts, own = self._parts(), self.state_dict(keep_vars=True)
+        wrong = own.keys() ^ state_dict.keys() if strict else set()
+        present = parts.keys() & {key.partition(".")[0] for key in state_dict}
+        wrong = {key for key in wrong if key.partition(".")[0] not in present}
+        wrong |= {
+            key for key in own.keys() & state_dict.keys() if _differ(own[key], state_dict[key])
+        }
+        if wrong:
+            raise self._misfit_error(wrong)
+        for name, part in parts.items():  # on a copy, which knows what an older release lacked
+            keys = (key for key in state_dict if key.startswith(f"{name}."))
+            given = {key[len(name) + 1 :]: state_dict[key] for key in keys}
+            found = part.fork().load_state_dict(given, strict=False)
+            if strict and (wrong := {f"{name}.{key}" for keys in found for key in keys}):
+                raise self._misfit_error(wrong)
+        with all_or_nothing(*parts.values()):
+            return super().load_state_dict(state_dict, strict, assign)
+
+    def _misfit_error(self, keys: set[str]) -> RuntimeError:
+        return RuntimeError(
+            f"The state dict does not fit: {', '.join(sorted(keys)[:5])} are missing, unexpected "
+            f"or of another shape. Load it into a {type(self).__name__} with the same model and "
+            "options as the one that gave it."
+        )
+
+
+def _differ(own: Any, given: Any) -> bool:
+    sized = isinstance(own, nn.Parameter) and not nn.parameter.is_lazy(own)
+    return sized and own.shape != given.shape
