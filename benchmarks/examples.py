@@ -36,6 +36,19 @@ def run(name, **options):
     return import_module(name).main([f"--{key}={value}" for key, value in options.items()])
 
 
+def cost_of_estimating(results):
+    """Rows of differences within each trial, whose errors are smaller than those of the means."""
+    return {
+        f"{row} less true weights": {
+            column: values - results[row.replace("BBSE-soft", "true weights")][column]
+            for column, values in found.items()
+            if column in SETS + ERROR
+        }
+        for row, found in results.items()
+        if row.endswith("BBSE-soft")
+    }
+
+
 def paper(args):
     summary, tables = import_module("experiment").summary, []
     for name, (heading, trials, columns) in PAPER.items():
@@ -44,12 +57,12 @@ def paper(args):
             results = {f"{order}: {k}": x for order in results for k, x in results[order].items()}
         rows = [
             [row, *(summary(found[x]) if x in found else "" for x in columns)]
-            for row, found in results.items()
+            for row, found in (results | cost_of_estimating(results)).items()
         ]
         command = f"`python examples/paper/{name}.py --trials {trials}`"
         tables.append((f"## {heading}\n\n{command}", ["", *columns], rows))
     intro = (
-        "Means over trials at seed 0, with standard errors in brackets. "
+        "The paper's method, as means over trials at seed 0, with standard errors in brackets. "
         "[The paper's experiments](../paper.md) describes the settings and credits the data."
     )
     write_results("paper", "The paper's figures", intro, tables)

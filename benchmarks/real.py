@@ -10,7 +10,12 @@ from real_trial import calibrated, mean_of, read_real, real_files, run_target, s
 from table import write_results
 from trial import class_mix, mix_error
 
-PRESETS = {"default": "default", "sharp": "sharp"}
+WRAPPERS = {
+    "default": {},
+    "sharp": {"preset": "sharp"},
+    "sharp, assumed": {"preset": "sharp", "assume": "label-shift"},
+    "paper": {"preset": "paper"},
+}
 INTRO = """
 Each file is calibrated once on its source, with `group_fn` where it has groups, `alpha=0.1` and
 `include_top=False`. It is then adapted to each target of 200 rows or more, without labels, and
@@ -18,6 +23,9 @@ scored there. Figures are means over a file's targets, then over files; set size
 mean. "Not corrected" is the same wrapper before `adapt`. EM is abstention's, after its
 bias-corrected temperature scaling, and is compared with that scaling alone.
 [Benchmarks](../benchmarks.md#data) credits the data.
+
+The other columns are presets, and "assumed" adds `assume="label-shift"`. That column and `"paper"`
+take the whole change for label shift, which it seldom is in these files.
 """
 
 
@@ -34,7 +42,7 @@ def run_em(source, targets):
 def run_file(path, most_targets, with_em):
     """Each method's figures on each target."""
     source, targets = read_real(path, most_targets)
-    wrappers = {name: calibrated(source, preset=preset) for name, preset in PRESETS.items()}
+    wrappers = {name: calibrated(source, **options) for name, options in WRAPPERS.items()}
     found = {name: [run_target(uq, x) for x in targets] for name, uq in wrappers.items()}
     return found | ({"EM": run_em(source, targets)} if with_em else {})
 
@@ -107,7 +115,7 @@ def main():
         ),
         by_file(
             results,
-            PRESETS,
+            WRAPPERS,
             "## Coverage / set size\n\nNot corrected, then corrected.",
             "{uncorrected coverage:.2f} / {uncorrected size:.2f} → {coverage:.2f} / {size:.2f}",
         ),

@@ -15,7 +15,7 @@ def compare_binnings(classifier, true_weights, *, calibration, estimation, targe
     def log_odds(inputs):
         return torch.from_numpy(classifier.decision_function(inputs.numpy())).float()
 
-    uq = LabelShiftUQ(log_odds, calibration="binning", bins=BINS)
+    uq = LabelShiftUQ(log_odds, preset="paper", bins=BINS)
     uq.calibrate(calibration, estimation=estimation)
     inputs, labels = test
     results = {}

@@ -16,9 +16,7 @@ def draw_sets():
     points, labels = THREE.draw(THREE.target, ROWS)
 
     def calibrated(method):
-        uq = LabelShiftUQ(
-            THREE.bayes_logits, alpha=ALPHA, method=method, include_top=False, calibration=None
-        )
+        uq = LabelShiftUQ(THREE.bayes_logits, preset="paper", alpha=ALPHA, method=method)
         return uq.calibrate(calibration, estimation=estimation)
 
     uq = calibrated("weighted")

@@ -34,7 +34,7 @@ def trial(features, labels, order, weight_decay):
         batch_size=32,
         weight_decay=weight_decay,
     )
-    uq = LabelShiftUQ(network, alpha=ALPHA, include_top=False, calibration=None)
+    uq = LabelShiftUQ(network, preset="paper", alpha=ALPHA, calibration=None)
     uq.calibrate(parts["calibration"], estimation=parts["estimation"])
     inputs, truth = parts["test"]
     seen = {"seen in training": share_repeated(parts["calibration"][0], parts["training"][0])}

@@ -64,6 +64,33 @@ def test_three_gaussians(run):
     assert size == pytest.approx([1.60, 1.84, 1.84, 1.79], abs=0.07)
 
 
+def test_three_gaussians_uses_the_weights_of_bbse_as_they_are(monkeypatch):
+    script, seen = import_module("three_gaussians"), {}
+
+    class Watched(script.LabelShiftUQ):
+        def calibrate(self, source, *, estimation):
+            seen["estimation"] = estimation
+            return super().calibrate(source, estimation=estimation)
+
+        def adapt(self, target=None, **known):
+            super().adapt(target, **known)
+            seen.update(target=target, weights=self.weights)
+
+    def probs(points):
+        return script.THREE.bayes_logits(points).double().softmax(dim=1)
+
+    monkeypatch.setattr(script, "LabelShiftUQ", Watched)
+    monkeypatch.setattr(script, "ROWS", 300)  # so few that the defaults would shrink the weights
+    for _ in range(5):
+        script.draw_sets()
+        points, labels = seen["estimation"]
+        confusion = probs(points).T @ torch.eye(3).double()[labels] / len(labels)
+        weights = torch.linalg.solve(confusion, probs(seen["target"]).mean(dim=0))
+        assert weights.min() > 0
+        found = seen["weights"].double()
+        assert torch.allclose(found / found.sum(), weights / weights.sum(), atol=1e-4)
+
+
 def test_two_gaussians(run):
     results = run("two_gaussians", 5)
     error = means(results, "calibration error")
