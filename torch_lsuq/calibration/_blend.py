@@ -9,7 +9,7 @@ from .._cpu.batch import BinLookup, cpu_batch
 from .._parts.summary import Needs, Summary
 from .._stats.bins import bins_per_group, top_and_margin
 from .._stats.sample import Sample
-from .._utils.tensors import in_float64, like, probabilities
+from .._utils.tensors import in_float64, like, off_mps, probabilities
 from ._histogram import HistogramBinning
 
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
@@ -79,19 +79,19 @@ class BlendedBinning(HistogramBinning):
         A bin mends the softmax's error e on the source, but cannot see that its rows' mean softmax
         has moved by d. It keeps the part ``(e / (e + d))**2`` of its say.
         """
-        if not self._share.numel():
+        if not (self._share.numel() and chance):
             return
-        counts, means = self._smoothed_counts().cpu(), []
+        counts, means = self._smoothed_counts(), []
         for rows in (source, target):
             logits = rows.thinned(4 * _MOST_ROWS).logits
-            bins, probs = self.bin_index(logits).cpu(), logits.softmax(dim=1).cpu().float()
+            bins, probs = off_mps(self.bin_index(logits)), off_mps(logits.softmax(dim=1).float())
             sums = torch.zeros_like(counts).index_add_(0, bins, probs)
             means.append(sums / sums.sum(dim=1, keepdim=True))
         error = (counts / counts.sum(dim=1, keepdim=True) - means[0]).norm(dim=1)
         moved = chance * (means[1] - means[0]).norm(dim=1)
         kept, share = (error / (error + moved)).square().nan_to_num(1)[:, None], float(self._share)
         odds = kept * share / (1 - kept * (1 - share))  # of the bin's part, over what they were
-        self._store(self._share.device, _bin_mass=self._bin_mass.cpu() * odds)
+        self._store(self._share.device, _bin_mass=off_mps(self._bin_mass) * odds)
 
     def _probs(self, logits: Tensor) -> Tensor:
         if not self._share.numel():

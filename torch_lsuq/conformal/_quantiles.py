@@ -10,7 +10,7 @@ from .._stats.design import design_effect
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import row_chunks, sorted_with_order
 from .._utils.torch_internals import own_buffers
-from ..functional._thresholds import per_class_levels, scores_at, weighted_ranks
+from ..functional._thresholds import per_class_levels, scores_at
 from ..shift._inference import PosteriorDraws
 from ._on_target import candidate_scores, count_weights, rule_on_target, without_own_count
 from ._rules import RULES, STRATIFIED, Rule, Shortage, Stratified, WeightRange
@@ -222,16 +222,6 @@ class Quantiles(Deriving):
         ranks = self._ranks(per_class_levels(self._alpha, len(lower)))
         self._store(device, _cutoffs=self._scores_at(ranks))
         return ranks
-
-    def miss_rates(self, weights: Tensor) -> Tensor:
-        """``(K,)`` on the CPU: the share of each class that is missed under these weights."""
-        labels, weights = self._labels.cpu(), weights.cpu()
-        alpha = float(per_class_levels(self._alpha, len(weights))[0])
-        rank = int(weighted_ranks(labels, weights, alpha).min())
-        if rank < len(labels):  # rows that tie with the threshold are covered
-            rank = int((self._scores <= self._scores[rank]).sum())
-        missed, rows = (x.bincount(minlength=len(weights)) for x in (labels[rank:], labels))
-        return (missed + alpha).double() / (rows + 1)
 
     def set_cutoffs(self, cutoffs: Tensor, offsets: Tensor | None = None) -> None:
         """Predict with thresholds, and a moving score's offsets, found elsewhere. No host sync."""
