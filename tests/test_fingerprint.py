@@ -11,8 +11,10 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.utils import prune
 
+from tests import populations
+from tests.simulated_cuda import SimulatedCuda, SimulatedMps
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._data.fingerprint import fingerprint, same_weights
+from torch_lsuq._guards.weights import fingerprint, same_weights
 
 
 def pair():
@@ -38,6 +40,33 @@ def test_one_changed_value_and_swapped_submodules_change_it():
     changed["net"].bias.data[0] += 1e-6
     assert not same(module, changed)
     assert not same(module, nn.ModuleDict({"net": module["average"], "average": module["net"]}))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int8, torch.bool])
+@pytest.mark.parametrize("size", [7, 8])
+def test_every_change_in_place_is_seen(dtype, size):
+    module = nn.Module()
+    module.register_buffer("values", torch.zeros(size + 1, dtype=dtype)[1:])
+    found = []
+    for code in range(2**size):
+        module.values.data.copy_(code >> torch.arange(size) & 1)
+        found.append(fingerprint(module).split()[0])
+    assert len(set(found)) == 2**size
+
+
+@pytest.mark.parametrize("device", [SimulatedCuda, SimulatedMps])
+def test_known_weights_stay_on_their_device(device):
+    model = populations.identity()
+    model.rest = nn.Parameter(torch.randn(1100, 1000))
+    with device() as gpu:
+        x, y = (part.to(gpu.device) for part in populations.source(400))
+        uq = LabelShiftUQ(model.to(gpu.device), seed=0).calibrate((x, y))
+        gpu.reset_counts()
+        uq.adapt(x).evaluate((x, y))
+        assert gpu.copied.total() < model.rest.nbytes / 10
+        model.rest.data[-1, -1] += 1e-6
+        with pytest.warns(LabelShiftWarning, match="other weights"):
+            uq.adapt(x)
 
 
 def test_a_pruned_layer_is_the_same_before_and_after_it_is_made_permanent():

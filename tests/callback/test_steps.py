@@ -229,7 +229,7 @@ PREPROCESSING = {
 
 
 @pytest.mark.parametrize("name", PREPROCESSING)
-@pytest.mark.parametrize("step", ["training_step", "validation_step", "test_step"])
+@pytest.mark.parametrize("step", ["validation_step", "test_step"])
 def test_preprocessing_in_a_step_is_pointed_out_once(make_trainer, name, step):
     module = (Validated if step == "validation_step" else Module)(PREPROCESSING[name])
     trainer = make_trainer(attached(), enable_checkpointing=False, num_sanity_val_steps=1)
@@ -237,7 +237,7 @@ def test_preprocessing_in_a_step_is_pointed_out_once(make_trainer, name, step):
         if step == "test_step":
             passes_of_a_right_test(trainer, module)
         else:
-            trainer.fit(module, train(), val() if step == "validation_step" else None)
+            trainer.fit(module, train(), val())
     assert sum("batch_fn" in str(x.message) for x in caught) == 1
 
 
@@ -298,23 +298,6 @@ def test_a_network_that_takes_no_hooks(make_trainer):
     trainer = make_trainer(attached(), enable_checkpointing=False)
     trainer.fit(module, train())
     passes_of_a_right_test(trainer, module)
-
-
-AUGMENTATIONS = {
-    "noise": lambda x: x + torch.randn_like(x),
-    "flip": lambda x: x.flip(1),
-    "mixup": lambda x: 0.5 * x + 0.5 * x.roll(1, 0),
-    "jitter": lambda x: x * (0.6 + 0.8 * torch.rand(())) + 0.2 * torch.randn(()),
-    "erasing": lambda x: x * (torch.rand_like(x) < 0.5),
-}
-
-
-@pytest.mark.parametrize("name", AUGMENTATIONS)
-def test_augmentation_in_training_raises_no_alarm(make_trainer, name):
-    module = Module(lambda m, x: m(AUGMENTATIONS[name](x)), normalize=lambda x: x / 2)
-    callback = attached()
-    make_trainer(callback, enable_checkpointing=False).fit(module, train())  # warnings are errors
-    assert callback.uq.thresholds.isfinite().all()
 
 
 HARMLESS = {

@@ -113,7 +113,7 @@ def test_weights_swapped_by_the_module_when_training_ends(make_trainer, trained)
 
 
 def test_weights_that_cannot_be_read_are_never_taken_for_the_same(make_trainer, monkeypatch):
-    monkeypatch.setattr("torch_lsuq.callback._keeper.fingerprint", lambda *_, **__: "")
+    monkeypatch.setattr("torch_lsuq.callback._manager.fingerprint", lambda *_, **__: "")
     module, callback = Classifier(), attached()
     trainer = make_trainer(callback)
     trainer.fit(module, train())

@@ -1,10 +1,8 @@
 import torch
 
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._data.distributed import Ranks
-from torch_lsuq._data.options import Reading
 from torch_lsuq._data.passes import run_pass
-from torch_lsuq._data.reader import Reader
+from torch_lsuq._wrapper import session_of
 
 NAMES = ["cat", "dog", "emu"]
 
@@ -23,12 +21,12 @@ def assert_same(found, expected):
 
 
 def reader_of(model=None, **options):
-    defaults = {"outputs": "logits", "batch_fn": None, "output_fn": None, "progress": False}
-    return Reader(model, Reading(**defaults | options))
+    """How a wrapper with these arguments reads. It remembers what the source looked like."""
+    return session_of(LabelShiftUQ(model, progress=False, **options))
 
 
-def read(reader, data, name="source", group=None):
+def read(session, data, name="source"):
     """The logits, labels and groups that one pass gives to the mathematics."""
-    (found,) = run_pass(reader, group or Ranks(), data, name, None, list)
-    columns = zip(*(rows[:3] for rows in found), strict=True)
+    (found,) = run_pass(session.reader, session.group, data, name, None, list)
+    columns = zip(*((rows.logits, rows.labels, rows.groups) for rows in found), strict=True)
     return [None if parts[0] is None else torch.cat(parts) for parts in columns]

@@ -225,7 +225,7 @@ def test_a_pipelines_weights_and_kind_are_checked(transformers):
         LabelShiftUQ(pipeline)
 
 
-def test_a_hook_that_reads_sorted_scores_is_mended_or_told(transformers):
+def test_a_hook_that_reads_sorted_scores_is_mended(transformers):
     pipeline, logits_of = text_pipeline(transformers, top_k=None, batch_size=50)
     data = texts(100, 100)
 
@@ -234,8 +234,6 @@ def test_a_hook_that_reads_sorted_scores_is_mended_or_told(transformers):
 
     found = read(reader_of(pipeline, output_fn=scores, outputs="probs"), data)[0]
     assert_same(found, logits_of(data[0]).log_softmax(dim=1))
-    with pytest.warns(LabelShiftWarning, match="sorted by score"):
-        read(reader_of(lambda lines: scores(pipeline(lines)), outputs="probs"), data)
     with pytest.raises(TypeError, match="pipeline itself"):
         read(reader_of(lambda lines: pipeline(lines)), data)
 

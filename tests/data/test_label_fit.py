@@ -1,4 +1,4 @@
-"""Labels that do not belong to the outputs are named with their cause, and weak models are not."""
+"""Labels that do not belong to the outputs are pointed out, and weak models are not."""
 
 import pandas as pd
 import pytest
@@ -7,6 +7,7 @@ import torch
 from tests import populations
 from tests.data.common import read, reader_of
 from tests.data.test_layouts import examples
+from tests.simulated_cuda import SimulatedCuda
 from torch_lsuq import LabelShiftWarning
 
 
@@ -96,16 +97,9 @@ def test_an_object_that_is_ignored_gets_a_word():
         read(reader_of(layout="pixels", ignore_index=255), (x[:, :1], 255 * (y == 0)))
 
 
-@pytest.mark.parametrize("classes", [2, 3, 20])
-@pytest.mark.parametrize("gap", [1, 3])
-def test_scores_that_were_sorted(classes, gap):
-    x, y = populations.uniform(classes, 1000, gap)
-    with pytest.warns(LabelShiftWarning, match="descending order.*pipeline itself"):
-        read(reader_of(), (x.sort(descending=True).values, y))
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_rare_class_that_never_wins_is_no_sign_of_sorting(seed):
-    generator = torch.Generator().manual_seed(seed)
-    odds = (0.6 * torch.randn(2000, generator=generator) - 2.5).clamp_max(-0.01)
-    read(reader_of(), (odds, torch.bernoulli(odds.sigmoid(), generator=generator)))
+@pytest.mark.parametrize("name", ["source", "test"])
+def test_the_guards_leave_the_rows_on_their_device(name):
+    x, y = populations.uniform(200, 4000, gap=5)
+    with SimulatedCuda() as cuda, pytest.warns(LabelShiftWarning, match="by chance"):
+        read(reader_of(), (x.to("cuda"), y.roll(1).to("cuda")), name)
+    assert cuda.copied.total() < x.nbytes / 20

@@ -157,7 +157,7 @@ def read_on_ranks(shards, name):
     def run(rank):
         return run_pass(readers[rank], Threads(rank, size), iter(shards[rank]), name, None, list)
 
-    readers = [reader_of(layout="tokens") for _ in shards]
+    readers = [reader_of(layout="tokens").reader for _ in shards]
     with ThreadPoolExecutor(size) as pool:
         return next(pool.map(run, range(size))), readers
 
@@ -178,7 +178,7 @@ def test_ranks_share_one_rate_and_what_they_saw_but_no_example(monkeypatch):
     assert 995 <= len(small.labels) + len(large.labels) <= 1000
     assert abs(len(small.labels) - 250) < 4 * (1000 * 0.25 * 0.75) ** 0.5
     assert not torch.isin(small.groups, large.groups).any()
-    assert readers[0].seen["width"] == 3
+    assert readers[0].seen.width == 3
 
 
 def test_coverage_of_dependent_positions():

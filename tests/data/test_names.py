@@ -1,6 +1,5 @@
 """Classes by name, and labels in another order than the outputs."""
 
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -11,8 +10,8 @@ import torch
 from tests import populations
 from tests.data.common import NAMES, assert_same, outcome
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._data.label_order import warn_of_label_order
 from torch_lsuq._data.names import check_class_names
+from torch_lsuq._guards.labels import label_order
 
 # Not in alphabetical order, which must play no part.
 ANIMALS = NAMES[::-1]
@@ -116,20 +115,16 @@ def test_other_orders_are_noticed(prior, mapping):
     size = len(prior)
     source = prior if all(prior) else [1] * size
     x, y = populations.draw(prior, 3000, source=source, gap=1 if size == 2 else 3.5)
-    with pytest.warns(LabelShiftWarning, match="another order"):
-        warn_of_label_order(x, x.argmax(1), torch.tensor(mapping)[y])
+    assert "another order" in label_order(x, x.argmax(1), torch.tensor(mapping)[y])
 
 
 def test_weak_and_biased_models_raise_no_alarm():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for trial in range(240):
-            size, rows = (2, 3, 10, 100)[trial % 4], (20, 300, 3000)[trial % 3]
-            prior = torch.rand(size) ** 4 + 1e-3
-            x, y = populations.draw(prior, rows, gap=(0, 0.3, 0.6, 1, 3)[trial % 5])
-            x += 3 * torch.randn(size)
-            warn_of_label_order(x, x.argmax(1), y)
-    assert not caught
+    for trial in range(240):
+        size, rows = (2, 3, 10, 100)[trial % 4], (20, 300, 3000)[trial % 3]
+        prior = torch.rand(size) ** 4 + 1e-3
+        x, y = populations.draw(prior, rows, gap=(0, 0.3, 0.6, 1, 3)[trial % 5])
+        x += 3 * torch.randn(size)
+        assert label_order(x, x.argmax(1), y) is None
 
 
 def test_a_series_of_names_in_another_order_than_its_index_is_pointed_out():

@@ -78,14 +78,14 @@ def test_unfair_loaders(data, kind, name):
     reader = reader_of()
     with pytest.warns(LabelShiftWarning, match=f"{name} data is not each row once"):
         read(reader, UNFAIR[kind](data), name)
-    assert reader.seen.get("resampled", False) == (name == "source")
+    assert reader.reader.seen.resampled == (name == "source")
 
 
 @pytest.mark.parametrize("kind", FAIR)
 def test_fair_loaders(data, kind):
     reader = reader_of()
     read(reader, FAIR[kind](data))
-    assert "resampled" not in reader.seen
+    assert not reader.reader.seen.resampled
 
 
 def test_watching_a_sampler_does_not_change_its_draws(data):

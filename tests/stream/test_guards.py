@@ -10,7 +10,6 @@ from tests import populations
 from tests.stream.common import FIRST, batches, calibrated, feed
 from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._data import guards
 
 WORDS = (torch.arange(20) % 3 != 1).expand(10, -1)
 
@@ -72,7 +71,7 @@ def test_nan_at_the_padding_is_no_fault():
 
 
 def test_on_an_accelerator_the_word_waits_for_a_call_that_waits(monkeypatch):
-    monkeypatch.setattr(guards, "may_branch_on_values", lambda tensor: False)
+    monkeypatch.setattr("torch_lsuq._data.guards.may_branch_on_values", lambda tensor: False)
     live = calibrated().stream()
     live(torch.full((100, 3), torch.nan))
     feed(live, batches(FIRST, 20)[0])
@@ -90,7 +89,7 @@ def test_masks_and_guards_never_wait_for_the_device():
 
 
 def test_other_weights_are_noticed(monkeypatch):
-    monkeypatch.setattr(guards, "_CHECKING_SHARE", torch.inf)
+    monkeypatch.setattr("torch_lsuq._guards.weights._CHECKING_SHARE", torch.inf)
     uq, x = calibrated(populations.identity()), batches(FIRST, 1)[0][0]
     running, asked = uq.stream(), uq.stream()
     running(x)

@@ -1,16 +1,130 @@
 """What is a batch, an input and a label. docs/data.md states these rules for users."""
 
-from collections.abc import Callable, Iterable, Mapping
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset, IterableDataset
 
-from .._utils.arrays import as_array, is_array, shape_of
+from .._utils.arrays import as_array, column_names, is_array, select_columns, shape_of
 from .._utils.messages import warn
-from .forms import are_images, are_rows, form_of, holds_numbers, is_record, is_sequence, stacked
-from .options import Reading, Seen
+from .options import Reading, SourceProfile
+
+# The form of a model's inputs: how they nest, whatever their sizes and values.
+#
+# Unlabelled data is ambiguous by itself. A list of two tensors may be two batches, inputs and
+# labels, or one input. Comparing its form with that of the source's inputs settles it.
+
+
+_MOST_FIELDS = 8
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not isinstance(value, PackedSequence)
+
+
+def is_record(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)
+
+
+def is_image(value: Any) -> bool:
+    """Whether this is one of Pillow's."""
+    return hasattr(type(value), "getbands")
+
+
+def are_images(value: Any) -> bool:
+    return is_sequence(value) and bool(value) and all(map(is_image, value))
+
+
+def holds_numbers(value: Any) -> bool:
+    """Whether this is a list of plain numbers, or of such lists."""
+    if not is_sequence(value) or not value:
+        return False
+    return all(isinstance(x, Number | np.bool_) or holds_numbers(x) for x in (value[0], value[-1]))
+
+
+def form_of(value: Any) -> str:
+    """For example "array2", "list of text" or "(array3, mapping)"."""
+    if is_array(value):
+        return f"array{len(shape_of(value))}"
+    if isinstance(value, Number | np.bool_):
+        return "array0"
+    if isinstance(value, str | bytes | os.PathLike):
+        return "text"
+    if isinstance(value, Mapping):
+        return "mapping"
+    if not is_sequence(value) or not value:
+        return "object"
+    parts = [form_of(part) for part in (value if len(value) <= _MOST_FIELDS else value[:1])]
+    if len(set(parts)) > 1:
+        return f"({', '.join(parts)})"
+    if holds_numbers(value) and parts[0].startswith("array"):
+        return f"array{int(parts[0].removeprefix('array')) + 1}"
+    return f"list of {parts[0]}"
+
+
+def are_rows(items: Any, row_shape: list[int] | None) -> bool:
+    """Whether these are single rows of one dtype, each lacking the batch dimension."""
+    if not row_shape or not is_sequence(items) or not items:
+        return False
+    return all(
+        isinstance(x, Tensor | np.ndarray)
+        and list(x.shape) == row_shape
+        and x.dtype == items[0].dtype
+        for x in items
+    )
+
+
+def stacked(rows: Any) -> Any:
+    return torch.stack(list(rows)) if isinstance(rows[0], Tensor) else np.stack(rows)
+
+
+# Keeping a table's named columns in the order that calibration saw.
+
+
+def are_named(columns: Sequence[str]) -> bool:
+    """False for the numbers that libraries give to columns without names."""
+    return any(name not in (str(k), f"column_{k}") for k, name in enumerate(columns))
+
+
+def positions_of(wanted: Sequence[str], found: Sequence[str]) -> list[int] | None:
+    """Where each wanted name is found, minding case only if it must; None if one is not."""
+    for spell in (str, lambda name: name.strip().casefold()):
+        where = {spell(name): k for k, name in enumerate(found)}
+        positions = [where.get(spell(name), -1) for name in wanted]
+        if len(where) == len(found) and -1 not in positions and len(set(positions)) == len(wanted):
+            return positions
+    return None
+
+
+def in_order(table: Any, wanted: Sequence[str], source: str, *, renamed_warns: bool = True) -> Any:
+    """The ``wanted`` columns, by name. A table with other names throughout is left as it is."""
+    found = column_names(table)
+    if found == list(wanted):
+        return table
+    if (positions := positions_of(wanted, found)) is not None:
+        return select_columns(table, positions)
+    if not are_named(found) or not are_named(wanted):
+        return table
+    problem = f"The table has the columns {listed(found)}, but {source} {listed(wanted)}."
+    own = {name: k for k, name in enumerate(found)}
+    if any(own.get(name, k) != k for k, name in enumerate(wanted)):
+        raise ValueError(f"{problem} Give the columns the same names.")
+    if renamed_warns and len(found) == len(wanted):
+        warn(f"{problem} They are read by position. If that is right, rename them to match.")
+    return table
+
+
+def listed(names: Sequence[Any]) -> str:
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(map(repr, names[:8])) + more
+
 
 LABEL_KEYS = ("labels", "label", "target", "y")
 HOW_TO_CHOOSE = "To choose the inputs, pass batch_fn=lambda batch: (inputs, labels)."
@@ -46,17 +160,17 @@ def as_batches(data: Any) -> Iterable[Any]:
     return data
 
 
-def batched(data: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Any:
+def batched(data: Any, reading: Reading, seen: SourceProfile, *, labelled: bool) -> Any:
     """A list of batches, where data only looks like one. Any other data is returned as it is."""
     if isinstance(data, list) and _is_one_pair(data):
         return [data]
-    if reading.batch_fn is not None and isinstance(data, tuple) and "spread" in seen:
+    if reading.batch_fn is not None and isinstance(data, tuple) and seen.spread:
         return [data]  # several inputs may well be alike
     if reading.batch_fn is not None or labelled:
         return data
     if not is_sequence(data):
-        return [data] if seen.get("form") == "object" and seen["type"] == type_of(data) else data
-    if isinstance(data, list) and are_rows(data, seen.get("row_shape")):
+        return [data] if seen.form == "object" and seen.type == type_of(data) else data
+    if isinstance(data, list) and are_rows(data, seen.row_shape):
         starts = range(0, len(data), _ROWS_A_BATCH)
         return [stacked(data[start : start + _ROWS_A_BATCH]) for start in starts]
     return [data] if _is_inputs(data, seen) else data
@@ -66,9 +180,9 @@ def type_of(value: Any) -> str:
     return f"{type(value).__module__}.{type(value).__qualname__}"
 
 
-def _is_inputs(items: Any, seen: Seen) -> bool:
+def _is_inputs(items: Any, seen: SourceProfile) -> bool:
     """Whether a list or tuple is, as a whole, what the model takes."""
-    form, known = form_of(items), seen.get("form")
+    form, known = form_of(items), seen.form
     if form == known:
         return True
     if known is not None and form_of(items[0] if items else None) == known:
@@ -139,7 +253,7 @@ def _holds_batches(parts: tuple[Any, ...]) -> bool:
     return not (second % 1 == 0).all() and (first_within or not second_within)
 
 
-def split(batch: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Parts:
+def split(batch: Any, reading: Reading, seen: SourceProfile, *, labelled: bool) -> Parts:
     """The inputs and the labels of one batch."""
     if reading.batch_fn is not None:
         return _split_with(reading.batch_fn, batch)
@@ -147,7 +261,7 @@ def split(batch: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Parts:
         return _split_mapping(batch, seen)
     if not is_sequence(batch) or not batch:
         return _with_batch_dimension(batch, seen, _labels_of(batch))
-    if not labelled and are_rows(batch, seen.get("row_shape")):
+    if not labelled and are_rows(batch, seen.row_shape):
         return Parts((stacked(batch),), {})
     if not labelled and _is_inputs(batch, seen):
         return Parts((batch,), {})
@@ -155,7 +269,7 @@ def split(batch: Any, reading: Reading, seen: Seen, *, labelled: bool) -> Parts:
         return Parts((batch,), {})
     if len(batch) == 1:
         return _with_batch_dimension(batch[0], seen, None)
-    if form_of(batch) == "list of text" and (len(batch) > 2 or seen.get("form") != "text"):
+    if form_of(batch) == "list of text" and (len(batch) > 2 or seen.form != "text"):
         return Parts((batch,), {})
     if not labelled:
         _check_is_no_list_of_rows(batch, seen)
@@ -177,9 +291,9 @@ def _split_with(batch_fn: Callable[[Any], Any], batch: Any) -> Parts:
     return Parts(inputs if several else (inputs,), {}, labels)
 
 
-def _split_mapping(batch: Mapping[Any, Any], seen: Seen) -> Parts:
-    found = [key for key in LABEL_KEYS if key in batch and key not in seen.get("keywords", ())]
-    if seen.get("form") == "mapping" and "spread" not in seen:
+def _split_mapping(batch: Mapping[Any, Any], seen: SourceProfile) -> Parts:
+    found = [key for key in LABEL_KEYS if key in batch and key not in seen.keywords]
+    if seen.form == "mapping" and not seen.spread:
         return Parts((batch,), {}, batch[found[0]] if len(found) == 1 else None)
     if len(found) > 1:
         raise ValueError(f"The batch has several label keys, {found}. Pick one with batch_fn.")
@@ -195,20 +309,20 @@ def _labels_of(batch: Any) -> Any:
     return found[0] if len(found) == 1 else None
 
 
-def _with_batch_dimension(inputs: Any, seen: Seen, labels: Any) -> Parts:
+def _with_batch_dimension(inputs: Any, seen: SourceProfile, labels: Any) -> Parts:
     """One text, or one row whose label is one value or absent, becomes a batch of one."""
-    if form_of(inputs) == "text" and seen.get("form") == "list of text":
+    if form_of(inputs) == "text" and seen.form == "list of text":
         inputs = [inputs]
-    elif are_rows([inputs], seen.get("row_shape")) and (
+    elif are_rows([inputs], seen.row_shape) and (
         labels is None or form_of(labels) in ("array0", "text")
     ):
         inputs = inputs[None]
     return Parts((inputs,), {}, labels)
 
 
-def _check_is_no_list_of_rows(batch: Any, seen: Seen) -> None:
+def _check_is_no_list_of_rows(batch: Any, seen: SourceProfile) -> None:
     """Items that are all alike, and unlike the source's inputs, are not inputs and labels."""
-    first, known = batch[0], seen.get("form")
+    first, known = batch[0], seen.form
     if not form_of(batch).startswith("list of "):
         return
     if is_array(first) and known in (None, form_of(first)):
@@ -221,12 +335,14 @@ def _check_is_no_list_of_rows(batch: Any, seen: Seen) -> None:
         )
 
 
-def _check_nothing_is_dropped(batch: Any, reading: Reading, seen: Seen, labelled: bool) -> None:
+def _check_nothing_is_dropped(
+    batch: Any, reading: Reading, seen: SourceProfile, labelled: bool
+) -> None:
     """In ``(input_ids, attention_mask, ...)``, the second item is an input and not the labels."""
     first, second = batch[:2]
     if not is_array(first) or not is_array(second) or len(shape_of(second)) < 2:
         return
-    keywords = seen.get("keywords", {})
+    keywords = seen.keywords
     if list(keywords.values())[1:].count(form_of(second)) and shape_of(first) == shape_of(second):
         raise ValueError(
             f"Calibration passed {', '.join(keywords)} to the model, but of this tuple only the "

@@ -20,9 +20,10 @@ from .._utils.arrays import (
     shape_of,
 )
 from .._utils.torch_internals import tree_map
-from .batches import HOW_TO_CHOOSE, LABEL_KEYS, Parts
-from .classifiers import classifier_of
-from .forms import (
+from .batches import (
+    HOW_TO_CHOOSE,
+    LABEL_KEYS,
+    Parts,
     are_named,
     are_rows,
     holds_numbers,
@@ -32,8 +33,8 @@ from .forms import (
     positions_of,
     stacked,
 )
-from .models import first_float_tensor, module_of
-from .options import Seen
+from .models import classifier_of, first_float_tensor, module_of
+from .options import SourceProfile
 
 _T = TypeVar("_T")
 
@@ -41,16 +42,19 @@ _T = TypeVar("_T")
 CONVERSIONS = ("none", "arrays", "lists", "floats")
 
 
-class Way(NamedTuple):
-    """How inputs reach the model. ``spread`` passes the parts of one container one by one."""
+class Convention(NamedTuple):
+    """A calling convention of the model. ``spread`` passes one container's parts one by one."""
 
     conversion: str
     spread: str | None
 
 
 def run_model(
-    run: Callable[[tuple[Any, ...], dict[str, Any]], _T], model: Any, parts: Parts, seen: Seen
-) -> tuple[_T, Parts, Way]:
+    run: Callable[[tuple[Any, ...], dict[str, Any]], _T],
+    model: Any,
+    parts: Parts,
+    seen: SourceProfile,
+) -> tuple[_T, Parts, Convention]:
     """The result of ``run``, and the inputs and the way that gave it.
 
     Nothing tells whether a function wants arrays or tensors, or a dict or its items. So the
@@ -58,9 +62,9 @@ def run_model(
     """
     parts = _with_columns_in_order(parts, model, seen)
     if classifier_of(model) is not None:  # which converts and moves its inputs itself
-        return run(parts.args, parts.kwargs), parts, Way("none", None)
-    errors: list[tuple[Way, Exception]] = []
-    for way in _ways(model, parts, seen):
+        return run(parts.args, parts.kwargs), parts, Convention("none", None)
+    errors: list[tuple[Convention, Exception]] = []
+    for way in _conventions(model, parts, seen):
         try:
             given = beside_model(spread(parts, way.spread, seen), model, way.conversion)
             return run(given.args, given.kwargs), given, way
@@ -90,9 +94,9 @@ def _leaves(values: list[Any]) -> list[Any]:
     return found
 
 
-def _with_columns_in_order(parts: Parts, model: Any, seen: Seen) -> Parts:
+def _with_columns_in_order(parts: Parts, model: Any, seen: SourceProfile) -> Parts:
     """Each table among the inputs, and each named row of one, as calibration saw its columns."""
-    if not (known := seen.get("input_columns")):
+    if not (known := seen.input_columns):
         return parts
     alone = len(known) == 1 and len(tables_in(parts)) == 1
 
@@ -115,38 +119,38 @@ def _with_columns_in_order(parts: Parts, model: Any, seen: Seen) -> Parts:
     return Parts(args, {k: _mapped(x, arranged) for k, x in parts.kwargs.items()}, parts.labels)
 
 
-def _ways(model: Any, parts: Parts, seen: Seen) -> Iterator[Way]:
+def _conventions(model: Any, parts: Parts, seen: SourceProfile) -> Iterator[Convention]:
     values = _values(parts)
-    first = seen.get("conversion")
-    if first is None or (first == "none" and "array" not in seen.get("form", "array")):
+    first = seen.conversion
+    if first is None or (first == "none" and "array" not in (seen.form or "array")):
         bare = first_float_tensor(model) is None and any(map(is_table, values))
         first = "none" if module_of(model) is None or bare else "arrays"
     spreads = _spreads(parts, seen)
-    yield from (Way(first, how) for how in spreads)
+    yield from (Convention(first, how) for how in spreads)
     found = _leaves(values)
     arrays = any(is_array(x) and not isinstance(x, Tensor) for x in found)
     lists = any(map(holds_numbers, found)) or any(map(_is_list_of_rows, values))
     useful = {"none": arrays or lists, "arrays": arrays, "lists": lists, "floats": arrays or lists}
     for conversion in CONVERSIONS:
         if conversion != first and useful[conversion]:
-            yield from (Way(conversion, how) for how in spreads)
+            yield from (Convention(conversion, how) for how in spreads)
 
 
-def _spreads(parts: Parts, seen: Seen) -> list[str | None]:
+def _spreads(parts: Parts, seen: SourceProfile) -> list[str | None]:
     if len(parts.args) != 1 or parts.kwargs:
         return [None]
-    (value,), known = parts.args, seen.get("spread")
+    (value,), known = parts.args, seen.spread
     if isinstance(value, Mapping) or is_record(value):
         return ["keywords", None] if known == "keywords" else [None, "keywords"]
     if is_sequence(value) and not holds_numbers(value):
         if known == "positions":
             return ["positions", None]
-        if "form" not in seen and parts.labels is not None:  # whose number checks the result
+        if seen.form is None and parts.labels is not None:  # whose number checks the result
             return [None, "positions"]
     return [None]
 
 
-def spread(parts: Parts, how: str | None, seen: Seen) -> Parts:
+def spread(parts: Parts, how: str | None, seen: SourceProfile) -> Parts:
     """Inputs held in one container, as separate arguments."""
     if how is None:
         return parts
@@ -154,7 +158,7 @@ def spread(parts: Parts, how: str | None, seen: Seen) -> Parts:
     if how == "positions":
         return parts._replace(args=tuple(value))
     items = _fields(value) if is_record(value) and not isinstance(value, Mapping) else value
-    taken = seen.get("keywords", ())
+    taken = seen.keywords
     kwargs = {key: items[key] for key in items if key in taken or key not in LABEL_KEYS}
     return parts._replace(args=(), kwargs=kwargs)
 
@@ -235,7 +239,7 @@ def _is_whole(value: Any) -> bool:
     return isinstance(value, PackedSequence) or holds_numbers(value)
 
 
-def _explained(errors: list[tuple[Way, Exception]], parts: Parts) -> Exception:
+def _explained(errors: list[tuple[Convention, Exception]], parts: Parts) -> Exception:
     """The error of the likeliest way, with the cure where the batch may be at fault."""
     way, error = errors[0]
     if way.conversion == "none" and ("Tensor" in str(error) or "'numpy.ndarray'" in str(error)):

@@ -7,17 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.arrays import as_array, as_tensor, is_array
+from .._utils.arrays import as_array, as_tensor, is_array, is_series, is_table
 from .._utils.checks import IGNORE_INDEX, check_labels
-from .batches import HOW_TO_CHOOSE
-from .forms import is_sequence
+from .batches import HOW_TO_CHOOSE, Parts, is_sequence
 from .layouts import Rows, flatten_labels, labels_do_not_fit
 from .masks import is_binary
 from .names import label_indices
-from .options import Reading, Seen
+from .options import Reading, SourceProfile
 
 
-def with_labels(rows: Rows, batch: Any, labels: Any, reading: Reading, seen: Seen) -> Rows:
+def with_labels(rows: Rows, batch: Any, labels: Any, reading: Reading, seen: SourceProfile) -> Rows:
     """Add the checked labels, and mark the ignored rows."""
     try:
         indices = _checked(rows, label_indices(labels, reading, seen), reading.ignore_index)
@@ -84,6 +83,18 @@ def without_ignored(rows: Rows, labels: Any, ignore_index: int | None) -> Rows:
     kept = rows.only(flat.reshape(-1).long().to(rows.logits.device) != ignore_index)
     assert kept.counts is not None
     return kept if kept.counts.any() else rows._replace(blank=True)
+
+
+def index_order(parts: Parts) -> Tensor | None:
+    """Where each row of a pandas table finds its label by index, if that is not by position."""
+    table: Any = next(iter((*parts.args, *parts.kwargs.values())), None)
+    labels = parts.labels
+    if not all((is_table(x) or is_series(x)) and hasattr(x, "iloc") for x in (table, labels)):
+        return None
+    if table.index.equals(labels.index) or not labels.index.is_unique:
+        return None
+    order = as_tensor(labels.index.get_indexer(table.index))
+    return order if (order >= 0).all() else None
 
 
 # Ids of rows that depend on each other, as int64 values that every process agrees on.

@@ -1,7 +1,7 @@
 """Which rows or positions of a batch its masks leave. Nothing here waits for the device.
 
 A mask is used if its name and shape leave one meaning. Any other is handed on with the rows, and
-``guards.py`` speaks up if it still tells counted rows apart.
+a guard speaks up if it still tells counted rows apart.
 """
 
 import re
@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from .._utils.arrays import as_tensor, is_array, is_table
-from .batches import Parts
-from .forms import is_sequence
+from .batches import Parts, is_sequence
 from .layouts import Rows
 from .models import parameter_names
 

@@ -1,19 +1,24 @@
 """Running a user's model without leaving a mark on it."""
 
+import copy
 import inspect
+import os
 import threading
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
 from .._utils.torch_internals import offloading_hook
-from .classifiers import classifier_of
+from .batches import form_of, is_image, is_sequence, listed
 
 # Threads may share a model: the first to arrive switches it, and the last to leave switches back.
 _lock = threading.RLock()
@@ -122,3 +127,247 @@ def patched(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
         for name in methods:
             del attributes[name]
         attributes.update(earlier)
+
+
+# Classifiers of other libraries, which do not give logits when they are called.
+#
+# Each is recognised by what it offers, and no library is imported.
+
+
+_HOW_TO_CHOOSE = "Pass batch_fn=lambda batch: (inputs, labels) to choose."
+
+
+class Classifier(ABC):
+    """A view of the user's model. It takes inputs as they are, and is never stored."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    @property
+    def module(self) -> nn.Module | None:
+        """The network inside, if there is one."""
+        return None
+
+    @property
+    @abstractmethod
+    def classes(self) -> Any:
+        """The classes in the order of the outputs, as a list or an ``id2label`` dict."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise unless the outputs are one score for each of several exclusive classes."""
+
+    @abstractmethod
+    def logits(self, *args: Any, **kwargs: Any) -> Tensor:
+        """``(N, K)``, or ``(N, 1)`` for two classes."""
+
+    def outputs(self, *args: Any, **kwargs: Any) -> Any:
+        """What an ``output_fn`` is given."""
+        return self.logits(*args, **kwargs)
+
+
+def classifier_of(model: Any) -> Classifier | None:
+    """``None`` for a module or a function, which are simply called."""
+    if model is None or isinstance(model, nn.Module):
+        return None
+    if not callable(model):
+        return ScikitClassifier(model)
+    if not hasattr(model, "postprocess"):
+        return None
+    # A subclass with a last step of its own means something by it, and is called as a function.
+    kind = _PIPELINES.get(getattr(model.postprocess, "__qualname__", ""))
+    return None if kind is None else kind(model)
+
+
+class ScikitClassifier(Classifier):
+    """scikit-learn's interface: ``classes_``, and ``predict_proba`` or ``decision_function``."""
+
+    @property
+    def classes(self) -> Any:
+        return getattr(self.model, "classes_", None)
+
+    def check(self) -> None:
+        model, name = self.model, type(self.model).__name__
+        if not hasattr(model, "predict_proba") and not hasattr(model, "decision_function"):
+            raise TypeError(
+                "model must be a module, a function, a Hugging Face pipeline, a fitted classifier "
+                f"with predict_proba or decision_function, or None; got {name}."
+            )
+        if self.classes is None:
+            raise ValueError(f"The {name} has no classes_. It must be a classifier; fit it first.")
+        final = _final_estimator(model)
+        multilabel = getattr(final, "multilabel_", False) or (
+            getattr(final, "out_activation_", None) == "logistic" and final.n_outputs_ > 1
+        )
+        if multilabel or np.ndim(self.classes[0]):
+            raise ValueError(f"The {name} predicts several labels a row. Wrap one for each label.")
+        pairwise = getattr(final, "decision_function_shape", None) == "ovo"
+        if pairwise and len(self.classes) > 2 and not hasattr(model, "predict_proba"):
+            raise ValueError(
+                f"The {name} scores pairs of classes. Set decision_function_shape='ovr' on the "
+                "fitted classifier, for one score a class."
+            )
+
+    def logits(self, *args: Any, **kwargs: Any) -> Tensor:
+        if len(values := [*args, *kwargs.values()]) != 1:
+            raise TypeError(
+                f"A scikit-learn classifier takes one table, array or list; got {len(values)} "
+                f"inputs{f' ({listed(list(kwargs))})' if kwargs else ''}. {_HOW_TO_CHOOSE}"
+            )
+        (rows,) = values
+        if isinstance(rows, Tensor):
+            rows = as_array(rows)
+        elif form_of(rows) in ("text", "mapping"):  # one row, for a vectorizer
+            rows = [rows]
+        elif is_table(rows) and _reads_texts(self.model):  # it would classify the columns' names
+            if len(names := column_names(rows)) != 1:
+                raise TypeError(
+                    f"The classifier takes one column of texts; got a table of {listed(names)}. "
+                    "Pass that column alone."
+                )
+            rows = as_array(rows)[:, 0]
+        if (is_array(rows) or is_sequence(rows)) and shape_of(rows)[:1] == (0,):
+            return torch.empty(0, len(self.classes), dtype=torch.float64, device="cpu")
+        if hasattr(self.model, "predict_proba"):
+            scores = as_tensor(self.model.predict_proba(rows)).log()
+        else:
+            scores = as_tensor(self.model.decision_function(rows))
+        if is_table(rows) and len(scores) != len(rows):
+            raise ValueError(
+                f"The classifier gave {len(scores):,} outputs for a table of {len(rows):,} rows. "
+                "If it takes one column, such as of texts, pass that column alone."
+            )
+        return scores.reshape(len(scores), -1)
+
+
+def _reads_texts(model: Any) -> bool:
+    """Whether a text vectorizer comes first, inside any pipelines and meta-estimators."""
+    if hasattr(model, "steps"):
+        return _reads_texts(model.steps[0][1])
+    inner = getattr(model, "best_estimator_", getattr(model, "estimator", None))
+    return hasattr(model, "build_analyzer") if inner is None else _reads_texts(inner)
+
+
+def _final_estimator(model: Any) -> Any:
+    """The classifier at the end of any searches, pipelines and frozen estimators."""
+    if hasattr(model, "best_estimator_"):
+        return _final_estimator(model.best_estimator_)
+    return _final_estimator(model.steps[-1][1]) if hasattr(model, "steps") else model
+
+
+class Pipeline(Classifier):
+    """A Hugging Face pipeline, run with its own preprocessing, batch size and device."""
+
+    @property
+    def module(self) -> nn.Module | None:
+        return self.model.model if isinstance(self.model.model, nn.Module) else None
+
+    @property
+    def classes(self) -> Any:
+        return self.model.model.config.id2label
+
+    def check(self) -> None:
+        kind = getattr(self.model.model.config, "problem_type", None)
+        if kind in ("multi_label_classification", "regression"):
+            raise ValueError(
+                f"The pipeline's problem_type is {kind!r}, but each row must have one class. Pass "
+                "an output_fn that gives the logit of one label."
+            )
+
+    def logits(self, *args: Any, **kwargs: Any) -> Tensor:
+        inputs, options = (args[0], kwargs) if args else (kwargs, {})
+        if args[1:]:
+            raise TypeError(f"A pipeline takes one list; got {len(args)} inputs. {_HOW_TO_CHOOSE}")
+        if not (examples := self._examples(inputs)):
+            return torch.empty(0, len(self.classes), device=self.model.device)
+        # Its own last step sorts the scores, keeps the best few, and names them by labels that
+        # need not differ: ImageNet has two classes called "crane".
+        twin = copy.copy(self.model)
+        twin.postprocess = lambda outputs, **_: outputs["logits"]
+        return torch.cat(self._run(twin, examples, options)).to(self.model.device)
+
+    def outputs(self, *args: Any, **kwargs: Any) -> Any:
+        """The pipeline's own result, with each full list of scores in the order of the classes."""
+        place = {name: k for k, name in self.classes.items()}
+
+        def ordered(found: Any) -> Any:
+            if not isinstance(found, list) or not all(isinstance(x, dict) for x in found):
+                return found
+            whole = len(found) == len(self.classes) == len({x.get("label") for x in found})
+            return sorted(found, key=lambda x: place.get(x.get("label"), 0)) if whole else found
+
+        result = self.model(*args, **kwargs)
+        return list(map(ordered, result)) if isinstance(result, list) else result
+
+    def _run(self, pipeline: Any, examples: list[Any], options: dict[str, Any]) -> list[Tensor]:
+        return pipeline(examples, **options)
+
+    def _examples(self, inputs: Any) -> list[Any]:
+        """A list of single inputs, from one input, a column, or a dict or table of columns."""
+        if is_table(inputs):
+            inputs = dict(zip(column_names(inputs), as_array(inputs).T.tolist(), strict=True))
+        if isinstance(inputs, Mapping):
+            return self._from_columns(inputs)
+        if self._is_example(inputs):
+            return [os.fspath(inputs) if isinstance(inputs, os.PathLike) else inputs]
+        items = list(inputs) if isinstance(inputs, Iterable) else [inputs]
+        for item in items:
+            if not (self._is_example(item) or isinstance(item, Mapping)):
+                raise TypeError(
+                    f"An input of the pipeline is a {type(item).__name__}. Remove missing inputs, "
+                    "and give a pair of texts as a dict with the keys 'text' and 'text_pair'."
+                )
+        return [example for item in items for example in self._examples(item)]
+
+    def _from_columns(self, columns: Mapping[Any, Any]) -> list[Any]:
+        """The one column that holds inputs. Those of numbers, such as row ids, are passed over."""
+        found = [key for key, value in columns.items() if not _are_numbers(value)]
+        found = [key for key in ("text", "image") if key in found] or found or list(columns)
+        if len(found) != 1:
+            raise TypeError(
+                f"The pipeline's inputs may be any of {listed(found)}. {_HOW_TO_CHOOSE} Name the "
+                "two texts of a pair 'text' and 'text_pair'."
+            )
+        return self._examples(columns[found[0]])
+
+    @abstractmethod
+    def _is_example(self, value: Any) -> bool: ...
+
+
+def _are_numbers(column: Any) -> bool:
+    return form_of(column) in ("array0", "array1") and as_array(column).dtype.kind in "biuf"
+
+
+class TextPipeline(Pipeline):
+    def _is_example(self, value: Any) -> bool:
+        return isinstance(value, str)
+
+    def _from_columns(self, columns: Mapping[Any, Any]) -> list[Any]:
+        if not {"text", "text_pair"} <= columns.keys():
+            return super()._from_columns(columns)
+        pairs = zip(*(self._examples(columns[key]) for key in ("text", "text_pair")), strict=True)
+        return [{"text": first, "text_pair": second} for first, second in pairs]
+
+    def _run(self, pipeline: Any, examples: list[Any], options: dict[str, Any]) -> list[Tensor]:
+        try:
+            return pipeline(examples, **options)
+        except (RuntimeError, IndexError) as error:
+            if not any(sign in str(error) for sign in ("size of", "out of range", "out of bounds")):
+                raise
+            raise ValueError(
+                f"{error}\nIf a text is longer than the model allows, make the pipeline with "
+                "truncation=True."
+            ) from error
+
+
+class ImagePipeline(Pipeline):
+    def _is_example(self, value: Any) -> bool:
+        if isinstance(value, Tensor | np.ndarray):
+            return value.ndim in (2, 3)
+        return form_of(value) == "text" or is_image(value)
+
+
+_PIPELINES: dict[str, type[Pipeline]] = {
+    "TextClassificationPipeline.postprocess": TextPipeline,
+    "ImageClassificationPipeline.postprocess": ImagePipeline,
+}

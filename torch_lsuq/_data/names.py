@@ -10,9 +10,9 @@ from torch import Tensor
 from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_series, is_table
 from .._utils.checks import missing_labels_error
 from .._utils.messages import warn
-from .classifiers import classifier_of
-from .forms import are_named, in_order, listed
-from .options import Reading, Seen
+from .batches import are_named, in_order, listed
+from .models import classifier_of
+from .options import Reading, SourceProfile
 
 
 def check_class_names(value: Any) -> tuple[str, ...] | None:
@@ -60,12 +60,12 @@ def names_told_by(model: Any) -> tuple[str, ...] | None:
         return None
 
 
-def class_names_of(reading: Reading, seen: Seen) -> tuple[str, ...] | None:
+def class_names_of(reading: Reading, seen: SourceProfile) -> tuple[str, ...] | None:
     """The option if it was given, or else what the model or its outputs told calibration."""
-    return tuple(reading.class_names or seen.get("names", ())) or None
+    return tuple(reading.class_names or seen.names) or None
 
 
-def names_or_numbers(reading: Reading, seen: Seen, num_classes: int) -> tuple[str, ...]:
+def names_or_numbers(reading: Reading, seen: SourceProfile, num_classes: int) -> tuple[str, ...]:
     return class_names_of(reading, seen) or tuple(map(str, range(num_classes)))
 
 
@@ -113,9 +113,9 @@ def are_class_numbers(
     return bool((np.array(numbers)[top] == values).sum() > 2 * (top == values).sum())
 
 
-def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
+def label_indices(labels: Any, reading: Reading, seen: SourceProfile) -> Tensor:
     """Labels of any shape as numbers: each name becomes the index of its class."""
-    numbered = seen.get("numbered", False)
+    numbered = seen.numbered
     if isinstance(labels, Tensor) and not numbered:
         return as_tensor(labels)
     names = class_names_of(reading, seen)
@@ -142,7 +142,7 @@ def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
             "which class. Pass class_names in the order of the outputs, or give the labels as "
             "class indices from 0 to K - 1."
         )
-    keys: Sequence[Any] = _as_numbers(seen.get("names", names)) if numeric else names
+    keys: Sequence[Any] = _as_numbers(seen.names or names) if numeric else names
     index = {key: k for k, key in enumerate(keys)}
     cells = cells if numeric else list(map(_text, cells))
     for twice in {key for k, key in enumerate(keys) if index[key] != k}.intersection(cells):
@@ -160,7 +160,13 @@ def label_indices(labels: Any, reading: Reading, seen: Seen) -> Tensor:
 
 
 def by_class(
-    name: str, value: Any, reading: Reading, seen: Seen, num_classes: int, *, partial: bool = False
+    name: str,
+    value: Any,
+    reading: Reading,
+    seen: SourceProfile,
+    num_classes: int,
+    *,
+    partial: bool = False,
 ) -> Any:
     """A dict or a pandas Series as a list in class order. Anything else is returned as it is.
 
@@ -172,7 +178,7 @@ def by_class(
         return value
     names = class_names_of(reading, seen) or ()
     index: dict[Any, int] = {key: k for k, key in enumerate(names) if names.count(key) == 1}
-    numbers = _as_numbers(seen.get("names", names)) if seen.get("numbered") else range(num_classes)
+    numbers = _as_numbers(seen.names or names) if seen.numbered else range(num_classes)
     index |= {number: k for k, number in enumerate(numbers)}
     if not names and isinstance(value, Mapping):  # JSON turns keys into text
         index |= {str(k): k for k in range(num_classes)}
@@ -193,12 +199,12 @@ def by_class(
     return [found.get(k, 0.0) for k in range(num_classes)]
 
 
-def names_in(sets: Any, reading: Reading, seen: Seen, num_classes: int) -> list[Any]:
+def names_in(sets: Any, reading: Reading, seen: SourceProfile, num_classes: int) -> list[Any]:
     """The names in each set, nested as the rows or positions are. Unnamed classes are numbered."""
     names = names_or_numbers(reading, seen, num_classes)
     members = as_array(sets) if not isinstance(sets, tuple) else np.empty(0)
     if reading.layout == "pixels" and members.ndim > 1:
-        one_image = members.ndim == seen.get("position_axes", 2)
+        one_image = members.ndim == (seen.position_axes or 2)
         members = np.moveaxis(members, 0 if one_image else 1, -1)
     if members.dtype != bool or members.shape[-1:] != (num_classes,):
         raise ValueError(

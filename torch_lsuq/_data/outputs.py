@@ -9,9 +9,9 @@ from torch import Tensor
 from .._utils.arrays import as_tensor, column_names, is_array, is_table
 from .._utils.checks import SUM_TOLERANCE, as_class_columns
 from .._utils.tensors import at_least_float32
-from .forms import are_named, form_of, holds_numbers, in_order, stacked
+from .batches import are_named, form_of, holds_numbers, in_order, stacked
 from .names import class_names_of
-from .options import Reading, Seen
+from .options import Reading, SourceProfile
 
 _OUTPUT_KEYS = ("logits", "out")  # Hugging Face's, and torchvision's for segmentation
 
@@ -48,7 +48,7 @@ def picked(result: Any) -> Any:
     )
 
 
-def in_class_order(outputs: Any, reading: Reading, seen: Seen) -> Any:
+def in_class_order(outputs: Any, reading: Reading, seen: SourceProfile) -> Any:
     """A table's columns in the order of calibration's table, or else of the class names."""
     if not is_table(outputs):
         return outputs
@@ -60,7 +60,7 @@ def in_class_order(outputs: Any, reading: Reading, seen: Seen) -> Any:
                 f"{found[0]!r}. Give both columns."
             )
         return outputs
-    if are_named(wanted := seen.get("output_columns", [])):
+    if are_named(wanted := seen.output_columns):
         return in_order(outputs, wanted, "calibration saw")
     if names and are_named(found) and not (wanted and set(found) == set(wanted)):
         return in_order(outputs, names, "the classes are", renamed_warns=False)
@@ -107,11 +107,3 @@ def require_probabilities(outputs: Tensor, logits: Tensor, counts: Tensor | None
             "With outputs='probs', each row must be non-negative and sum to 1, but some do not. "
             "If they are logits or log-probabilities, use outputs='logits'."
         )
-
-
-def look_like_probabilities(logits: Tensor) -> bool:
-    # The first rows nearly always settle it.
-    if not all(((part >= 0) & (part <= 1)).all() for part in (logits[:8], logits)):
-        return False
-    one_column = logits.shape[1] == 2 and not logits[:, 0].any()
-    return one_column or bool(((logits.sum(dim=1) - 1).abs() <= SUM_TOLERANCE).all())

@@ -4,23 +4,20 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from .._guards.rows import mostly_skipped
+from .._guards.suites import PassGuards
 from .._stats.sample import Picked, Reservoir
 from .._utils.checks import require_usable
 from .._utils.messages import warn
 from .._utils.random import Draws
 from .batches import batched
-from .counting import RowsThatCount, Tally
 from .distributed import Ranks, as_one_model, in_lockstep
-from .label_fit import LabelFit
 from .labels import hashed
 from .layouts import Rows
 from .models import evaluation_mode, module_of
-from .outputs import look_like_probabilities
 from .reader import Reader
-from .samplers import Watched, reweighting, warn_of_resampling
-from .shards import own_batches, rows_before_padding
+from .shards import RowsThatCount, Tally, own_batches
 
 # A uniform sample of bounded size from the tokens or pixels of a whole pass.
 
@@ -102,7 +99,7 @@ def run_pass(
     with evaluation_mode(reader.model), as_one_model(ranks, module):
         data = batched(data, reading, reader.seen, labelled=name != "target")
         own = _Pass(reader, name, ranks.rank, own_batches(ranks, data))
-        rows = own.read(data, num_classes)
+        rows = own.read(num_classes)
         if reading.layout != "rows" and name != "test":
             sample = Thinned()
             ranks.each(lambda: consume(sample.read))
@@ -111,26 +108,15 @@ def run_pass(
     results, seen, tallies = zip(*found, strict=True)
     if name in _GIVING_GUARANTEES and ranks.size > 1:
         for noted in reversed(seen):  # a rank without rows saw nothing
-            reader.seen.update(noted)
+            vars(reader.seen).update(noted.plain())
     tally = sum(tallies, Tally())
     reader.counts[name] = tally.count
     if name == "source" and tally.share < 1:
-        reader.seen["counted"] = tally.share
+        reader.seen.counted = tally.share
     elif name == "target" and tally.counted and reading.layout != "rows":
-        _warn_if_mostly_skipped(tally, reader)
+        for message in mostly_skipped(tally, reader):
+            warn(message)
     return list(results)
-
-
-def _warn_if_mostly_skipped(tally: Tally, reader: Reader) -> None:
-    """A target may skip as the source did. Far more than that is likely a placeholder's doing."""
-    if 2 * tally.void_examples > tally.examples or 2 * tally.share < reader.seen.get("counted", 1):
-        warn(
-            f"Most of the target is skipped: {tally.counted:,} of its {tally.seen:,} positions "
-            f"count, in {tally.examples - tally.void_examples:,} of {tally.examples:,} examples. "
-            f"Its masks, and labels that are ignore_index ({reader.reading.ignore_index}), skip "
-            "the rest. If those labels only stand for missing ones, leave them out or put any "
-            "other number there: a target needs none."
-        )
 
 
 class _Pass:
@@ -140,50 +126,28 @@ class _Pass:
         self._batches, self.counted = batches, RowsThatCount(batches)
         self._reader, self._name, self._rank = reader, name, rank
         self._next_id, self._lacks_ids = hashed(f"{name} {rank}"), False
-        self._tops: Any = 0  # how often each class is first, at unpadded and at counted positions
 
-    def read(self, data: Any, num_classes: int | None) -> Iterator[Rows]:
-        reader, name, batches = self._reader, self._name, self._batches
-        watched, counted = Watched(batches), self.counted
-        suspect, total, distinct = reader.reading.outputs == "logits", 0, {}
-        fit = LabelFit()
+    def read(self, num_classes: int | None) -> Iterator[Rows]:
+        reader, name = self._reader, self._name
+        guards, labelled, grouped = (
+            PassGuards(name, self._batches),
+            name != "target",
+            name != "test",
+        )
         shown = reader.reading.progress and not self._rank
-        for batch in _with_progress(watched.batches, name) if shown else watched.batches:
-            learn = name in _CALIBRATING and "width" not in reader.seen
-            labelled, grouped = name != "target", name != "test"
+        for batch in _with_progress(guards.batches, name) if shown else guards.batches:
+            learn = name in _CALIBRATING and reader.seen.width is None
             rows = reader.read(batch, num_classes, labelled=labelled, grouped=grouped, learn=learn)
-            kept = counted(self._with_groups(rows) if grouped else rows)
-            if rows.positions and grouped:
-                self._count_tops(rows)
-            num_classes, total = rows.logits.shape[1], total + len(kept.logits)
-            suspect = suspect and look_like_probabilities(kept.logits)
-            if isinstance(batches, list):  # which keeps its batches alive, and so their ids apart
-                distinct[id(batch)] = len(kept.logits)
+            kept = self.counted(self._with_groups(rows) if grouped else rows)
+            num_classes = rows.logits.shape[1]
             yield kept
-            fit.add(rows, kept)
-        if not total:
-            return
-        if suspect and total >= 8:
-            warn(
-                f"The {name} outputs look like probabilities, but are read as logits, which "
-                "flattens them. If they are probabilities, pass outputs='probs'."
-            )
-        fit.warn(name, reader.reading, reader.seen)
-        cause = None if watched.gave_each_row_once() else reweighting(data)
-        if cause is None and reader.reading.group_fn is None:  # a repeated row is in one group
-            cause = watched.repeats(rows_before_padding(batches)) or counted.workers.repeats()
-            if distinct and sum(distinct.values()) < total:
-                cause = "its list repeats a batch"
-        if cause is not None:
-            if name in _GIVING_GUARANTEES:
-                reader.seen["resampled"] = True
-            warn_of_resampling(name, cause)
+            guards.update(rows, kept)
+        guards.report(reader)
         self._warn_of_lacking_ids()
-        self._check_skipped()
 
     def _with_groups(self, rows: Rows) -> Rows:
         """Without ids, each example is a group that no other batch, rank or pass has."""
-        wanted = self._reader.seen.get("grouped") or self._reader.reading.group_fn is not None
+        wanted = self._reader.seen.grouped or self._reader.reading.group_fn is not None
         if rows.groups is not None or not (wanted or rows.positions):
             return rows
         self._lacks_ids |= wanted and rows.examples > 0
@@ -191,34 +155,10 @@ class _Pass:
         self._next_id += rows.examples
         return rows._replace(groups=own.repeat_interleave(rows.rows_an_example))
 
-    def _count_tops(self, rows: Rows) -> None:
-        # Every 7th position of a large batch is plenty, and keeps in step with no usual width.
-        some = slice(None, None, 1 + 6 * (len(rows.logits) > 2**16))
-        top, size = rows.logits[some].argmax(dim=1), rows.logits.shape[1]
-        parts = (top if x is None else top[x[some]] for x in (rows.unpadded, rows.counts))
-        self._tops = self._tops + torch.stack([x.bincount(minlength=size) for x in parts]).cpu()
-
-    def _check_skipped(self) -> None:
-        """The source's labels can skip positions that an unlabelled target would count."""
-        if not isinstance(self._tops, Tensor):
-            return
-        seen, (unpadded, counted) = self._reader.seen, self._tops
-        if self._name == "source":
-            moved = (unpadded / unpadded.sum() - counted / counted.sum().clamp_min(1)).abs().sum()
-            noise = (unpadded - counted).sqrt().sum() / unpadded.sum()
-            seen["skipped"] = float((moved / 2 - noise).clamp_min(0).nan_to_num())
-            seen["skipped_padding"] = self.counted.positions.skipped_only_padding()
-        elif self._name == "target":
-            for message in self.counted.positions.unskipped(self._reader.reading, seen):
-                warn(message)
-
     def _warn_of_lacking_ids(self) -> None:
         if not self._lacks_ids:
             return
-        cause, cure = (
-            "group_fn found no ids",
-            "Give them as in the source; labels may be None",
-        )
+        cause, cure = "group_fn found no ids", "Give them as in the source; labels may be None"
         if self._reader.reading.group_fn is None:
             cause, cure = "The source had groups, but there are no ids", "Pass group_fn to load()"
         warn(

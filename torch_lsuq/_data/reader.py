@@ -10,21 +10,16 @@ from torch import Tensor
 
 from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
 from .._utils.checks import check_logits
-from .batches import LABEL_KEYS, Parts, split, type_of
-from .classifiers import classifier_of
-from .counting import RowCount
-from .forms import are_named, form_of, is_sequence, listed
-from .inputs import Way, run_model, spread, tables_in
-from .label_fit import index_order
-from .labels import group_ids, with_labels, without_ignored
+from .batches import LABEL_KEYS, Parts, are_named, form_of, is_sequence, listed, split, type_of
+from .inputs import Convention, run_model, spread, tables_in
+from .labels import group_ids, index_order, with_labels, without_ignored
 from .layouts import Rows, flatten
 from .masks import LOSS_MASK, is_mask_name, with_masks
-from .models import evaluation_mode, first_float_tensor, parameter_names
+from .models import classifier_of, evaluation_mode, first_float_tensor, parameter_names
 from .names import are_class_numbers, names_told_by
-from .options import Reading, Seen
+from .options import Reading, SourceProfile
 from .outputs import as_kind, in_class_order, logits_of, picked, require_probabilities, tensor_of
-
-__all__ = ["MissingLabelsError", "Reader", "Reading", "Rows"]
+from .shards import RowCount
 
 
 def _unchanged(batch: Any) -> Any:
@@ -41,7 +36,7 @@ class Reader:
 
     model: Any
     reading: Reading
-    seen: Seen = field(default_factory=Seen)
+    seen: SourceProfile = field(default_factory=SourceProfile)
     transfer: Callable[[Any], Any] = _unchanged
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     counts: dict[str, RowCount] = field(default_factory=dict)  # of its passes, by their names
@@ -55,7 +50,7 @@ class Reader:
             if self._are_ready(values):
                 outputs = self._run(args, kwargs)
             elif torch.compiler.is_compiling() and len(args) == 1 and isinstance(args[0], dict):
-                how = None if kwargs or self.seen.get("spread") != "keywords" else "keywords"
+                how = None if kwargs or self.seen.spread != "keywords" else "keywords"
                 outputs = self._run(*spread(Parts(args, kwargs), how, self.seen)[:2])
             else:
                 outputs = run_model(self._run, self.model, Parts(args, kwargs), self.seen)[0]
@@ -66,7 +61,7 @@ class Reader:
 
     def from_outputs(self, outputs: Any, num_classes: int) -> Rows:
         tensor = self._tensor(outputs)
-        if tensor.ndim == 1 and self.seen.get("width") == 2 and tensor.shape[0] == 2:
+        if tensor.ndim == 1 and self.seen.width == 2 and tensor.shape[0] == 2:
             raise ValueError(
                 "Outputs of shape (2,) may be one row of two classes, as in calibration, or two "
                 "rows of one logit. Use unsqueeze(0) for one row, and unsqueeze(1) for two."
@@ -99,7 +94,7 @@ class Reader:
         parts = self._without(ids, parts)
         with torch.no_grad(), self.context():
             if self.model is None:
-                outputs, given, way = self._run(*parts[:2]), parts, Way("none", None)
+                outputs, given, way = self._run(*parts[:2]), parts, Convention("none", None)
             else:
                 outputs, given, way = run_model(self._run, self.model, parts, self.seen)
         tensor = self._tensor(outputs)
@@ -117,7 +112,7 @@ class Reader:
             rows = with_labels(rows, batch, parts.labels, self.reading, self.seen)
             rows = rows._replace(by_index=None if rows.positions else index_order(parts))
             if learn and (names := _label_masks(batch, parts.labels, unused, rows)):
-                self.seen["label_masks"] = names
+                self.seen.label_masks = names
         else:
             rows = without_ignored(rows, parts.labels, self.reading.ignore_index)
         if self.reading.outputs == "probs":
@@ -138,7 +133,7 @@ class Reader:
         rows = with_masks(rows, self.model, batch, given)
         if not rows.unused:
             return rows
-        labels = self.seen.get("label_masks", ())
+        labels = self.seen.label_masks
         return rows._replace(unused=tuple(x for x in rows.unused if x[0] not in labels))
 
     def _are_ready(self, values: tuple[Any, ...]) -> bool:
@@ -192,7 +187,7 @@ class Reader:
         flat, positions = flatten(outputs, layout)
         if (
             num_classes
-            and len(positions) < self.seen.get("position_axes", 0)
+            and len(positions) < self.seen.position_axes
             and flat.shape[1] not in (1, num_classes)
         ):
             raise ValueError(
@@ -206,7 +201,7 @@ class Reader:
         self, vector: Tensor, num_classes: int | None, inputs: tuple[Any, ...], labels: Any = None
     ) -> bool:
         """Whether a vector is one row that was squeezed, rather than one logit for each row."""
-        width, size = self.seen.get("width"), vector.shape[0]
+        width, size = self.seen.width, vector.shape[0]
         if width == 1 or self.reading.layout != "rows" or size < 2:
             return False
         if num_classes is not None and size != num_classes:
@@ -254,39 +249,47 @@ def _label_masks(batch: Any, labels: Any, unused: dict[str, Tensor], rows: Rows)
 # Noting what the source's first batch looks like, so that later data is read the same way.
 
 
-def note_inputs(seen: Seen, model: Any, parts: Parts, given: Parts, way: Way) -> None:
+def note_inputs(
+    seen: SourceProfile, model: Any, parts: Parts, given: Parts, way: Convention
+) -> None:
     """``parts`` is what the batch held, and ``given`` what the model took."""
     inputs = parts.args[0] if len(parts.args) == 1 else parts.args or parts.kwargs
-    seen["form"], seen["type"] = form_of(inputs), type_of(inputs)
+    seen.form, seen.type = form_of(inputs), type_of(inputs)
     if is_array(inputs):
-        seen["row_shape"] = [int(size) for size in shape_of(inputs)[1:]]
+        seen.row_shape = [int(size) for size in shape_of(inputs)[1:]]
     if given.kwargs:
-        seen["keywords"] = {str(key): form_of(value) for key, value in given.kwargs.items()}
+        seen.keywords = {str(key): form_of(value) for key, value in given.kwargs.items()}
     if given.kwargs or len(given.args) > 1 or way.spread:
-        seen["spread"] = "keywords" if given.kwargs else "positions"
+        seen.spread = "keywords" if given.kwargs else "positions"
     if model is None:
         return
     if tables := tables_in(parts):
-        seen["input_columns"] = [column_names(table) for table in tables]
+        seen.input_columns = [column_names(table) for table in tables]
     # A function that took tensors here is given tensors first, whatever comes later.
     tensors = any(isinstance(x, Tensor) for x in (*given.args, *given.kwargs.values()))
-    seen["conversion"] = "arrays" if way.conversion == "none" and tensors else way.conversion
+    seen.conversion = "arrays" if way.conversion == "none" and tensors else way.conversion
 
 
 def note_outputs(
-    seen: Seen, model: Any, reading: Reading, outputs: Any, width: int, rows: Rows, labels: Any
+    seen: SourceProfile,
+    model: Any,
+    reading: Reading,
+    outputs: Any,
+    width: int,
+    rows: Rows,
+    labels: Any,
 ) -> None:
     logits, size = rows.logits, rows.logits.shape[1]
     if rows.positions:
-        seen["position_axes"] = len(rows.positions)
+        seen.position_axes = len(rows.positions)
     names = names_told_by(model) if reading.output_fn is None else None
     table = in_class_order(picked(outputs), reading, seen)
     if is_table(table) and len(columns := column_names(table)) == size:
-        seen["output_columns"] = columns
+        seen.output_columns = columns
         # Columns numbered in another order may be positions or labels, so they name nothing.
         if are_named(columns) and set(columns) != set(map(str, range(size))):
             names = tuple(columns)
-    seen["width"], seen["grouped"] = width, reading.group_fn is not None
+    seen.width, seen.grouped = width, reading.group_fn is not None
     if names is not None and len(names) == size:
         own = tuple(reading.class_names or names)
         if own != names and sorted(own) == sorted(names):
@@ -294,9 +297,9 @@ def note_outputs(
                 f"class_names is {listed(own)}, but the model's outputs are in the order "
                 f"{listed(names)}. Give the names in that order, or leave class_names out."
             )
-        seen["names"] = list(names)
+        seen.names = list(names)
     skip = reading.ignore_index
-    for known in (seen.get("names", ()), reading.class_names or ()):
+    for known in (seen.names, reading.class_names or ()):
         if len(known) == size and are_class_numbers(labels, known, logits, skip, model):
-            seen["numbered"], seen["names"] = True, list(known)
+            seen.numbered, seen.names = True, list(known)
             break

@@ -1,11 +1,12 @@
-"""Which rows of the data this rank runs, so that every row counts exactly once."""
+"""Which rows this rank runs and which of them count, so that each counts exactly once."""
 
 import hashlib
 import math
 import pickle
 import random
 from collections.abc import Iterable, Sequence, Sized
-from typing import Any
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +17,9 @@ from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map_only
 from .batches import as_batches
 from .distributed import Ranks
-from .fingerprint import tensor_bytes
+from .layouts import Rows
 
-_PROBES = 32
+_PROBES, _FEWEST_DISTINCT = 32, 8
 
 
 def rows_before_padding(loader: Any) -> int | None:
@@ -139,3 +140,109 @@ def digest(items: Any, indices: Sequence[Any] | None = None) -> str | None:
     except Exception:  # data that is truly broken fails when it is read, with its own error
         return None
     return hashed.hexdigest()
+
+
+def tensor_bytes(tensor: Tensor) -> memoryview:
+    """A tensor's values, whatever its device, strides or layout."""
+    plain = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
+    flat = plain.cpu().flatten()
+    return flat.new_empty(flat.shape).copy_(flat).view(torch.uint8).numpy().data
+
+
+class RowCount(NamedTuple):
+    """The rows or positions that the model gave, and those that counted, before any thinning."""
+
+    seen: int
+    counted: int
+
+
+@dataclass
+class Tally:
+    """Sums over one pass. All but ``seen`` leave out the repeats that a loader added."""
+
+    seen: int = 0
+    unpadded: int = 0
+    counted: int = 0
+    examples: int = 0
+    void_examples: int = 0  # in which nothing counts
+    blank: int = 0  # the unpadded rows of a target's batches whose labels skip all
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def count(self) -> RowCount:
+        return RowCount(self.seen, self.counted or self.blank)
+
+    @property
+    def share(self) -> float:
+        """Of the unpadded rows, those that count."""
+        return self.count.counted / max(1, self.unpadded)
+
+
+class RowsThatCount:
+    """Drops, from one loader's batches in turn, the ignored rows, all padding and all copies."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader, self._remaining = loader, rows_before_padding(loader)
+        self.tally, self._copies = Tally(), _WorkerCopies(loader)
+
+    def __call__(self, rows: Rows) -> Rows:
+        examples = rows_in_last_batch(self._loader, rows.examples)
+        if self._remaining is not None:
+            examples = min(examples, self._remaining)
+            self._remaining -= examples
+        if self._copies.is_copy(rows):
+            examples = 0
+        end = examples * rows.rows_an_example
+        self._add(rows, examples, end)
+        counts, first = rows.counts, rows.select(slice(end))
+        return first if counts is None or counts.all() else first.select(counts[:end])
+
+    def _add(self, rows: Rows, examples: int, end: int) -> None:
+        unpadded, counted = (
+            end if x is None else int(x[:end].count_nonzero()) for x in (rows.unpadded, rows.counts)
+        )
+        tally = self.tally
+        tally.seen += len(rows.logits)
+        tally.unpadded += unpadded
+        tally.examples += examples
+        if rows.blank:
+            tally.blank += counted
+            tally.void_examples += examples
+            return
+        tally.counted += counted
+        if rows.counts is not None and counted < end:
+            tally.void_examples += int((~rows.counts[:end].view(examples, -1).any(dim=1)).sum())
+
+
+def iterable_workers(loader: Any) -> int:
+    """How many workers read an ``IterableDataset``. Each reads it all, unless it shards itself."""
+    iterable = isinstance(getattr(loader, "dataset", None), IterableDataset)
+    return getattr(loader, "num_workers", 0) if iterable else 0
+
+
+class _WorkerCopies:
+    """Workers take turns, so copies in one order are found batch by batch."""
+
+    def __init__(self, loader: Any) -> None:
+        self._workers, self._turn, self._in_step = iterable_workers(loader), -1, False
+        self._first = torch.empty(0, device="cpu")
+
+    def is_copy(self, rows: Rows) -> bool:
+        if self._workers < 2 or not len(rows.logits):
+            return False
+        hashes, self._turn = example_hashes(rows), (self._turn + 1) % self._workers
+        if not self._turn:
+            self._first = hashes
+        elif hashes.equal(self._first):
+            self._in_step = self._in_step or len(hashes.unique()) >= _FEWEST_DISTINCT
+            return self._in_step
+        return False
+
+
+def example_hashes(rows: Rows) -> Tensor:
+    """One integer an example, from the bits of its outputs."""
+    bits = rows.logits.float().contiguous().view(torch.int32).view(rows.examples, -1).long()
+    odd = 2 * torch.arange(bits.shape[1], device=bits.device) + 1
+    return (bits * odd).sum(dim=1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._cpu.batch import CpuBatch, cpu_batch
 from .._data.names import names_or_numbers
-from .._data.options import Reading
+from .._data.options import Reading, SourceProfile
 from .._parts.fitted import Deriving, Fitted
 from .._parts.summary import Needs, Split
 from .._stats.sample import Sample
@@ -117,9 +117,9 @@ class Correction(Deriving):
         return names_or_numbers(self.reading, self.seen, self.num_classes)
 
     @property
-    def seen(self) -> Any:
+    def seen(self) -> SourceProfile:
         """What the reader noted of the source."""
-        return self.notes.get("seen", {})
+        return SourceProfile(**self.notes.get("seen", {}))
 
     @property
     def reading(self) -> Reading:

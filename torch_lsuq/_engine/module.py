@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 from torch import nn
 
 from .._data.distributed import Ranks
-from .._data.guards import OTHER_WEIGHTS, has_other_weights
 from .._data.reader import Reader
+from .._guards.weights import OTHER_WEIGHTS, has_other_weights
 from .._parts.fitted import Fitted, all_or_nothing
 from .._parts.records import current, versioned
 from .._utils.messages import warn

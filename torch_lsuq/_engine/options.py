@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 from .._data.layouts import LAYOUTS
 from .._data.names import by_class, check_class_names
-from .._data.options import Reading
+from .._data.options import Reading, SourceProfile
 from .._parts.choices import CUSTOM
 from .._parts.fitted import newer_release_error
 from .._utils.arrays import is_series
@@ -122,7 +122,8 @@ class Options:
             warn("alpha's index is not read without class_names. Pass them, or a list of levels.")
             return alpha
         by_key = is_series(alpha) or isinstance(alpha, Mapping)
-        return by_class("alpha", alpha, self.reading(), {}, len(alpha)) if by_key else alpha
+        unknown = SourceProfile()
+        return by_class("alpha", alpha, self.reading(), unknown, len(alpha)) if by_key else alpha
 
     def reading(self) -> Reading:
         return Reading(

@@ -1,4 +1,4 @@
-"""One piece of work on a calibration: the seam that the wrapper and the callback both use."""
+"""One piece of work on a calibration: what the wrapper and the callback both use."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .._data.distributed import Ranks
-from .._data.fingerprint import fingerprint
 from .._data.layouts import Rows
 from .._data.models import module_of
 from .._data.names import by_class
+from .._data.options import SourceProfile
 from .._data.passes import empty_data_error, run_pass
 from .._data.reader import Reader
+from .._guards.weights import fingerprint
 from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
 from .._parts.summary import Needs, Split, Summary
@@ -91,7 +92,7 @@ class Session:
         stream = self.streams()
         group_key = self.group.from_first(lambda: stream("groups").key)
         collector = Collector(self.correction, stream, group_key, folds)
-        fresh = replace(self, reader=replace(self.reader, seen={}, counts={}))
+        fresh = replace(self, reader=replace(self.reader, seen=SourceProfile(), counts={}))
         first, second = parts = [collector.estimation, collector.calibration]
         if estimation is None:
             first, second = fresh._collect(source, "source", None, collector.divide, parts)
@@ -104,7 +105,7 @@ class Session:
         check_groups(first, second, split=estimation is None)
         module = module_of(self.reader.model)
         notes = {
-            "seen": fresh.reader.seen,
+            "seen": fresh.reader.seen.plain(),
             "source_rows": [sum(x) for x in zip(*fresh.reader.counts.values(), strict=True)],
             "weights": "" if module is None else fingerprint(module),
         }
@@ -138,8 +139,7 @@ class Session:
     def _read_labelled(self, data: Any, stream: Callable[[str], Draws]) -> LabelledTarget:
         correction, draws = self.correction, stream("labelled")
         few = Summary(Needs(sample=True, logits=correction.score_moves), stream("labelled sample"))
-        seen = self.reader.seen.copy()
-        seen.pop("resampled", None)  # that was the source's
+        seen = replace(self.reader.seen, resampled=False)  # that was the source's
         few = replace(self, reader=replace(self.reader, seen=seen))._summarise(
             data, "labelled", few, partial(add_scored_rows, few, correction, draws)
         )
@@ -148,7 +148,7 @@ class Session:
         logits = correction.scored(rows["logits"]) if correction.score_moves else absent
         scores = rows["scores"] if "scores" in rows else logits.new_zeros(len(logits))
         scored = ScoredRows(scores, rows["labels"], rows.get("groups", absent), logits)
-        return LabelledTarget(scored, Sample.of(few.sample), seen.get("resampled", False))
+        return LabelledTarget(scored, Sample.of(few.sample), seen.resampled)
 
     def _summarise(
         self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]

@@ -1,29 +1,31 @@
 """The hooks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from importlib.util import find_spec
+from multiprocessing.context import get_spawning_popen
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._data.distributed import Ranks, in_lockstep
+from .._decisions.aims import checked_aim
+from .._parts.records import current, exported, versioned
 from .._report.report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ
 from ..conformal._scores import ScoreOption
 from ..shift._choice import EstimatorOption
-from . import _internals, _outputs, _running, _seam
-from ._data import DEFAULT_SOURCE, DEFAULT_TARGET, Data
-from ._handoff import Handoff
-from ._keeper import Keeper
-from ._policies import Policies
-from ._predicting import PredictStep
-from ._preprocessing import InputCheck
-from ._state_key import differences, key_of
-from ._testing import TestRun, check_test_loop, lend_test_step
+from . import _internals, _outputs, _running
+from ._loaders import DEFAULT_SOURCE, DEFAULT_TARGET
+from ._manager import CalibrationManager
+from ._outputs import Policies
+from ._running import correction_of, has_target
+from ._state import Handoff, differences, key_of
+from ._steps import InputCheck, PredictStep, TestRun, check_test_loop, lend_test_step
 
 _AS_PRESET = "preset"
 
@@ -36,6 +38,20 @@ else:
         """Each of the two package names accepts only its own base class."""
 
 
+@dataclass
+class _Run:
+    """What lasts for one call of the trainer, and is never copied."""
+
+    started: bool = False
+    results: list[dict[str, Any]] = field(default_factory=list)
+    test: TestRun | None = None
+    check: InputCheck | None = None
+    around_step: AbstractContextManager[None] | None = None
+    lockstep: AbstractContextManager[None] | None = None
+    lent_steps: ExitStack = field(default_factory=ExitStack)
+
+
+@exported
 class LabelShiftCallback(_EitherCallback):
     """Calibrates when training ends, and adds the report's keys to ``trainer.test``.
 
@@ -67,16 +83,9 @@ class LabelShiftCallback(_EitherCallback):
         estimator: likewise.
         calibration: likewise.
         folds: likewise.
-        **options: the others of :class:`LabelShiftUQ`.
+        include_top: likewise.
+        **options: the others of :class:`LabelShiftUQ`, such as ``preset`` and ``assume``.
     """
-
-    # For pickles that are older than these options.
-    _reuse_outputs = False
-    _policies: Policies | None = None
-    # These last for one call of the trainer, and are never copied.
-    _check: InputCheck | None = None
-    _around_step: AbstractContextManager[None] | None = None
-    _lockstep: AbstractContextManager[None] | None = None
 
     def __init__(
         self,
@@ -99,6 +108,7 @@ class LabelShiftCallback(_EitherCallback):
         estimator: EstimatorOption = _AS_PRESET,
         calibration: str | None = _AS_PRESET,
         folds: int | str | None = _AS_PRESET,
+        include_top: bool | str = _AS_PRESET,
         **options: Any,
     ) -> None:
         check_choice("predict", predict, (True, False))
@@ -107,34 +117,43 @@ class LabelShiftCallback(_EitherCallback):
             raise TypeError("network must be the name of a submodule or method, such as 'model'.")
         known = {"prior": prior, "weights": weights}
         known |= {"prior_range": prior_range, "weight_range": weight_range}
-        data = Data("source", source), Data("estimation", estimation), Data("target", target)
-        parts = {"score": score, "estimator": estimator, "calibration": calibration, "folds": folds}
+        parts = {"score": score, "estimator": estimator, "calibration": calibration}
+        parts |= {"folds": folds, "include_top": include_top}
         given: dict[str, Any] = {name: x for name, x in parts.items() if x != _AS_PRESET}
         uq = LabelShiftUQ(model=None, **options, **given)
-        self._keeper = Keeper(uq, network, *data, Data("labelled", labelled), known)
-        self._predict_step = PredictStep() if predict else None
+        if not isinstance(policy, Mapping | None):
+            raise TypeError(
+                "policy must be a dict of the arguments of LabelShiftUQ.policy(), such as "
+                f"{{'max_error': 0.05}}; got {policy!r}."
+            )
+        if policy is not None:
+            checked_aim(**policy)
+        manager = CalibrationManager.of(uq, network, (source, estimation, target, labelled), known)
         self._prefix, self._reuse_outputs = prefix, reuse_outputs
-        self._policies = None if policy is None else Policies(policy)
-        self._handoff = Handoff()
         self._reports: list[Report | None] = []
         self._checkpoint_path: str | None = None
-        # These last for one call of the trainer.
-        self._results: list[dict[str, Any]] = []
-        self._started = False
-        self._test: TestRun | None = None
-        self._lent_steps = ExitStack()
+        self._assemble(manager, predict, policy and dict(policy), ())
+
+    def _assemble(
+        self, manager: CalibrationManager, predict: bool, policy: Any, handoff: tuple[Any, ...]
+    ) -> None:
+        """Set what a pickle holds as a record, or not at all."""
+        self._manager, self._handoff = manager, Handoff(*handoff)
+        self._predict_step = PredictStep() if predict else None
+        self._policies = None if policy is None else Policies(policy)
+        self._run = _Run()
 
     @property
     def uq(self) -> LabelShiftUQ:
         """The wrapper around the network; calibrated once a fit or a test has run."""
         self._receive()
-        return self._keeper.uq
+        return self._manager.uq
 
     @property
     def sites(self) -> dict[int | str, LabelShiftUQ]:
         """With several targets, a fork of :attr:`uq` for each, by its key or its position."""
         self._receive()
-        return dict(self._keeper.sites)
+        return dict(self._manager.sites)
 
     @property
     def policy(self) -> Any:
@@ -143,7 +162,7 @@ class LabelShiftCallback(_EitherCallback):
         It is ``None`` without the option, and before calibration.
         """
         uq, sites = self.uq, self.sites
-        if self._policies is None or not _seam.num_classes(uq):
+        if self._policies is None or not correction_of(uq).num_classes:
             return None
         found = self._policies.of([*sites.values()] or [uq])
         return dict(zip(sites, found, strict=True)) if sites else found[0]
@@ -166,30 +185,48 @@ class LabelShiftCallback(_EitherCallback):
 
     @cached_property
     def _state_key(self) -> str:  # Lightning asks at every hook
-        own = {"prefix": self._prefix, "network": self._keeper.network}
-        return key_of(_seam.fit_options_of(self._keeper.uq) | own)
+        options = correction_of(self._manager.uq).options.as_asked()
+        return key_of(options, self._prefix, self._manager.network)
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
-        return self._keeper.state()
+        return self._manager.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive()
-        self._keeper.offer(state_dict)
+        self._manager.offer(state_dict)
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        keys = checkpoint.get("callbacks", {})
-        self._keeper.passed_over = differences(self.state_key, keys)
-        if self._keeper.passed_over:
-            rank_zero_info(f"LabelShiftCallback: {self._keeper.passed_over}")
+        keys, options = checkpoint.get("callbacks", {}), correction_of(self._manager.uq).options
+        # Up to format 2, preset="paper" named the defaults, and so had their key.
+        earlier = keys.get(key_of(options.before_paper(), self._prefix, self._manager.network))
+        if earlier and earlier["format_version"] <= 2:
+            keys.setdefault(self.state_key, earlier)
+        self._manager.passed_over = differences(self.state_key, keys)
+        if self._manager.passed_over:
+            rank_zero_info(f"LabelShiftCallback: {self._manager.passed_over}")
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
-        # SWA copies the module in the midst of a run, and the module may hold this callback.
-        transient = dict.fromkeys(("_test", "_check", "_around_step", "_lockstep"))
-        return vars(self) | transient | {"_lent_steps": ExitStack()}
+        record = {
+            "manager": self._manager.record(),
+            "predict": self._predict_step is not None,
+            "policy": self._policies and self._policies.aim,
+            # Only a worker's copy shares the file; any other would pick up the original's results.
+            "handoff": self._handoff.address() if get_spawning_popen() else (),
+        }
+        parts = ("_manager", "_handoff", "_predict_step", "_policies", "_run")
+        rest = {name: x for name, x in vars(self).items() if name not in parts}
+        return versioned(record | {"attributes": rest})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Up to release 0.3 the parts came whole. _compat stands in for them.
+        old = state.get("_keeper")
+        record = current(state, type(self)) if old is None else old.record_of(state)
+        vars(self).update(record.pop("attributes"))
+        self._assemble(**record | {"manager": CalibrationManager.from_record(record["manager"])})
 
     def __setattr__(self, name: str, value: Any) -> None:
         if (module := _internals.module_attached_by(name, value)) is not None:
@@ -200,8 +237,8 @@ class LabelShiftCallback(_EitherCallback):
         _running.refuse_sharded_strategy(trainer)
         self._receive()
         self._lend_steps(pl_module)
-        self._started, self._check, self._keeper.passed_over = False, None, ""
-        if stage in ("fit", "test") and _seam.options_of(self._keeper.uq)["distributed"]:
+        self._run.started, self._run.check, self._manager.passed_over = False, None, ""
+        if stage in ("fit", "test") and correction_of(self._manager.uq).options.distributed:
             _running.warn_if_ranks_are_apart(trainer)
         if stage == "test":
             self._reports = []
@@ -209,32 +246,20 @@ class LabelShiftCallback(_EitherCallback):
         _internals.run_last(trainer, LabelShiftCallback)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._keeper.check(trainer, pl_module)  # now, rather than after hours of training
+        self._manager.check(trainer, pl_module)  # now, rather than after hours of training
         self._checkpoint_path = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._keeper.forget()
-
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
-        self._enter_step(self._input_check(pl_module).training_step(batch))
-
-    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        _leave_steps(trainer)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _leave_steps(trainer)  # a module's on_train_batch_start may have ended the epoch
+        self._manager.forget()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer, pl_module)
         self._save(trainer)
-        self._input_check(pl_module).judge_training()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._started:  # a fit with nothing left to train skips on_train_end
+        if not self._run.started:  # a fit with nothing left to train skips on_train_end
             self.on_train_end(trainer, pl_module)
-        elif self._keeper.recalibrate_if_stale(trainer, pl_module):
+        elif self._manager.recalibrate_if_stale(trainer, pl_module):
             self._save(trainer)  # the module's on_train_end follows ours, and may swap the weights
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -269,17 +294,17 @@ class LabelShiftCallback(_EitherCallback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any, **kwargs: Any
     ) -> None:
         for peer in _peers(trainer):
-            if peer._test is not None and peer._around_step is not None:
-                peer._test.outputs = outputs
+            if peer._run.test is not None and peer._run.around_step is not None:
+                peer._run.test.outputs = outputs
         _leave_steps(trainer)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _outputs.log(self._finish_test(trainer, pl_module), pl_module)
-        self._results = _internals.results_in_the_making(trainer)
+        self._run.results = _internals.results_in_the_making(trainer)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _outputs.keep_own_loader(self._results, self._own_prefix(trainer))
-        self._results = []
+        _outputs.keep_own_loader(self._run.results, self._own_prefix(trainer))
+        self._run.results = []
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._predict_step is None:
@@ -296,15 +321,15 @@ class LabelShiftCallback(_EitherCallback):
         if self._predict_step is not None:
             self._start(trainer, pl_module)
             _enter_lockstep(trainer, pl_module)
-            uq = self._keeper.for_each_loader(trainer)[dataloader_idx]
+            uq = self._manager.for_each_loader(trainer)[dataloader_idx]
             self._predict_step.prepare(uq, trainer, pl_module, batch)
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._finish_prediction(trainer, pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._lent_steps.close()
-        self._check = None
+        self._run.lent_steps.close()
+        self._run.check = None
         if self is not _peers(trainer)[-1]:
             return
         if stage != "fit" and trainer.world_size > 1:
@@ -317,42 +342,44 @@ class LabelShiftCallback(_EitherCallback):
     ) -> None:
         _leave_steps(trainer, exception)
         _leave_lockstep(trainer, wait=False)
-        self._test = self._check = self._lockstep = None
-        self._lent_steps.close()
+        self._run.test = self._run.check = self._run.lockstep = None
+        self._run.lent_steps.close()
 
     def _enter_step(self, context: AbstractContextManager[None]) -> None:
         context.__enter__()
-        self._around_step = context
+        self._run.around_step = context
 
     def _input_check(self, module: LightningModule) -> InputCheck:
-        if self._check is None:
-            self._check = InputCheck(module, self._keeper.network, self._trial(module))
-        return self._check
+        if self._run.check is None:
+            self._run.check = InputCheck(
+                self._manager.uq, module, self._manager.network, self._trial(module)
+            )
+        return self._run.check
 
     def _trial(self, module: LightningModule) -> Callable[[Any], None]:
-        return partial(_running.run_network, self._keeper.uq, self._keeper.network, module)
+        return partial(_running.run_network, self._manager.uq, self._manager.network, module)
 
     def _lend_steps(self, module: LightningModule) -> None:
-        self._lent_steps.close()
+        self._run.lent_steps.close()
         trainer, trial = _internals.trainer_of(module), self._trial(module)
         if trainer is not None and trainer.testing:
-            self._lent_steps.enter_context(lend_test_step(module, trial))
+            self._run.lent_steps.enter_context(lend_test_step(module, trial))
         elif trainer is not None and trainer.predicting and self._predict_step is not None:
             if sum(peer._predict_step is not None for peer in _peers(trainer)) > 1:
                 raise ValueError("Only one LabelShiftCallback of a trainer may have predict=True.")
-            self._lent_steps.enter_context(self._predict_step.lend(module, trial))
+            self._run.lent_steps.enter_context(self._predict_step.lend(module, trial))
 
     def _start(self, trainer: Trainer, module: LightningModule) -> None:
         """As late as can be: any earlier hook of a test or a prediction may swap the weights."""
-        if self._started:
+        if self._run.started:
             return
-        stage, earlier = trainer.state.fn, self._keeper.weights["origin"]
+        stage, earlier = trainer.state.fn, self._manager.weights["origin"]
         if stage == "validate" or (stage == "predict" and self._predict_step is None):
-            self._keeper.recalibrate_if_stale(trainer, module)  # the module's own step may use uq
+            self._manager.recalibrate_if_stale(trainer, module)  # the module's own step may use uq
         else:
-            self._keeper.ensure_calibrated(trainer, module)
-        self._started = True
-        origin = self._keeper.weights["origin"]
+            self._manager.ensure_calibrated(trainer, module)
+        self._run.started = True
+        origin = self._manager.weights["origin"]
         if self._checkpoint_path not in (None, trainer.ckpt_path) and origin != earlier:
             rank_zero_info(
                 f"LabelShiftCallback now follows other weights ({origin}). To keep their "
@@ -367,19 +394,19 @@ class LabelShiftCallback(_EitherCallback):
                 peer._checkpoint_path = path
 
     def _test_run(self, trainer: Trainer, module: LightningModule) -> TestRun:
-        if self._test is None:
+        if self._run.test is None:
             for peer in _peers(trainer):  # all before any step is watched, and alike on all ranks
                 peer._start(trainer, module)
             check_test_loop(trainer, module)
-            wrappers, ranks = self._keeper.for_each_loader(trainer), self._keeper.ranks(trainer)
+            wrappers, ranks = self._manager.for_each_loader(trainer), self._manager.ranks(trainer)
             check = self._input_check(module)
             policies = self._policies.of(wrappers) if self._policies else []
-            self._test = TestRun(
+            self._run.test = TestRun(
                 wrappers, policies, module, ranks, check, reuse=self._reuse_outputs
             )
             if self is _peers(trainer)[0]:
                 _enter_lockstep(trainer, module)
-        return self._test
+        return self._run.test
 
     def _finish_prediction(self, trainer: Trainer, module: LightningModule) -> None:
         self._start(trainer, module)  # for a rank that got no batch
@@ -391,31 +418,31 @@ class LabelShiftCallback(_EitherCallback):
         """Give the figures of each loader's report, or of its forecast if it had no labels."""
         run = self._test_run(trainer, module)
         _leave_lockstep(trainer)
-        self._reports, self._test = run.reports(), None
+        self._reports, self._run.test = run.reports(), None
         of_policy = run.policy_figures(self._reports)
-        ranks, wrappers = self._keeper.ranks(trainer), self._keeper.for_each_loader(trainer)
+        ranks, wrappers = self._manager.ranks(trainer), self._manager.for_each_loader(trainer)
         results = [
             _outputs.forecast_of(uq, ranks) if report is None else report
             for report, uq in zip(self._reports, wrappers, strict=True)
         ]
-        prefix, weights = self._own_prefix(trainer), self._keeper.weights
+        prefix, weights = self._own_prefix(trainer), self._manager.weights
         if _outputs.forecast_is_stale(prefix, trainer, weights):  # such as the fit's, beside "best"
             _outputs.write(self._forecasts(Ranks()), prefix, trainer, weights)
         _outputs.write(results, prefix, trainer, weights)
         return _outputs.keyed_figures(results, of_policy, prefix)
 
     def _adapted(self) -> list[LabelShiftUQ]:
-        return [*(self._keeper.sites.values() or filter(_seam.has_target, [self._keeper.uq]))]
+        return [*(self._manager.sites.values() or filter(has_target, [self._manager.uq]))]
 
     def _forecasts(self, ranks: Ranks) -> _outputs.Results:
         return [_outputs.forecast_of(uq, ranks) for uq in self._adapted()]
 
     def _log_forecasts(self, trainer: Trainer) -> None:
         """After a fit or a prediction, which no labelled test may ever follow."""
-        results, prefix = self._forecasts(self._keeper.ranks(trainer)), self._own_prefix(trainer)
+        results, prefix = self._forecasts(self._manager.ranks(trainer)), self._own_prefix(trainer)
         of_policy = self._policies.forecasts(self._adapted()) if self._policies else []
         _outputs.log_afterwards(_outputs.keyed_figures(results, of_policy, prefix), trainer)
-        _outputs.write(results, prefix, trainer, self._keeper.weights)
+        _outputs.write(results, prefix, trainer, self._manager.weights)
 
     def _own_prefix(self, trainer: Trainer) -> str:
         number = [x for x in _peers(trainer) if x._prefix == self._prefix].index(self) + 1
@@ -423,26 +450,26 @@ class LabelShiftCallback(_EitherCallback):
 
     def _end_run(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if stage != "fit":  # a hook may have swapped the weights back
-            self._keeper.recalibrate_if_stale(trainer, module)
-        if self._started and (stage == "fit" or (stage == "predict" and self._predict_step)):
+            self._manager.recalibrate_if_stale(trainer, module)
+        if self._run.started and (stage == "fit" or (stage == "predict" and self._predict_step)):
             self._log_forecasts(trainer)
-        self._keeper.move(module.device)
+        self._manager.move(module.device)
         spawned = _internals.runs_in_workers(trainer)
-        if spawned and trainer.local_rank == 0 and (state := self._keeper.state()):
+        if spawned and trainer.local_rank == 0 and (state := self._manager.state()):
             result = {"state": state, "reports": self._reports, "path": self._checkpoint_path}
-            self._handoff.send(result | {"loaded": self._keeper.loaded}, self._keeper.uq.model)
+            self._handoff.send(result | {"loaded": self._manager.loaded}, self._manager.uq.model)
 
     def _receive(self) -> None:
         if (result := self._handoff.receive()) is not None:
-            self._keeper.adopt(result["state"], loaded=result["loaded"])
-            self._keeper.wrap(result["model"])
+            self._manager.adopt(result["state"], loaded=result["loaded"])
+            self._manager.wrap(result["model"])
             self._reports, self._checkpoint_path = result["reports"], result["path"]
 
 
 def _leave_steps(trainer: Trainer, error: BaseException | None = None) -> None:
     """End what each callback has put around the running step, innermost first."""
     for peer in reversed(_peers(trainer)):
-        context, peer._around_step = peer._around_step, None
+        context, peer._run.around_step = peer._run.around_step, None
         if context is not None:
             context.__exit__(None if error is None else type(error), error, None)
 
@@ -450,14 +477,14 @@ def _leave_steps(trainer: Trainer, error: BaseException | None = None) -> None:
 def _enter_lockstep(trainer: Trainer, module: LightningModule) -> None:
     """For the rest of the trainer's loop, so that a sharded module's own steps are covered too."""
     first = _peers(trainer)[0]
-    if first._lockstep is None and trainer.world_size > 1:
-        first._lockstep = in_lockstep(module)
-        first._lockstep.__enter__()
+    if first._run.lockstep is None and trainer.world_size > 1:
+        first._run.lockstep = in_lockstep(module)
+        first._run.lockstep.__enter__()
 
 
 def _leave_lockstep(trainer: Trainer, *, wait: bool = True) -> None:
     first = _peers(trainer)[0]
-    context, first._lockstep = first._lockstep, None
+    context, first._run.lockstep = first._run.lockstep, None
     if context is not None and wait:
         context.__exit__(None, None, None)
     elif context is not None:  # the trainer is going down, and ends the other ranks

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -14,15 +15,17 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._data.distributed import Ranks
-from .._data.fingerprint import same_weights
+from .._decisions.figures import BY_CLASS
+from .._decisions.policy import Policy, named_classes
 from .._engine.storage import write_atomically
+from .._guards.weights import same_weights
 from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
 from ._internals import add_callback_metrics
-from ._running import dev_run_batches
+from ._running import correction_of, dev_run_batches
 
 Results = Sequence[Report | Forecast | None]  # one for each loader or site
 
@@ -215,3 +218,49 @@ def _send(logger: Any, tag: str, picture: Any, step: int) -> None:
         logger.log_image(key=tag, images=[pixels], step=step)
     elif "MLFlowLogger" in kinds:
         logger.experiment.log_image(logger.run_id, pixels, artifact_file=f"{tag}.png")
+
+
+class Policies:
+    """Gives each wrapper's policy, which follows from its calibration and is never stored."""
+
+    def __init__(self, aim: dict[str, Any]) -> None:
+        self.aim = aim
+        self._made: list[tuple[list[Any], Policy]] = []
+
+    def of(self, wrappers: list[LabelShiftUQ]) -> list[Policy]:
+        made: list[tuple[list[Any], Policy]] = []
+        for uq in wrappers:
+            parts = [uq.model, *correction_of(uq).buffers()]  # fitting replaces buffers
+            kept = (x for then, x in made + self._made if [*map(id, then)] == [*map(id, parts)])
+            with preserved_generators():
+                made.append((parts, next(kept, None) or uq.policy(**self.aim)))
+        self._made = made
+        return [policy for _, policy in made]
+
+    def forecasts(self, wrappers: list[LabelShiftUQ]) -> list[dict[str, float]]:
+        try:
+            return [policy_figures(policy, None) for policy in self.of(wrappers)]
+        except (RuntimeError, ValueError) as error:  # no reason to fail a fit at its very end
+            warn(f"LabelShiftCallback can make no policy. {error}")
+            return []
+
+
+def policy_figures(policy: Policy, counted: dict[str, Any] | None) -> dict[str, float]:
+    """What was ``counted`` on a test loader, or else the forecast, by the key to log it under."""
+    if counted is not None:
+        return _flat(policy, counted, "policy/{}")
+    forecast = policy.forecast()
+    found: dict[str, float] = {}
+    for place, end in enumerate(("", "_low", "_high")):
+        ends = {key: estimate[place] for key, estimate in forecast.items()}
+        found |= _flat(policy, ends, "policy/forecast/{}" + end)
+    return found
+
+
+def _flat(policy: Policy, figures: dict[str, Any], form: str) -> dict[str, float]:
+    """Of the figures by class, only those of the classes that the aim names."""
+    found = {key: x for key, x in figures.items() if isinstance(x, float)}
+    for k, name in named_classes(policy).items():
+        shown = name if re.fullmatch(r"[\w -]+", name) else k  # MLflow refuses other characters
+        found |= {f"{key}/{shown}": float(figures[key][k]) for key in BY_CLASS}
+    return {form.format(key): x for key, x in found.items()}

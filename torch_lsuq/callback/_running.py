@@ -4,7 +4,6 @@ import copy
 from collections import UserDict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -17,15 +16,26 @@ from torch import Tensor, nn
 from .._data.distributed import Ranks, check_sharding, sharding_error
 from .._data.models import evaluation_mode
 from .._data.reader import Reader
+from .._engine.correction import Correction
+from .._guards.steps import own_pass
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map
-from .._wrapper import LabelShiftUQ
-from . import _internals, _seam
+from .._wrapper import LabelShiftUQ, session_of
+from . import _internals
 
 _COPYABLE = (Tensor, np.ndarray, bool, int, float, str, bytes, type(None))
 _SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy"}
-_own_pass = ContextVar("own_pass", default=False)
+
+
+def correction_of(uq: LabelShiftUQ) -> Correction:
+    """A wrapper's calibration, without its network."""
+    return session_of(uq).correction
+
+
+def has_target(uq: LabelShiftUQ) -> bool:
+    correction = correction_of(uq)
+    return bool(correction.num_classes) and correction.posterior.origin.shifted
 
 
 def refuse_sharded_strategy(trainer: Trainer) -> None:
@@ -42,9 +52,9 @@ def warn_if_ranks_are_apart(trainer: Trainer) -> None:
     if trainer.world_size > 1 and Ranks.current(True).size == 1:
         warn(
             f"{type(trainer.strategy).__name__} runs {trainer.world_size} ranks without a "
-            "torch.distributed process group, so LabelShiftCallback cannot pool them: each rank "
-            "calibrates on its own, and a report covers only its share of the test rows. Test on "
-            "one device, or pass distributed=False to accept this."
+            "torch.distributed process group, so each calibrates on its own, and a report covers "
+            "only its share of the rows. Test on one device, or pass distributed=False to accept "
+            "this."
         )
 
 
@@ -97,7 +107,7 @@ def can_copy(value: Any) -> bool:
 def loop_reader(uq: LabelShiftUQ, trainer: Trainer) -> Reader:
     """A reader for copies of batches that the trainer has already prepared."""
     context = trainer.precision_plugin.test_step_context
-    return replace(_seam.reader_of(uq), context=context)
+    return replace(session_of(uq).reader, context=context)
 
 
 def run_network(uq: LabelShiftUQ, name: str | None, module: LightningModule, batch: Any) -> None:
@@ -136,7 +146,7 @@ def own_reader(uq: LabelShiftUQ, trainer: Trainer, module: LightningModule, load
 @contextmanager
 def without_side_effects(module: LightningModule) -> Iterator[None]:
     """Running the network leaves the generators, the training flags and the logs as they were."""
-    token = _own_pass.set(True)
+    token = own_pass.set(True)
     try:
         with (
             preserved_generators(module.trainer.strategy.root_device),
@@ -145,12 +155,7 @@ def without_side_effects(module: LightningModule) -> Iterator[None]:
         ):
             yield
     finally:
-        _own_pass.reset(token)
-
-
-def in_own_pass() -> bool:
-    """Whether the network is being run by one of the callbacks, rather than by a step."""
-    return _own_pass.get()
+        own_pass.reset(token)
 
 
 @contextmanager

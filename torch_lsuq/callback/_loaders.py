@@ -1,42 +1,40 @@
-"""Finding the callback's data, and noticing when it has changed or is not held out."""
+"""Finding the callback's data, for one target or for several sites."""
 
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sized
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from torch.utils.data import (
-    DataLoader,
-    DistributedSampler,
-    RandomSampler,
-    SequentialSampler,
-    Subset,
-)
+from torch.utils.data import DataLoader
 
 from .._data.batches import as_batches, batched
 from .._data.reader import Reader
-from .._data.shards import digest
+from .._guards.loaders import share_rows
 from .._utils.messages import warn
 from .._utils.torch_internals import tree_leaves, with_own_iterator
 from ._internals import is_placeholder
 from ._running import dev_run_batches
-from ._sites import BySite
 
 DEFAULT_SOURCE = "calibration_dataloader"
 DEFAULT_TARGET = "target_dataloader"
 
+Site = int | str
 
-class Data:
+
+@dataclass(eq=False)
+class LoaderSource:
     """One of the callback's arguments: batches, the name of a method that gives them, or None."""
 
-    def __init__(self, role: str, given: Any) -> None:
-        self.role, self.given = role, given
-        self.name = given if isinstance(given, str) else None
-        self.spent = False
-        if given is not None and self.name is None:
-            self._checked(given)
+    role: str
+    given: Any
+    spent: bool = False  # a generator that has been read
 
-    def _checked(self, data: Any) -> Any:
+    @property
+    def name(self) -> str | None:
+        return self.given if isinstance(self.given, str) else None
+
+    def checked(self, data: Any) -> Any:
         """The batches; or for several loaders of a target or of its labelled rows, a ``BySite``."""
         data = (
             data.iterables if type(data).__name__ == "CombinedLoader" and self._of_target else data
@@ -98,7 +96,7 @@ class Data:
         """
         self.require(trainer, module)
         if self.name is None:
-            return self._checked(self.given)
+            return self.checked(self.given)
         owner = self._owner(trainer, module)
         stages = ("test", "predict", "fit") if self._of_target else ("fit", "validate", "test")
         untried = [x for x in stages if set_up and owner is not module and x != trainer.state.fn]
@@ -115,7 +113,7 @@ class Data:
                     ) from error
                 owner.setup(untried.pop(0))
             else:
-                return self._checked(loader)
+                return self.checked(loader)
 
     def open(self, trainer: Trainer, data: Any, reader: Reader) -> Any:
         """What ``fetch`` gave, ready for one pass that disturbs none of the trainer's."""
@@ -135,56 +133,46 @@ class Data:
         data = batched(data, reader.reading, reader.seen, labelled=self.role != "target")
         return list(islice(as_batches(data), limit))
 
-
-def _rows(loader: Any) -> tuple[Any, Sequence[int]] | None:
-    """The innermost dataset and the indices into it, where they are known without a pass."""
-    if not isinstance(loader, DataLoader) or not isinstance(loader.dataset, Sized):
-        return None
-    dataset: Any = loader.dataset
-    sampler: Any = loader.sampler
-    if loader.batch_sampler is not None:
-        sampler = getattr(loader.batch_sampler, "sampler", None)
-    indices = getattr(sampler, "indices", sampler)
-    if type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler):
-        indices = range(len(dataset))
-    indices = indices.tolist() if hasattr(indices, "tolist") else indices
-    if not isinstance(indices, Sequence) or not all(hasattr(i, "__index__") for i in indices):
-        return None
-    while type(dataset) is Subset:
-        dataset, indices = dataset.dataset, [dataset.indices[i] for i in indices]
-    return dataset, sorted(map(int, indices))
-
-
-def identity(data: Any) -> str | None:
-    """The same text for the same rows; None where that cannot be told without a pass."""
-    batches = as_batches(data)
-    rows = (batches, None) if isinstance(batches, Sequence) else _rows(batches)
-    found = rows and digest(*rows)
-    # A dataset with a generator of its own may never give the same item twice.
-    return found if rows and found == digest(*rows) else None
+    def warn_if_not_held_out(self, trainer: Trainer, data: Any) -> None:
+        """Warn if what ``fetch`` gave shares rows with one of the trainer's loaders."""
+        for kind, loaders, consequence in (
+            ("train", trainer.train_dataloader, "training data, so no guarantee holds"),
+            (
+                "val",
+                trainer.val_dataloaders,
+                "validation data, which early stopping and checkpoint selection have seen, so "
+                "coverage may fall a little short",
+            ),
+            ("test", trainer.test_dataloaders, "test data, so the report flatters the calibration"),
+        ):
+            shared = any(share_rows(data, loader) for loader in tree_leaves(loaders))
+            if self.name == f"{kind}_dataloader" or shared:
+                role = "source" if self.role == "source" else f"{self.role} data"
+                warn(f"The {role} shares rows with the {consequence}. Hold out separate rows.")
+                return
 
 
-def warn_if_seen(trainer: Trainer, data: Data, source: Any) -> None:
-    """Warn if ``source``, which ``data`` gave, shares rows with one of the trainer's loaders."""
-    own = _rows(source)
+class BySite(dict[Site, Any]):
+    """Data for each site: by position if it came as a list, and by name if it came as a dict."""
 
-    def shares_rows(loader: Any) -> bool:
-        other = own and _rows(loader)
-        if loader is source or not own or not other:
-            return loader is source
-        return own[0] is other[0] and not set(own[1]).isdisjoint(other[1])
+    @classmethod
+    def of(cls, loaders: Any) -> "BySite":
+        items = loaders.items() if isinstance(loaders, Mapping) else enumerate(loaders)
+        return cls({key if type(key) is int else str(key): loader for key, loader in items})
 
-    for kind, loaders, consequence in (
-        ("train", trainer.train_dataloader, "training data, so no guarantee holds"),
-        (
-            "val",
-            trainer.val_dataloaders,
-            "validation data, which early stopping and checkpoint selection have seen, so "
-            "coverage may fall a little short",
-        ),
-        ("test", trainer.test_dataloaders, "test data, so the report flatters the calibration"),
-    ):
-        if data.name == f"{kind}_dataloader" or any(map(shares_rows, tree_leaves(loaders))):
-            role = "source" if data.role == "source" else f"{data.role} data"
-            warn(f"The {role} shares rows with the {consequence}. Hold out separate rows.")
-            return
+
+def by_site(target: Any, labelled: Any) -> dict[Site, tuple[Any, Any]]:
+    """Each site's target and labelled rows; empty if neither is given by site."""
+    given = [x for x in (target, labelled) if x is not None]
+    if not any(isinstance(x, BySite) for x in given):
+        return {}
+    if not all(isinstance(x, BySite) and x.keys() == given[0].keys() for x in given):
+        raise ValueError(
+            "target and labelled must be for the same sites: two lists of loaders of one length, "
+            "or two dicts with the same keys. Use None for a site that lacks one of them."
+        )
+    pairs = {key: ((target or {}).get(key), (labelled or {}).get(key)) for key in given[0]}
+    for key, pair in pairs.items():
+        if all(x is None for x in pair):
+            raise ValueError(f"Site {key!r} has no data. Give it a target or labelled rows.")
+    return pairs

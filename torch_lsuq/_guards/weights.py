@@ -2,21 +2,58 @@
 
 A fingerprint is a line of words. A bare digest is of all the weights; a word ``kind=digest`` is of
 something else. Taking one never runs the model, never waits for another rank, and never raises.
+The weights go to the host only the first time that a process meets them.
 """
 
 import hashlib
 import sys
+import time
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._data.models import module_of
+from .._data.reader import Reader
+from .._data.shards import tensor_bytes
 from .._utils.torch_internals import behind_fabric, inner_tensors, offloading_hook
+from .base import Guard
 
 # What torch.compile, DDP, Fabric and activation checkpointing put into a tensor's name.
 _WRAPPERS = {"_orig_mod", "module", "_forward_module", "_checkpoint_wrapped_module"}
+_CHECKING_SHARE = 0.02  # of a stream's time may go to checking the weights
+_CHUNK, _MOST_KNOWN = 2**20, 64
+_known: dict[str, list[str]] = {}  # digests, by the checksum of the weights that they are of
+
+OTHER_WEIGHTS = (
+    "The model has other weights than it was calibrated with, so no guarantee holds. "
+    "Calibrate again after training it further or changing its precision."
+)
+
+
+def has_other_weights(model: Any, calibrated: str) -> bool:
+    """Whether a model's fingerprint is known to differ from that of its calibration."""
+    module = module_of(model)
+    now = fingerprint(module) if calibrated and module is not None else ""
+    return bool(now) and not same_weights(calibrated, now)
+
+
+class ChangedWeights(Guard):
+    """A stream's model that is no longer the calibrated one."""
+
+    _changed, _due = False, 0.0
+
+    def compare(self, model: Any, calibrated: str, *, always: bool = False) -> None:
+        """A large model takes long to read, so unless ``always`` this skips calls in proportion."""
+        if always or time.monotonic() >= self._due:
+            start = time.monotonic()
+            self._changed = has_other_weights(model, calibrated)
+            self._due = start + (time.monotonic() - start) / _CHECKING_SHARE
+
+    def findings(self, reader: Reader) -> list[str]:
+        return [OTHER_WEIGHTS] * self._changed
 
 
 def fingerprint(module: nn.Module, *, partly: bool = False) -> str:
@@ -54,21 +91,66 @@ def _words(module: nn.Module, partly: bool) -> list[str]:
     if isinstance(module, torch.jit.ScriptModule) and not hasattr(module, "training"):
         # Freezing turns weights into constants of the code, and may fold them together.
         constants = module.code_with_constants[1].const_mapping  # type: ignore[index, union-attr]
-        return [f"frozen={digest_of(x for _, x in _tensors(constants))}"]
+        named = list(_tensors(constants))
+        return _remembered(named, lambda: [f"frozen={digest_of(x for _, x in named)}"], partly)
     fsdp = sys.modules.get("torch.distributed.fsdp")  # not loaded unless the model uses it
     parts = list(module.modules())
     if fsdp and any(isinstance(part, fsdp.FullyShardedDataParallel) for part in parts):
         return []  # its flat shards say nothing, and its state dict waits for all ranks
-    words = [f"adapters={_digest(sorted(_adapters(parts)))}", *_first_rows(module)]
+    adapters = f"adapters={_digest(sorted(_adapters(parts)))}"
     # FSDP2's state dict reshards, and a rank that did so alone would fall out of step.
     if any(map(_is_sharded, module.parameters())) or (
         fsdp and any(isinstance(part, fsdp.FSDPModule) for part in parts)
     ):
-        return words
-    digests = _of_weights(module, partly)
-    if digests and (inner := behind_fabric(module)) is not None:  # Fabric holds each weight twice
-        digests += _of_weights(inner, partly)
-    return digests and digests + words
+        return [adapters, *_first_rows(module)]
+
+    def words() -> list[str]:
+        digests = _of_weights(module, partly)
+        if digests and (inner := behind_fabric(module)) is not None:  # it holds each weight twice
+            digests += _of_weights(inner, partly)
+        return digests and digests + _first_rows(module)
+
+    state = _tensors(nn.Module.state_dict(module))
+    found = _remembered(((name, _with_values(module, name, x)) for name, x in state), words, partly)
+    return found and [*found, adapters]
+
+
+def _remembered(
+    named: Iterable[tuple[str, Tensor | None]], words: Callable[[], list[str]], partly: bool
+) -> list[str]:
+    """The ``words`` of some tensors, which are worked out only if their checksum is new.
+
+    A tensor's version counter would be cheaper still, but misses writes through ``.data``.
+    """
+    key = f"{partly} {_checksum(named)}"
+    if (found := _known.get(key)) is None:
+        if len(_known) >= _MOST_KNOWN:
+            _known.clear()
+        found = _known[key] = words()
+    return found
+
+
+def _checksum(named: Iterable[tuple[str, Tensor | None]]) -> str:
+    """Of the tensors' names, types and bits. It is summed on their devices, with one wait.
+
+    Each chunk gives sum_i a_i x_i mod 2^64, for its 32-bit words x_i and scrambled odd a_i: a
+    multilinear hash (Lemire and Kaser, 2014). Changing one word always changes it.
+    """
+    kinds, sums = list[Any](), list[Tensor]()
+    factors: dict[torch.device, Tensor] = {}
+    for name, value in named:
+        kinds.append((name, None if value is None else (value.dtype, value.shape)))
+        if value is None or not value.numel():
+            continue
+        plain = value.dequantize() if value.is_quantized else value.detach().to_dense()
+        bits = plain.contiguous().as_strided((plain.numel(),), (1,)).view(torch.uint8)
+        aligned = len(bits) % 4 == bits.storage_offset() % 4 == 0
+        for chunk in (bits.view(torch.int32) if aligned else bits).split(_CHUNK):
+            if len(factors.get(chunk.device, ())) < len(chunk):
+                mixed = torch.arange(1, len(chunk) + 1, device=chunk.device) * 0x2545F4914F6CDD1D
+                factors[chunk.device] = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D | 1
+            sums.append((chunk * factors[chunk.device][: len(chunk)]).sum())
+    return _digest([kinds, sums and torch.stack([x.to(sums[0].device) for x in sums]).tolist()])
 
 
 def _of_weights(module: nn.Module, partly: bool) -> list[str]:
@@ -159,16 +241,9 @@ def digest_of(values: Iterable[Tensor]) -> str:
     return digest.hexdigest()
 
 
-def tensor_bytes(tensor: Tensor) -> memoryview:
-    """A tensor's values, whatever its device, strides or layout."""
-    plain = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
-    flat = plain.cpu().flatten()
-    return flat.new_empty(flat.shape).copy_(flat).view(torch.uint8).numpy().data
-
-
 def _value_bytes(value: Tensor) -> memoryview:
     # A checkpoint is loaded into float32 weights before they take the trainer's precision.
-    return tensor_bytes(value.float() if value.is_floating_point() else value)
+    return tensor_bytes(value.cpu().float() if value.is_floating_point() else value)
 
 
 def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:

@@ -1,0 +1,31 @@
+"""Which checks run where. A new check is a ``Guard`` and an entry here."""
+
+from typing import Any
+
+from .base import Guards
+from .labels import LabelFit
+from .loaders import Resampling, WorkerRepeats
+from .rows import Masks, ProbabilitiesAsLogits, SkippedPositions, UnusableRows
+from .weights import ChangedWeights
+
+
+class PassGuards(Guards):
+    """For one pass over a loader: the wrapper's, a policy's, or the trainer's test loop.
+
+    Whoever reads the loader for us should read ``batches``, which notes what its sampler draws.
+    """
+
+    def __init__(self, role: str, loader: Any) -> None:
+        resampling = Resampling(role, loader)
+        kinds = Masks, ProbabilitiesAsLogits, LabelFit, WorkerRepeats, SkippedPositions
+        super().__init__(resampling, *(kind(role, loader) for kind in kinds))
+        self.batches = resampling.batches
+
+
+class StreamGuards(Guards):
+    """For batches that never end. A stream reports whenever it may wait for the device."""
+
+    def __init__(self) -> None:
+        self.weights = ChangedWeights("stream")
+        kinds = Masks, SkippedPositions, UnusableRows
+        super().__init__(self.weights, *(kind("stream") for kind in kinds))
