@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs gpu-check
 
 demo: .venv/has-examples
 	@$(BIN)/python examples/demo.py
@@ -13,6 +13,10 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Compares each public path on a GPU with the CPU's result, and times both.
+gpu-check: .venv/has-examples
+	@$(BIN)/python benchmarks/gpu_check.py
 
 # Afresh, since Sphinx repeats no warning for a page that has not changed.
 docs: .venv/has-docs

@@ -9,7 +9,7 @@ from numpy import float32
 from torch import Tensor
 
 from .._stats.bins import bins_on_cpu, bins_per_group, coordinates, top_and_margin
-from .._utils.tensors import FEW_CLASSES, contiguous, may_branch_on_values
+from .._utils.tensors import FEW_CLASSES, contiguous, may_branch_on_values, probabilities
 
 _LEAST_REST = 1e-30  # below this, the other labels' probabilities lose digits
 _FEW_CELLS = 4096  # here an operator costs more than its arithmetic
@@ -118,7 +118,22 @@ def _numbers(size: int) -> Tensor:
     return torch.arange(size, dtype=torch.float32, device="cpu")
 
 
-# Binned probabilities on a CPU. The calibrators' ``_probs`` are their definition.
+# Calibrated probabilities on a CPU. The calibrators' ``_probs`` are their definition.
+
+
+class ScaledSoftmax:
+    """``softmax(slope * max(log p, floor) + offsets)``, for ``(K,)`` float64 offsets."""
+
+    def __init__(self, floor: float, slope: float, offsets: Tensor) -> None:
+        self._floor, self._slope = floor, slope
+        self._offsets = {torch.float32: offsets.float(), torch.float64: offsets}
+
+    def __call__(self, batch: CpuBatch) -> Tensor:
+        scaled = batch.floored(self._floor)
+        torch.add(self._offsets[scaled.dtype], scaled, alpha=self._slope, out=scaled)
+        if scaled.is_contiguous():
+            return torch.softmax(scaled, 1, out=scaled)
+        return contiguous(probabilities(scaled))
 
 
 class BinLookup:

@@ -1,4 +1,4 @@
-"""The paper's sets on a CPU, without a full sort. ``_mass.lower_mass`` is their definition."""
+"""The paper's sets on a CPU, without a full sort. ``lower_mass`` is their definition."""
 
 import math
 import struct
@@ -169,7 +169,7 @@ def _bucket_by_bits(probs: Tensor, smallest: float) -> tuple[Tensor, int]:
     return buckets.int(), count
 
 
-# LAC's sets on a CPU. ``_scores.log_odds_against`` is their definition.
+# LAC's sets on a CPU. ``log_odds_against`` is their definition.
 
 
 _MOST_ODDS = 60  # a probability keeps its digits down to exp(-60)

@@ -215,7 +215,7 @@ def learn_from_labels(correction: Correction, labelled: LabelledTarget, for_scor
     source, posterior, calibrator = correction.source, correction.posterior, correction.calibrator
     target, rows = posterior.sample, labelled.sample
     if target is None:
-        expected = for_score.nan_to_num(posinf=0) * in_float64(source.prior)
+        expected = in_float64(for_score).nan_to_num(posinf=0) * in_float64(source.prior)
     else:
         expected = in_float64(_weighted_probs(correction, target.logits, for_score).mean(dim=0))
     expected = expected / expected.sum().clamp_min(1e-300)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch
 from .._data.layouts import Rows
 from .._parts.summary import Summary
 from .._stats.sample import Picked
@@ -26,8 +25,8 @@ def add_scored_rows(
     logits, labels, columns = _picked(rows, index)
     u = draws.draw(labels)
 
-    def scores(at: slice, chunk: Tensor, batch: CpuBatch | None) -> dict[str, Tensor]:
-        return correction.early_scores(chunk, labels[at], u[at], batch)
+    def scores(at: slice, chunk: Tensor) -> dict[str, Tensor]:
+        return correction.early_scores(chunk, labels[at], u[at])
 
     part.add(logits, labels, scores, **columns)
 

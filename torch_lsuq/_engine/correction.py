@@ -12,9 +12,9 @@ from .._parts.fitted import Deriving, Fitted
 from .._parts.summary import Needs, Split
 from .._stats.sample import Sample
 from .._stats.scaling import leave_one_out_bias
-from .._utils.checks import usable_rows
+from .._utils.checks import check_draws, usable_rows
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import cpu_by_default, may_branch_on_values
+from .._utils.tensors import by_chunks, cpu_by_default, may_branch_on_values
 from .._utils.torch_internals import own_buffers, own_children, without_autograd
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
@@ -172,14 +172,12 @@ class Correction(Deriving):
         require(self, "adapt(target)", num_classes)
         self.estimator.check_classes(num_classes)
 
-    def early_scores(
-        self, logits: Tensor, labels: Tensor, u: Tensor, batch: CpuBatch | None
-    ) -> dict[str, Tensor]:
+    def early_scores(self, logits: Tensor, labels: Tensor, u: Tensor) -> dict[str, Tensor]:
         """The columns to keep of calibration rows as they arrive, in place of their logits."""
         if self.score_moves:
             return {}
         draws = u[:, None].to(logits)
-        return {"scores": self.conformal.scorer.true_label(logits, labels, draws, batch)}
+        return {"scores": self.conformal.scorer.true_label(logits, labels, draws)}
 
     def fit(self, source: Split, notes: dict[str, Any]) -> None:
         """Fit every part afresh, with all weights 1."""
@@ -224,7 +222,8 @@ class Correction(Deriving):
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sets and probabilities, from checked logits."""
         if not may_branch_on_values(logits) or callable(self.options.score):
-            return self._predict(logits, u)  # a user's score may want gradients
+            # A user's score may want gradients.
+            return by_chunks(self._predict, logits, None if u is None else check_draws(u, logits))
         with without_autograd():
             return self._predict(logits, u)
 
@@ -241,7 +240,7 @@ class Correction(Deriving):
 
     def probs(self, logits: Tensor) -> Tensor:
         """The probabilities alone, which takes no random draw."""
-        return _probs(self.calibrator, logits, cpu_batch(logits))
+        return by_chunks(lambda x: _probs(self.calibrator, x, cpu_batch(x)), logits)
 
     def scored(self, logits: Tensor) -> Tensor:
         """The logits that the sets are built from."""

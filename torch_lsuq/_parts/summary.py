@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch, cpu_batch
+from .._cpu.batch import cpu_batch
 from .._stats.bins import top_and_margin
 from .._stats.sample import Columns, Picked, Reservoir
 from .._stats.scaling import fit_scaling
@@ -17,7 +17,7 @@ from .._utils.tensors import moved, off_mps, sorted_in_groups, widest_float
 
 MOST_CLASSES_FOR_MATRICES = 10_000
 
-MoreColumns = Callable[[slice, Tensor, CpuBatch | None], dict[str, Tensor]]
+MoreColumns = Callable[[slice, Tensor], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Summary:
             probs = batch.probs if batch else logits.softmax(dim=1)
             self._add_to_sums(probs, None if labels is None else labels[at])
         top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
-        return {"top": top, "margin": margin} | (more(at, logits, batch) if more else {})
+        return {"top": top, "margin": margin} | (more(at, logits) if more else {})
 
     def _add_to_sums(self, probs: Tensor, labels: Tensor | None) -> None:
         probs = probs.to(widest_float(probs.device))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.random import Draws
-from .._utils.tensors import moved, off_mps, row_chunks
+from .._utils.tensors import kth_smallest, moved, row_chunks
 
 # Tables that grow as batches arrive, with as few copies of the logits as may be.
 
@@ -197,7 +197,7 @@ def _lowest(priorities: Tensor, size: int) -> Tensor:
     """The positions of the ``size`` lowest, in their own order."""
     if len(priorities) <= size:
         return torch.arange(len(priorities), device=priorities.device)
-    highest = off_mps(priorities).kthvalue(size).values.to(priorities.device)
+    highest = kth_smallest(priorities, size)
     chosen = priorities < highest
     chosen[(priorities == highest).nonzero()[: size - int(chosen.sum()), 0]] = True
     return chosen.nonzero()[:, 0]

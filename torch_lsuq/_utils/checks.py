@@ -51,9 +51,9 @@ def check_levels(name: str, value: Any) -> float | tuple[float, ...]:
         # The float32 nearest 0.7 lies below it, which would move a rank by one.
         levels = [float(f"{level:.7g}") for level in levels]
     if given.ndim > 1 or not levels or not all(0 < level < 1 for level in levels):
-        usual = 0.1 if name in ("alpha", "delta", "max_error") else 0.95
         raise ValueError(
-            f"{name} must lie strictly between 0 and 1, such as {usual}; got {value!r}."
+            f"{name} must lie strictly between 0 and 1, as a share and not a percentage; got "
+            f"{value!r}."
         )
     return tuple(levels) if given.ndim else levels[0]
 
@@ -190,7 +190,14 @@ def check_labels(
             f"to match the outputs; got {tuple(given.shape)}."
         )
     if given.is_floating_point() and not (given.frac() == 0).all():
-        raise _fractions_error(given, num_classes, ignore_index)
+        if given.isnan().any():
+            raise missing_labels_error(ignore_index)
+        raise ValueError(
+            "Labels must be whole class indices or one-hot; got soft labels, such as "
+            f"{float(given[given.frac() != 0][0]):.4g}. The usual causes are mixup or label "
+            "smoothing (turn them off for this data), masks that were not resized by nearest "
+            "neighbour, and masks that ToTensor divided by 255 (use PILToTensor)."
+        )
     if given.numel() == rows and num_classes > _whole_numbers_in(given.dtype):
         raise ValueError(f"{given.dtype} cannot hold {num_classes} labels exactly. Use integers.")
     indices = given.long()
@@ -199,27 +206,24 @@ def check_labels(
         ignored = ignored.all(dim=1)
         one_hot = (indices.amin(dim=1) == 0) & (indices.sum(dim=1) == 1)
         if not (one_hot | ignored).all():
-            raise _not_one_hot_error(indices[~ignored], ignore_index)
+            raise ValueError(
+                "Labels of shape (N, K) must be one-hot, with exactly one 1 in each row; "
+                f"{int((~(one_hot | ignored)).sum())} of {rows} rows are not. Multi-label data "
+                "does not fit here. If rows are all zero, give class indices with the "
+                f"ignore_index ({ignore_index}) there, or give the background an output and a "
+                "column."
+            )
         indices = indices.argmax(dim=1)
         return indices.masked_fill(ignored | _are_ignored(indices, ignore_index), IGNORE_INDEX)
     indices, ignored = indices.reshape(rows), ignored.reshape(rows)
     outside = ((indices < 0) | (indices >= num_classes)) & ~ignored
     if outside.any():
         first = int(indices[outside][0])
-        if (
-            num_classes == 2
-            and indices.max() == 255
-            and not ((indices == 1).any() and first == 255)
-        ):
-            raise ValueError(
-                f"Labels must be 0 or 1 for two classes; got {first}. If this is a binary mask "
-                "with the object at 255, pass mask > 127. Only if the object is 1, and 255 marks "
-                f"what to skip, make 255 the ignore_index, which is now {ignore_index}."
-            )
         raise ValueError(
             f"Labels must lie in the range 0 to {num_classes - 1} for {num_classes} classes; got "
-            f"{first}. If yours run from 1 to {num_classes}, subtract 1. If {first} marks rows to "
-            f"skip, make it the ignore_index, which is now {ignore_index}."
+            f"{first}. If yours run from 1 to {num_classes}, subtract 1. For a binary mask of 0 "
+            f"and 255, pass mask > 127. If {first} marks rows to skip, make it the ignore_index, "
+            f"which is now {ignore_index}."
         )
     return indices if ignore_index == IGNORE_INDEX else indices.masked_fill(ignored, IGNORE_INDEX)
 
@@ -228,33 +232,6 @@ def missing_labels_error(ignore_index: int | None) -> ValueError:
     return ValueError(
         "Some labels are missing (NaN or None). Drop those rows, or label them with the "
         f"ignore_index, which is now {ignore_index}. The rest must still be a random sample."
-    )
-
-
-def _fractions_error(labels: Tensor, num_classes: int, ignore_index: int | None) -> ValueError:
-    if labels.isnan().any():
-        return missing_labels_error(ignore_index)
-    cure = (
-        "Turn off mixup and label smoothing for this data, and resize masks by nearest neighbour."
-    )
-    pixels = 255 * labels.float()
-    whole = pixels.round()
-    if ((pixels - whole).abs() < 1e-3).all() and ((whole < num_classes) | (whole == 255)).all():
-        cure = (
-            "These look divided by 255, as by ToTensor: use PILToTensor, or (255 * mask).round()."
-        )
-    return ValueError(f"Labels must be whole class indices or one-hot; got soft labels. {cure}")
-
-
-def _not_one_hot_error(rows: Tensor, ignore_index: int | None) -> ValueError:
-    cure = "Multi-label data is not supported."
-    if ((rows.amin(dim=1) == 0) & (rows.sum(dim=1) <= 1)).all():
-        cure = (
-            "Some are all zero. If those are void, give class indices, with the ignore_index "
-            f"({ignore_index}) there. If they are the background, it needs an output and a column."
-        )
-    return ValueError(
-        f"Labels of shape (N, K) must be one-hot, with exactly one 1 in each row. {cure}"
     )
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import as_tensor as as_tensor
-from .torch_internals import is_exporting, without_autocast
+from .torch_internals import is_exporting, tree_leaves, tree_map, without_autocast
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -78,6 +78,26 @@ def row_chunks(matrix: Tensor, copies: int = 1) -> list[slice]:
     cells = 2**19 if matrix.device.type == "cpu" else 2**25
     step = max(1, cells // (copies * matrix.shape[1]))
     return [slice(start, start + step) for start in range(0, max(1, len(matrix)), step)]
+
+
+def by_chunks(compute: Callable[..., _T], logits: Tensor, *columns: Tensor | None) -> _T:
+    """``compute(logits, *columns)``, which gives one or several tensors with a row for each row.
+
+    Scoring needs about 16 times its input's memory, so an accelerator takes a large batch in
+    chunks. Only shapes are read. A recorded graph gets the whole batch, as its size may vary.
+    """
+    if logits.is_cpu or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return compute(logits, *columns)
+    if len(chunks := row_chunks(logits, copies=16)) == 1:
+        return compute(logits, *columns)
+    whole = None
+    for chunk in chunks:
+        part = compute(logits[chunk], *(x if x is None else x[chunk] for x in columns))
+        if whole is None:
+            whole = tree_map(lambda x: x.new_empty(len(logits), *x.shape[1:]), part)
+        for target, rows in zip(tree_leaves(whole), tree_leaves(part), strict=True):
+            target[chunk] = rows
+    return cast(_T, whole)
 
 
 def may_branch_on_values(tensor: Tensor) -> bool:

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._cpu.batch import BinLookup, cpu_batch
+from .._cpu.batch import BinLookup
 from .._parts.summary import Needs, Summary
 from .._stats.bins import bins_per_group, top_and_margin
+from .._stats.design import Clusters
 from .._stats.sample import Sample
 from .._utils.tensors import in_float64, like, off_mps, probabilities
 from ._histogram import HistogramBinning
@@ -41,19 +42,15 @@ class BlendedBinning(HistogramBinning):
         some = slice(None, None, math.ceil(len(calibration.sample["labels"]) / _MOST_ROWS))
         sample = {name: column[some] for name, column in calibration.sample.items()}
         logits, counts = sample["logits"], self._smoothed_counts()
-        batch = cpu_batch(logits)
-        probs = batch.probs if batch else logits.softmax(dim=1)
+        probs = probabilities(logits)
         damping = _damping(probs, calibration.counts().to(probs))
         probs = probs * damping
         own, total = in_float64(probs.gather(1, sample["labels"][:, None])), probs.sum(1, True)
-        top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
-        bins = self._assign(top.view(-1), margin.view(-1)).to(counts.device)
+        bins = self._assign(*top_and_margin(logits)).to(counts.device)
         labels = sample["labels"].to(counts.device)
         in_cell = in_bin = torch.ones_like(bins)
         if "groups" in sample:  # a row's companions would flatter its bin as the row itself does
-            index = (
-                sample["groups"].to(bins.device).unique(return_inverse=True)[1] * len(counts) + bins
-            )
+            index = Clusters(sample["groups"]).index.to(bins.device) * len(counts) + bins
             in_cell, in_bin = _repeats(index * counts.shape[1] + labels), _repeats(index)
         left_out = (counts[bins, labels] - in_cell) / (counts.sum(dim=1)[bins] - in_bin)
         shares = own.new_tensor(_SHARES)
@@ -137,7 +134,7 @@ def _damping(probs: Tensor, class_rows: Tensor) -> Tensor:
     most = wanted + _DEVIATIONS * (wanted + 1).sqrt()
     if not (probs.sum(dim=0) > most).any():
         return torch.ones_like(wanted)
-    rows, wanted, most = map(in_float64, (probs, wanted, most))  # autocast leaves these alone
+    rows, wanted, most = map(in_float64, (probs, wanted, most))
     damping, excessive = torch.ones_like(wanted), torch.zeros_like(wanted, dtype=torch.bool)
     for _ in range(10):
         expected = damping * ((rows @ damping).reciprocal() @ rows)
@@ -148,5 +145,5 @@ def _damping(probs: Tensor, class_rows: Tensor) -> Tensor:
 
 def _repeats(values: Tensor) -> Tensor:
     """How often each entry's value occurs."""
-    _, inverse, counts = values.unique(return_inverse=True, return_counts=True)
-    return counts[inverse]
+    clusters = Clusters(values)
+    return clusters.sizes[clusters.index]

@@ -1,11 +1,8 @@
 """Bias-corrected temperature scaling as a module."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch
+from .._cpu.batch import ScaledSoftmax
 from .._parts.summary import Needs, Summary
 from .._stats.scaling import apply_scaling
 from .._utils.tensors import contiguous, probabilities
@@ -48,16 +45,6 @@ class TemperatureScaling(Calibrator):
     def _probs(self, logits: Tensor) -> Tensor:
         return self.of_scaled(self.scaled(logits))
 
-    def _shortcut(self) -> Callable[[CpuBatch], Tensor]:
-        floor, slope = float(self._floor), 1 / float(self.temperature)
-        exact = self.bias.cpu().double() + self._weights.cpu().double().log()
-        offsets = {torch.float32: exact.float(), torch.float64: exact}
-
-        def probs(batch: CpuBatch) -> Tensor:
-            scaled = batch.floored(floor)
-            torch.add(offsets[scaled.dtype], scaled, alpha=slope, out=scaled)
-            if scaled.is_contiguous():
-                return torch.softmax(scaled, 1, out=scaled)
-            return contiguous(probabilities(scaled))
-
-        return probs
+    def _shortcut(self) -> ScaledSoftmax:
+        offsets = self.bias.cpu().double() + self._weights.cpu().double().log()
+        return ScaledSoftmax(float(self._floor), 1 / float(self.temperature), offsets)

@@ -1,6 +1,7 @@
 """Prediction sets from logits."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,7 +27,7 @@ from .._utils.checks import (
 )
 from .._utils.messages import name_classes
 from .._utils.random import Draws, Process, make_key, rotated_by_row, uniform_at, uniform_on_cpu
-from .._utils.tensors import contiguous, in_float64, like, may_branch_on_values, moved
+from .._utils.tensors import by_chunks, contiguous, in_float64, like, may_branch_on_values, moved
 from .._utils.torch_internals import is_exporting, own_buffers
 from ..functional._thresholds import per_class_levels
 from ._quantiles import Quantiles
@@ -163,14 +164,15 @@ class ConformalPredictor(Quantiles):
             if u is not None and not self._scorer.uses_draws:
                 draws = torch.zeros_like(draws)
             return shortcut(batch if batch and scored is logits else CpuBatch(scored), draws)
-        limits = self._scorer.score.relaxed(cutoffs.to(scored))
-        return contiguous(self._scorer.sets(scored, draws, limits, self._include_top))
+        limits = self._scorer.score.relaxed(like(cutoffs, scored))
+        sets = partial(self._scorer.sets, limits=limits, include_top=self._include_top)
+        return contiguous(by_chunks(sets, scored, draws))
 
     def _shortcut(self, logits: Tensor, cutoffs: Tensor) -> Shortcut | None:
         scorer, with_top = self._scorer, self._include_top
         return self._derived(
             (cutoffs, logits.dtype),
-            lambda: scorer.shortcut(scorer.score.relaxed(cutoffs.to(logits)), with_top),
+            lambda: scorer.shortcut(scorer.score.relaxed(like(cutoffs, logits)), with_top),
         )
 
     def p_values(self, logits: Tensor, *, u: Tensor | None = None) -> Tensor:
@@ -183,22 +185,24 @@ class ConformalPredictor(Quantiles):
                 f"method={self._method!r} has no p-values. For finite-sample ones under any label "
                 "shift, use method='label-conditional'."
             )
-        logits, draws = self._inputs(logits, u)
+        return by_chunks(self._p_values, *self._inputs(logits, u))
+
+    def _p_values(self, logits: Tensor, draws: Tensor) -> Tensor:
         table, relaxed = self._scores_by_label, self._scorer.score.relaxed
         scores = self._scorer.all_labels(logits, draws).nan_to_num(
             -torch.inf, torch.inf, -torch.inf
         )
         if not table.numel():
-            below = torch.searchsorted(relaxed(self._scores.to(logits)), scores.contiguous())
+            below = torch.searchsorted(relaxed(like(self._scores, logits)), scores.contiguous())
         else:
-            below = torch.searchsorted(relaxed(table.to(logits)), scores.T.contiguous()).T
+            below = torch.searchsorted(relaxed(like(table, logits)), scores.T.contiguous()).T
         values = self.rule.p_values(self._labels, self._lower, below.to(self._labels.device))
         if self.groups is not None:
-            share = moved(self.companion_share(), values.device).to(values.dtype)
+            share = like(self.companion_share(), values)
             values = (values + share) / (1 + share)
-        values = values.to(logits)
+        values = like(values, logits)
         if self.confidence is not None:  # a larger p-value is still valid
-            inside = scores <= self._scorer.score.relaxed(self._cutoffs.to(logits))
+            inside = scores <= self._scorer.score.relaxed(like(self._cutoffs, logits))
             least = per_class_levels(self._alpha, values.shape[1]) * (1 + 1e-6)
             values = values.maximum(inside * like(least, values))
         if (void := self.void_class) is not None:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._parts.fitted import Deriving, all_or_nothing
 from .._stats.design import design_effect
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import row_chunks, sorted_with_order
+from .._utils.tensors import like, row_chunks, sorted_with_order
 from .._utils.torch_internals import own_buffers
 from ..functional._thresholds import per_class_levels, scores_at
 from ..shift._inference import PosteriorDraws
@@ -288,8 +288,5 @@ class Quantiles(Deriving):
             )
 
     def _shifted(self, logits: Tensor) -> Tensor:
-        return (
-            logits + self._log_weights.to(logits)
-            if self._scorer.score.moves_with_weights
-            else logits
-        )
+        moves = self._scorer.score.moves_with_weights
+        return logits + like(self._log_weights, logits) if moves else logits

@@ -6,15 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch
 from .._cpu.sets import MassSets, OddsSets, opaque_sets_on_cpu
 from .._utils.checks import check_choice, usable_rows
 from .._utils.random import permutations_from
 from .._utils.tensors import at_most, compiling_for_cpu, row_chunks
-from ..functional._scores import lower_mass_of
-from ._scores import APS, LAC, LEAST_MASS, SCORES, ScoreOption
+from ._scores import APS, LAC, SCORES, ScoreOption
 
-Shortcut = Callable[[CpuBatch, Tensor], Tensor]
+Shortcut = MassSets | OddsSets
 
 
 class Scorer:
@@ -33,15 +31,9 @@ class Scorer:
     def is_plain_aps(self) -> bool:
         return isinstance(self.score, APS) and self.tie_break == "shared"
 
-    def true_label(
-        self, logits: Tensor, labels: Tensor, u: Tensor, batch: CpuBatch | None = None
-    ) -> Tensor:
-        """``(N,)`` scores of ``labels``. ``batch`` is the logits' softmax, if the caller has it."""
+    def true_label(self, logits: Tensor, labels: Tensor, u: Tensor) -> Tensor:
+        """``(N,)`` scores of ``labels``."""
         if self.is_plain_aps and self.randomized != "except-top":  # it cuts its own chunks
-            if batch is not None:
-                mass = lower_mass_of(batch.probs, labels[:, None], self._drawn(u), batch.spare())
-                if not (mass < LEAST_MASS).any():
-                    return mass[:, 0].neg_()
             return self.score.one_label(logits, labels[:, None], self._drawn(u), None)[:, 0]
         parts = []
         for chunk in row_chunks(logits):

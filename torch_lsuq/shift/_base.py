@@ -9,7 +9,7 @@ from .._parts.fitted import Fitted, all_or_nothing
 from .._parts.summary import Needs, Summary
 from .._utils.checks import check_fit_data, check_logits, check_weights, require_usable
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import in_float64
+from .._utils.tensors import cpu_by_default, in_float64, like
 from ..functional._weights import normalized
 from ._inference import Proposal
 
@@ -29,6 +29,7 @@ class Estimator(Fitted):
     consistent = False  # known to be, whether or not the model is calibrated
     binding = False  # if not, its weights yield to the posterior's where data are scarce
 
+    @cpu_by_default
     def fit(self: _Self, logits: Tensor, labels: Tensor) -> _Self:
         """Fit on ``(n, K)`` source logits and their labels."""
         logits, labels = check_fit_data(logits, labels)
@@ -37,6 +38,7 @@ class Estimator(Fitted):
             self.fit_summary(Summary.of(self.needs, logits, labels))
         return self
 
+    @cpu_by_default
     def forward(self, logits: Tensor) -> Tensor:
         """``(K,)`` non-negative weights for this target, with ``sum(w * source_prior) == 1``."""
         self._require(self._class_rows)
@@ -46,7 +48,7 @@ class Estimator(Fitted):
         require_usable(logits)
         weights = self.weights_for(Summary.of(self.needs, logits))
         self.warn_of_doubts()
-        return weights.to(logits)
+        return like(weights, logits)
 
     def learn(self, source: Summary) -> None:
         """Fit for the wrapper, through a user's ``fit`` if there is one."""
