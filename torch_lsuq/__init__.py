@@ -9,8 +9,8 @@ from . import functional
 from ._decisions.policy import Policy
 from ._decisions.rule import ABSTAIN
 from ._engine.session import Prediction
+from ._parts.pages import Estimate
 from ._report.diagnostics import Diagnostics
-from ._report.figures import Estimate
 from ._report.forecast import Forecast
 from ._report.report import Report
 from ._stream.stream import LabelShiftStream

@@ -11,7 +11,7 @@ from tests.populations import SOURCE, TARGET, WEIGHTS, draw, source, target, uni
 from torch_lsuq import Estimate, LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._engine import limits
 from torch_lsuq._report import classwise
-from torch_lsuq._report.outcomes import source_record
+from torch_lsuq._report.held_out import Outcomes, held_out
 from torch_lsuq._wrapper import session_of
 
 KEYS = ("coverage", "accuracy", "brier", "class_mix", "class_coverage", "precision", "recall")
@@ -162,7 +162,7 @@ def test_rows_that_fitted_the_scaling_do_not_flatter_it():
         rows = uniform(60, 600, gap=2.0)
         uq = LabelShiftUQ(seed=seed, calibration="scaling", folds=2).calibrate(rows)
         correction = session_of(uq).correction
-        left_out = source_record(correction, correction).for_probs.brier.mean()
+        left_out = float(Outcomes.of(*held_out(correction)).brier.mean())
         # Each is taken against the model's own softmax, which cancels the rows' luck.
         own, new = uq.evaluate(rows), uq.evaluate(fresh)
         gaps.append(

@@ -105,7 +105,9 @@ def test_the_auroc_is_that_of_the_weighted_rows_and_its_interval_is_as_wide_as_i
     labels, found = np.repeat([0, 1, 2], [200, 600, 150]), []
     for _ in range(150):
         scores = tied_scores(generator, labels)
-        found.append(auroc(scores, labels, None, mix[None], np.zeros(1), 0.025))
+        found.append(
+            auroc(*map(torch.tensor, (scores, labels)), None, mix[None], np.zeros(1), 0.025)
+        )
     masses = (mix / np.bincount(labels))[labels]
     exact = [roc_auc_score(labels == k, scores[:, k], sample_weight=masses) for k in range(3)]
     assert found[-1][0] == pytest.approx(exact)

@@ -1,7 +1,6 @@
 """Pickles of releases 0.1 and 0.2, which name private classes by the modules that held them."""
 
 import sys
-from collections.abc import Sequence
 from dataclasses import asdict
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -13,13 +12,14 @@ from .._engine.correction import Correction
 from .._engine.options import Options, fit_options
 from .._engine.session import Prediction
 from .._parts.fitted import UPGRADES, Fitted, json_tensor
+from .._parts.pages import Estimate
 from .._parts.records import OLD_PICKLES
 from .._parts.summary import Needs
 from .._report.diagnostics import Diagnostics
-from .._report.figures import Estimate
 from .._report.forecast import Forecast
 from .._report.report import MixIntervals, Report
-from .._report.verdicts import Footing, Neglect, forecast_verdict
+from .._report.verdicts import Undercoverage, forecast_verdict
+from .._stats.guarantee import Guarantee, Kind
 from .._stats.intervals import clopper_pearson
 from .._utils.messages import LabelShiftWarning
 from .._utils.random import Draws
@@ -27,6 +27,7 @@ from .._utils.torch_internals import own_children
 from ..conformal import ConformalPredictor
 from ..conformal._scores import Adapted
 from ..functional._weight_bounds import Table, solve_weight_bounds
+from .guarantees import diagnostics_record, premises_of_forecast
 
 
 class _Relic(Fitted):
@@ -79,22 +80,9 @@ def _report_record(state: dict[str, Any]) -> dict[str, Any]:
 def _forecast_record(state: dict[str, Any]) -> dict[str, Any]:
     state = {name.lstrip("_"): value for name, value in state.items()}
     figures = {key: Estimate(*ends) for key, ends in state["figures"].items()}
-    footing, aim = _footing(state["basis"], state["notes"]), float(state["promised"].min())
-    no_neglect = Neglect([], [], "weighted", None)  # its notes name those classes
-    return state | {"verdict": forecast_verdict(figures, footing, aim, no_neglect)}
-
-
-def _footing(basis: str, notes: Sequence[str]) -> Footing:
-    """A forecast kept only its words."""
-    words = " ".join([basis, *notes])
-    if basis.startswith("from ") or "labelled target rows agree" in words:
-        return Footing.LABELS
-    signs = {
-        "WARNING: label shift does not explain": Footing.ALARM,
-        "call adapt()": Footing.SOURCE,
-        "what was given": Footing.GIVEN,
-    }
-    return next((footing for sign, footing in signs.items() if sign in words), Footing.SHIFT)
+    guarantee = Guarantee(Kind.NONE, premises=premises_of_forecast(state["basis"], state["notes"]))
+    aim, under = float(state["promised"].min()), Undercoverage([], [], None)  # its notes name those
+    return state | {"verdict": forecast_verdict(figures, guarantee, "weighted", aim, under)}
 
 
 def _upgrade_predictor(predictor: ConformalPredictor) -> None:
@@ -128,5 +116,7 @@ _NAMES: dict[str, dict[str, Any]] = {
 for _path, _members in _NAMES.items():
     _name = f"torch_lsuq.{_path}"
     vars(sys.modules.setdefault(_name, ModuleType(_name))).update(_members)
-OLD_PICKLES.update({Report: _report_record, Forecast: _forecast_record})
+OLD_PICKLES.update(
+    {Report: _report_record, Forecast: _forecast_record, Diagnostics: diagnostics_record}
+)
 UPGRADES[ConformalPredictor] = _upgrade_predictor

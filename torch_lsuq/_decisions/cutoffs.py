@@ -3,8 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +11,15 @@ import torch
 from torch import Tensor
 
 from .._engine.correction import Correction
+from .._report.figures import under_drift
+from .._report.guarantees import policy_guarantee, premises_of
 from .._stats.design import effective_sample_size
-from .._stats.guarantee import Guarantee, Kind
-from .._stats.intervals import Array, BetaMixture, Mask, Strata, as_floats, ids_of
+from .._stats.guarantee import Guarantee
+from .._stats.intervals import Array, BetaMixture, Mask, Strata, ids_of
+from .._utils.tensors import kth_smallest
 from ..calibration import HistogramBinning
-from .evidence import SLACK, Evidence, guarantee_of
+from .evidence import SLACK, Evidence, on_cpu
 from .rule import by_cutoffs, claims
-
-# The loosest cutoff at which the error among the chosen rows stays within a bound.
-
 
 _BOUNDS = np.unique([x * 10.0**power for x in range(10, 100) for power in (-6, -5, -4, -3, -2)])
 
@@ -37,11 +36,15 @@ def least_bound(passes: Callable[[float], bool]) -> float | None:
 
 
 class Search:
-    """``scores`` are each row's chance of being right, and ``chosen`` gives a cutoff's rows."""
+    """Finds the loosest cutoff at which the error among the chosen rows stays within a bound.
+
+    ``scores`` are each row's chance of being right, and ``chosen`` gives a cutoff's rows.
+    """
 
     def __init__(
         self, evidence: Evidence, scores: Array, chosen: Callable[[float], Mask], wrong: Mask
     ) -> None:
+        self.evidence, self._rows_of = evidence, (scores, chosen, wrong)
         self._cutoffs, mass = evidence.candidates(scores), evidence.row_mass
         self._rows = effective_sample_size(torch.from_numpy(mass))
 
@@ -54,6 +57,9 @@ class Search:
         self._mass, self._expected_errors = (
             (mass * x)[order].cumsum()[last] for x in (1, 1 - scores)
         )
+
+    def under_label_shift(self) -> "Search":
+        return Search(self.evidence.under_label_shift(), *self._rows_of)
 
     def loosest(self, error: float, delta: float) -> float:
         """The lowest cutoff that keeps the bound with chance ``1 - delta``; ``inf`` if none does.
@@ -96,7 +102,6 @@ class Search:
 
 
 _ROUNDS = 100
-_LABEL = "label target rows for adapt(labelled=...)"
 
 
 class Solution(NamedTuple):
@@ -105,45 +110,53 @@ class Solution(NamedTuple):
     warnings: list[str]
 
 
-def _shortfall(evidence: Evidence, best: str | None, need: str, rows_help: bool = True) -> str:
-    cause = "Under the drift that the target shows, " if evidence.drifted else "From these rows, "
-    offer = f"the best that can be promised is {best}" if best else "no level can be promised"
-    cure = "Label more target rows" if evidence.on_target else f"Add source rows, or {_LABEL}"
-    cure = _LABEL.capitalize() if evidence.drifted else cure
-    return f"{cause}{offer}. {need} {cure if rows_help else 'Ask for less, or improve the model'}."
+def _best(level: str | None) -> str:
+    return f"The best that can be promised is {level}." if level else "No level can be promised."
 
 
-def _out_of_reach(
-    evidence: Evidence, search: Search, best: str | None, error: float, delta: float, chosen: str
-) -> str:
-    need = (
-        f"The aim takes at least {fewest_rows(error, delta):,} independent {chosen} rows without a "
-        "mistake"
-    )
-    if (rows := search.rows_needed(error, delta)) is None:
-        return _shortfall(evidence, best, f"{need}, and the model is that sure of none.", False)
-    need += f"; if the probabilities are right, about {rows:,} labelled rows of the target's mix."
-    return _shortfall(evidence, best, need)
+def _cure_for_drift(assuming_helps: bool) -> str:
+    assume = ", or fork(assume='label-shift') if only the class mix has changed" * assuming_helps
+    return f"The target shows drift: use adapt(labelled=...){assume}."
 
 
-def for_error(evidence: Evidence, error: float, delta: float) -> Solution:
-    scores, top = (x.numpy() for x in evidence.probs.max(dim=1))
-    search, warnings = Search(evidence, scores, scores.__ge__, top != evidence.labels), []
+def _cure_for_few_rows(evidence: Evidence) -> str:
+    on_target = evidence.premises.on_target
+    return "Label more target rows." if on_target else "Add source rows, or adapt(labelled=...)."
+
+
+def _out_of_reach(search: Search, best: str | None, error: float, delta: float, chosen: str) -> str:
+    need = f"It takes at least {fewest_rows(error, delta):,} independent {chosen} rows"
+    drifted, rows = search.evidence.premises.allows_for_drift, search.rows_needed(error, delta)
+    helps = drifted and search.under_label_shift().loosest(error, delta) < math.inf
+    if rows is None and not helps:
+        why = f"{need}, and the model is that sure of none. Ask for less, or improve the model."
+    elif drifted:
+        why = _cure_for_drift(helps)
+    else:
+        why = f"{need}: about {rows:,} labelled rows of the target's mix. "
+        why += _cure_for_few_rows(search.evidence)
+    return f"{_best(best)} {why}"
+
+
+def for_error(correction: Correction, error: float, delta: float) -> Solution:
+    evidence, warnings = Evidence(correction), []
+    scores, wrong = evidence.top()
+    search = Search(evidence, scores, scores.__ge__, wrong)
     if (cutoff := search.loosest(error, delta)) == math.inf:
         least = search.least_error(error, delta)
         best = f"max_error={least:.2g}" if least else None
         warnings.append(
             f"max_error={error:g} cannot be promised, so every row abstains. "
-            + _out_of_reach(evidence, search, best, error, delta, "answered")
+            + _out_of_reach(search, best, error, delta, "answered")
         )
-    return Solution(torch.full(evidence.probs.shape[1:], cutoff), evidence.guarantee, warnings)
+    cutoffs = torch.full((correction.num_classes,), cutoff)
+    return Solution(cutoffs, policy_guarantee(correction, of_recall=False), warnings)
 
 
-def for_precision(
-    evidence: Evidence, levels: dict[int, float], names: tuple[str, ...], delta: float
-) -> Solution:
+def for_precision(correction: Correction, levels: dict[int, float], delta: float) -> Solution:
     """A class may take rows from another, so the cutoffs rise in turn until none moves."""
-    probs, delta, warnings = evidence.probs[:, list(levels)], delta / len(levels), []
+    evidence, names = Evidence(correction), correction.class_names
+    probs, delta, warnings = evidence.probs[:, list(levels)].cpu(), delta / len(levels), []
     cutoffs, named = torch.zeros(len(levels)), torch.ones(len(levels), dtype=torch.bool)
     for turn in range(_ROUNDS):
         earlier = cutoffs.clone()
@@ -166,33 +179,31 @@ def for_precision(
                 best = f"{1 - least:.6g}" if least else None
                 warnings.append(
                     f"A precision of {level:g} for class {names[k]} cannot be promised, so no row "
-                    "is flagged as it. "
-                    + _out_of_reach(evidence, search, best, 1 - level, delta, "flagged")
+                    "is flagged as it. " + _out_of_reach(search, best, 1 - level, delta, "flagged")
                 )
         if len(levels) == 1 or (turn and cutoffs.equal(earlier)):
             break
-    return Solution(_spread(cutoffs, levels, len(names)), evidence.guarantee, warnings)
+    guarantee = policy_guarantee(correction, of_recall=False)
+    return Solution(_spread(cutoffs, levels, len(names)), guarantee, warnings)
 
 
-def _misses(rows: int, worth: Array, level: float, delta: float) -> int:
+def _misses(rows: int, effective: Any, level: float, delta: float) -> int:
     """How many of a class's rows may lie below its cutoff; -1 if none is too many.
 
     With r below it, the recall is Beta(n - r, r + 1), or more with ties (Wilks's tolerance limit).
-    ``worth`` is what one row counts for, in each draw of the target.
+    ``effective`` is the rows' effective sample size, in each draw of the target.
     """
     from scipy.special import betainc
 
     def fails(r: int) -> bool:
-        return bool(betainc((rows - r) * worth, r * worth + 1, level).mean() > delta)
+        below = effective * r / rows
+        return bool(betainc(effective - below, below + 1, level).mean() > delta)
 
     return bisect_left(range(rows), True, key=fails) - 1
 
 
-def for_recall(
-    evidence: Evidence, correction: Correction, levels: dict[int, float], delta: float
-) -> Solution:
-    names, delta, warnings = correction.class_names, delta / len(levels), []
-    probs, labels, strata = evidence.probs[:, list(levels)], evidence.labels, evidence.by_label
+def for_recall(correction: Correction, levels: dict[int, float], delta: float) -> Solution:
+    evidence, names, delta = Evidence(correction), correction.class_names, delta / len(levels)
     for k in levels:
         if not evidence.probs[:, k].any() and correction.posterior.weights[k] == 0:
             raise ValueError(
@@ -201,75 +212,72 @@ def for_recall(
             )
     # Two classes are ranked by the model's own logit, which no row has fitted.
     by_logit = len(names) == 2 and len(levels) == 1
+    sample = correction.labelled.sample or correction.source.sample
+    assert sample is not None
+    assert sample.labels is not None
+    probs, labels, strata = evidence.probs[:, list(levels)], evidence.labels, evidence.by_label
     if by_logit:
-        sample = correction.labelled.sample or correction.source.sample
-        assert sample is not None
-        assert sample.labels is not None
-        (k,), logits, labels = levels, sample.logits.cpu(), sample.labels.cpu().numpy()
+        (k,), logits, labels = levels, sample.logits, on_cpu(sample.labels)
         probs = (logits[:, [k]] - logits[:, [1 - k]]).clamp(-1e30, 1e30)
         strata = Strata(labels, ids_of(sample.groups), 2)
-    ranks, drifts = [], evidence.drifts if evidence.drifted else np.zeros(1)
+    probs, drifted = probs.cpu(), evidence.premises.allows_for_drift
+    own, ranks, warnings = [probs[labels == k] for k in levels], [], []
     for place, (k, level) in enumerate(levels.items()):
-        scores, rows = as_floats(probs[:, place]), int(strata.rows[k])
+        scores, rows = probs[:, place].numpy(), int(strata.rows[k])
         hits = scores >= (np.quantile(scores[labels == k], 1 - level) if rows else 0)
-        effective = strata.effective_sample_sizes(hits.astype(float))[k]
-        worth = effective / (1 + drifts * effective) / max(1, rows)
-        ranks.append(_misses(rows, worth, level, delta))
+        effective = strata.effective_sample_sizes(hits)[k]
+        misses = partial(_misses, rows, under_drift(effective, evidence.drifts * drifted))
+        ranks.append(misses(level, delta))
+        aim = f"A recall of {level:g} for class {names[k]} can be promised only by flagging"
+        plain_rank = _misses(rows, effective, level, delta)  # without drift
         if ranks[-1] < 0:
-            least = least_bound(lambda x, n=rows, w=worth: _misses(n, w, 1 - x, delta) >= 0)  # type: ignore[misc]
-            need = (
-                f"The aim takes at least {fewest_rows(1 - level, delta):,} independent rows of the "
-                f"class, and has {rows:,} to go by"
+            least = least_bound(lambda x, misses=misses: misses(1 - x, delta) >= 0)  # type: ignore[misc]
+            best = f"{1 - least:.6g}" if least else None
+            why = (
+                f"It takes at least {fewest_rows(1 - level, delta):,} independent rows of the "
+                f"class, and has {effective:,.0f} to go by. {_cure_for_few_rows(evidence)}"
             )
-            if (mean_worth := float(np.median(worth))) < 1 and rows:
-                need += f", which groups or drift make worth about {rows * mean_worth:,.0f}"
-            advice = _shortfall(evidence, f"{1 - least:.6g}" if least else None, f"{need}.")
-            problem = f"A recall of {level:g} for class {names[k]} can be promised only by flagging"
-            warnings.append(f"{problem} every row. {advice}")
-    if warnings and len(levels) > 1:
+            why = _cure_for_drift(True) if plain_rank >= 0 else why
+            warnings.append(f"{aim} every row. {_best(best)} {why}")
+        elif drifted and len(levels) == 1 and len(scores) == len(evidence.labels):
+            ends = np.sort(scores[labels == k])[[ranks[-1], plain_rank]]
+            flagged, plain = (evidence.row_mass @ (scores >= x) for x in ends)
+            if 1 - flagged < (1 - plain) / 2:  # drift takes most of the rows that would pass
+                warnings.append(f"{aim} about {flagged:.0%} of rows. {_cure_for_drift(True)}")
+    if min(ranks) < 0 and len(levels) > 1:
         raise ValueError(" ".join(warnings))
-    own = [probs[labels == k] for k in levels]
-    if warnings:
+    if min(ranks) < 0:
         cutoffs = torch.zeros(1)
     elif by_logit:
-        cutoffs = _least_probability(correction, k, float(own[0].kthvalue(ranks[0] + 1, 0).values))
+        cutoffs = _least_probability(correction, k, float(kth_smallest(own[0], ranks[0] + 1)))
     else:
         cutoffs = _shared_out(own, ranks)
-        warnings += _wasted_flags(evidence, correction, levels, cutoffs, delta)
-    guarantee = evidence.guarantee
-    if guarantee.kind is not Kind.NONE:
-        if not evidence.on_target:
-            guarantee = Guarantee(Kind.APPROXIMATE, "under any label shift")
-        fixed = by_logit or (correction.calibrator is None and len(levels) == 1)
-        if fixed and not strata.dependent:
-            guarantee = replace(guarantee, kind=Kind.FINITE_SAMPLE)
+        if not drifted and isinstance(correction.calibrator, HistogramBinning):
+            warnings += _wasted_flags(evidence, names, levels, cutoffs, delta)
+    fixed = by_logit or (correction.calibrator is None and len(levels) == 1)
+    guarantee = policy_guarantee(correction, of_recall=True, exact=fixed and not strata.dependent)
     return Solution(_spread(cutoffs, levels, len(names)), guarantee, warnings)
 
 
 def _wasted_flags(
     evidence: Evidence,
-    correction: Correction,
+    names: tuple[str, ...],
     levels: dict[int, float],
     cutoffs: Tensor,
     delta: float,
 ) -> list[str]:
     """Bins know only the top label, so they may rank a rare class far worse than the model does."""
-    sample = correction.labelled.sample or correction.source.sample
-    if evidence.drifted or not isinstance(correction.calibrator, HistogramBinning):
-        return []
-    assert sample is not None
-    assert sample.labels is not None
-    probs, labels, found = sample.logits.cpu().softmax(dim=1), sample.labels.cpu(), []
-    for (k, level), cutoff in zip(levels.items(), cutoffs, strict=True):
-        own = probs[labels == k, k]
-        rank = max(0, _misses(len(own), np.ones(1), level, delta))
-        by_model = float((probs[:, k] >= own.kthvalue(rank + 1).values).float().mean())
+    probs, found = evidence.rows.logits.softmax(dim=1), []
+    for (k, level), cutoff in zip(levels.items(), cutoffs.tolist(), strict=True):
+        own = probs[:, k][evidence.rows.labels == k]
+        rank = max(0, _misses(len(own), np.float64(len(own)), level, delta))
+        by_model = float((probs[:, k] >= kth_smallest(own, rank + 1)).float().mean())
         by_bins = float((evidence.probs[:, k] >= cutoff).float().mean())
         if by_bins > 2 * by_model:
             found.append(
-                f"The bins flag {by_bins:.0%} of the labelled rows as class "
-                f"{correction.class_names[k]}, where the model's own ranking would flag "
-                f"{by_model:.0%}. Calibrate with calibration='scaling'."
+                f"The bins flag {by_bins:.0%} of the labelled rows as class {names[k]}, where the "
+                f"model's own ranking would flag {by_model:.0%}. Calibrate with "
+                "calibration='scaling'."
             )
     return found
 
@@ -323,7 +331,5 @@ def for_costs(correction: Correction, costs: Tensor) -> Solution:
         "With calibration=None the probabilities are the model's own, so the costs ignore the "
         "target. Calibrate with calibration='scaling'."
     )
-    reasons = guarantee_of(correction).reasons or (
-        "the cost is least if the probabilities are right",
-    )
-    return Solution(cutoffs, Guarantee.none(*reasons), [warning] * ignored)
+    found = Guarantee.none("the cost is least if the probabilities are right")
+    return Solution(cutoffs, found.resting_on(premises_of(correction)), [warning] * ignored)

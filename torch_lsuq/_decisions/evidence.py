@@ -1,11 +1,16 @@
 """What labelled rows and the posterior say of any actions on the target."""
 
+import copy
+from typing import Any
+
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._engine.correction import Correction
 from .._engine.limits import require
-from .._report.unseen import unseen_probs
-from .._stats.guarantee import Guarantee, Kind
+from .._report.guarantees import premises_of
+from .._report.held_out import held_out
 from .._stats.intervals import (
     WHOLE,
     Array,
@@ -16,6 +21,7 @@ from .._stats.intervals import (
     ids_of,
     one_stratum,
 )
+from ..shift._inference import PosteriorDraws
 
 MOST_DRAWS = 400
 _STEPS = 100
@@ -23,59 +29,62 @@ _STEPS = 100
 SLACK = 1 - 2e-6
 
 
-def _has_drifted(correction: Correction) -> bool:
-    unlabelled = correction.labelled.sample is None
-    return unlabelled and (correction.alarm or correction.posterior.chance_of_drift > 0.5)
-
-
-def guarantee_of(correction: Correction) -> Guarantee:
-    """What holds for a bound that rests on the ``Evidence``."""
-    origin, labelled = correction.posterior.origin, correction.labelled
-    if labelled.doubt:
-        return Guarantee.none(labelled.doubt)
-    if labelled.sample is not None:
-        found = Guarantee(Kind.APPROXIMATE, "whatever has changed")
-        return found.assuming("the labelled rows are a random draw")
-    if correction.seen.get("resampled"):
-        return Guarantee.none("the source's loader repeated or reweighted its rows")
-    if _has_drifted(correction):
-        return Guarantee.none("label shift does not explain the target")
-    if not origin.shifted:
-        return Guarantee(Kind.APPROXIMATE, "at the source's class mix", survives_shift=False)
-    found = Guarantee(Kind.APPROXIMATE, "under label shift")
-    return found if origin.estimated else found.assuming(f"the given {origin.name} is right")
+def on_cpu(values: Tensor) -> Any:
+    """In NumPy. Classes travel in 32 bits, which halves the copy."""
+    return (values.int() if values.dtype == torch.int64 else values).cpu().numpy()
 
 
 class Evidence:
     """Labelled target rows as they are; or else the source's, under each plausible target.
 
+    Whatever has a number for each row and class stays on the correction's device. The search for
+    a cutoff is sequential, so it runs on the CPU, on the one or two numbers a row that it needs.
+
     Attributes:
-        probs: ``(n, K)`` out-of-sample corrected probabilities.
-        row_mass: ``(n,)`` the share of the target that each row stands for.
-        drifted: whether more than the mix seems to have changed, with no labels to tell what.
-        guarantee: what holds for a bound that rests on these rows.
+        rows: the labelled rows, on the device.
+        probs: ``(n, K)`` their out-of-sample corrected probabilities, on the device.
+        labels: ``(n,)`` in NumPy.
+        premises: what a bound from these rows rests on.
+        drifts: ``(B,)`` the drift of each plausible target.
     """
 
     def __init__(self, correction: Correction, most_draws: int = MOST_DRAWS) -> None:
-        posterior, size = correction.posterior, correction.num_classes
-        self.on_target = correction.labelled.sample is not None
-        if not self.on_target:
+        self.premises, on_target = premises_of(correction), correction.labelled.sample is not None
+        if not on_target:
             require(correction, "policy()")
-        self.probs, labels, groups = unseen_probs(correction)
-        self.labels, self.groups = labels.numpy(), ids_of(groups)
-        self.by_label = self._strata = Strata(self.labels, self.groups, size)
-        self.drifted, self.guarantee = _has_drifted(correction), guarantee_of(correction)
-        if self.on_target:
-            self._strata, self._mixes = one_stratum(len(labels), self.groups), WHOLE
-            self.drifts = np.zeros(1)
+        self.rows, self.probs = held_out(correction, recount_bins=True)
+        assert self.rows.labels is not None
+        self.labels, groups = on_cpu(self.rows.labels).astype(np.int64), ids_of(self.rows.groups)
+        self.by_label = self._strata = Strata(self.labels, groups, correction.num_classes)
+        self._most_draws, self._classes = most_draws, self.labels
+        if on_target:
+            self._strata, self._classes = one_stratum(len(self.labels), groups), 0 * self.labels
+            self._mixes, self.drifts = WHOLE, np.zeros(1)
         else:
-            draws = posterior.draws(correction.source)
-            if not self.drifted:  # the promise is then for label shift alone
-                draws = draws.under_label_shift()
-            step = -(-len(draws.drifts) // most_draws)
-            self._mixes, self.drifts = (as_floats(x[::step]) for x in draws)
-            self._mixes = self._mixes / self._mixes.sum(axis=1, keepdims=True)
-        self.row_mass = (self._mixes.mean(axis=0) / self._strata.rows.clip(1))[self._strata.labels]
+            draws = correction.posterior.draws(correction.source)
+            self._without_drift = draws.under_label_shift()
+            self._take(draws if self.premises.allows_for_drift else self._without_drift)
+
+    def _take(self, draws: PosteriorDraws) -> None:
+        step = -(-len(draws.drifts) // self._most_draws)
+        mixes, self.drifts = (as_floats(x[::step]) for x in draws)
+        self._mixes = mixes / mixes.sum(axis=1, keepdims=True)
+
+    def under_label_shift(self) -> "Evidence":
+        """As it would be if the user assumed label shift. For source rows."""
+        twin = copy.copy(self)
+        twin._take(PosteriorDraws.without_drift(self._without_drift.mixes))
+        return twin
+
+    @property
+    def row_mass(self) -> Array:
+        """``(n,)`` the share of the target that each row stands for."""
+        return (self._mixes.mean(axis=0) / self._strata.rows.clip(1))[self._classes]
+
+    def top(self) -> tuple[Array, Mask]:
+        """Each row's highest probability, and whether that class is wrong."""
+        scores, top = self.probs.max(dim=1)
+        return on_cpu(scores), on_cpu(top != self.rows.labels)
 
     def candidates(self, scores: Array) -> Array:
         """Falling cutoffs down to 0, at even and at geometric steps of the target's rows."""

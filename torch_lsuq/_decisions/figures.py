@@ -1,5 +1,6 @@
-"""A policy's forecast."""
+"""A policy's figures: forecast from the evidence, or counted on labelled batches."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,16 +10,17 @@ from torch import Tensor
 
 from .._data.layouts import Rows
 from .._data.passes import empty_data_error
-from .._report.figures import Estimate
-from .._report.pages import Table, as_html, as_text, with_interval
+from .._parts.pages import Estimate, Table, TradeOff, as_html, as_text, by_class, with_interval
+from .._report.figures import class_shares, finished, of_law
 from .._stats import tallies
-from .._stats.intervals import Array, BetaMixture, Indices, Mask, share_interval
-from .._utils.tensors import row_chunks
-from .evidence import Evidence
+from .._stats.intervals import Array, BetaMixture, Indices, Mask
+from .._utils.tensors import in_float64, off_mps, row_chunks
+from .evidence import Evidence, on_cpu
 from .rule import ABSTAIN
 
 BY_CLASS = ("precision", "recall", "flagged")
 _CLASSES_SHOWN = 12
+_POINTS = 60
 
 
 class Figures(dict[str, Estimate]):
@@ -52,7 +54,7 @@ class Figures(dict[str, Estimate]):
 
 
 def figures_of(
-    evidence: Evidence, actions: Indices, costs: Array, level: float
+    evidence: Evidence, actions: Indices, costs: Tensor, level: float
 ) -> dict[str, Estimate]:
     """``actions`` are for the evidence's rows. ``costs`` is empty, or has abstaining last."""
     tail, size, right = (1 - level) / 2, evidence.probs.shape[1], actions == evidence.labels
@@ -61,40 +63,62 @@ def figures_of(
         return estimate(evidence.mean(chosen), tail)
 
     def error(chosen: Mask) -> Estimate:
-        return estimate(evidence.error(chosen, ~right), tail) if chosen.any() else Estimate(0, 0, 1)
+        return estimate(evidence.error(chosen, ~right), tail) if chosen.any() else finished(0, 0, 1)
 
     found = {"answered": share(actions != ABSTAIN), "error": error(actions != ABSTAIN)}
-    if costs.size:
-        most = costs.max() or 1.0
-        cost = estimate(evidence.mean(costs[evidence.labels, actions] / most), tail)
-        found["cost"] = Estimate(*(x * most for x in cost))
-    found = {key: Estimate(*map(float, x)) for key, x in found.items()}
+    if costs.numel():
+        most = float(costs.max()) or 1.0
+        paid = on_cpu(costs[evidence.labels, actions.astype(np.int64)])
+        found["cost"] = estimate(evidence.mean(paid / most), tail, most)
     precision = np.tile([0.0, 0, 1], (size, 1))
     flagged = np.tile(np.array(share(np.zeros_like(right)), float), (size, 1))
     for k in np.unique(actions[actions != ABSTAIN]):
         value, low, high = error(actions == k)
         flagged[k], precision[k] = share(actions == k), (1 - value, 1 - high, 1 - low)
-    rows = evidence.by_label.effective_sample_sizes(right * 1.0)
-    rows, hits = rows / (1 + evidence.drifts.mean() * rows), evidence.by_label.means(right * 1.0)
-    recall = np.stack([hits * (rows > 0), *share_interval(hits * rows, rows, tail)], axis=1)
-    by_class = zip(BY_CLASS, (precision, recall, flagged), strict=True)
-    return found | {key: Estimate(*torch.tensor(x.T.copy())) for key, x in by_class}
+    value, low, high = class_shares(evidence.by_label, right, tail, evidence.drifts.mean())
+    recall = value * (evidence.by_label.rows > 0), low, high
+    columns = zip(BY_CLASS, (precision.T, recall, flagged.T), strict=True)
+    return found | {key: finished(*x) for key, x in columns}
 
 
-def estimate(law: BetaMixture, tail: float) -> Estimate:
-    value, law = float(law.mean.mean().clip(0, 1)), law.with_margin()
-    low, high = 1 - law.mirrored().upper_end(tail), law.upper_end(tail)
-    return Estimate(value, min(low, value), max(high, value))
+def trade_offs(
+    evidence: Evidence, figures: dict[str, Estimate], named: dict[int, str]
+) -> list[TradeOff]:
+    """Each named class's precision against its recall; without any, error against answers."""
+
+    def curve(scores: Array, wrong: Mask) -> tuple[list[Mask], Array]:
+        cutoffs = evidence.candidates(scores)
+        chosen = [scores >= x for x in cutoffs[:: -math.ceil(len(cutoffs) / _POINTS)][::-1]]
+        return chosen, np.array([estimate(evidence.error(x, wrong), 0.025) for x in chosen]).T
+
+    if not named:
+        chosen, errors = curve(*evidence.top())
+        shares = [evidence.mean(x).mean.mean() for x in chosen]
+        point = figures["answered"], figures["error"]
+        return [TradeOff("the surest rows", shares, Estimate(*errors), point)]
+    found = []
+    for k, name in named.items():
+        own = evidence.labels == k
+        chosen, (value, low, high) = curve(on_cpu(evidence.probs[:, k]), ~own)
+        recall = [(x & own).sum() / max(1, own.sum()) for x in chosen]
+        point = by_class(figures["recall"])[k], by_class(figures["precision"])[k]
+        found.append(
+            TradeOff(f"class {name}", recall, Estimate(1 - value, 1 - high, 1 - low), point)
+        )
+    return found
 
 
-# Counts what a policy does to labelled batches, in constant memory.
+def estimate(law: BetaMixture, tail: float, most: float = 1) -> Estimate:
+    """The margin widens the interval, but must not move the value."""
+    _, low, high = of_law(law.with_margin(), tail, most)
+    return finished(most * law.mean.mean().clip(0, 1), low, high)
 
 
 class PolicyEvaluation:
     """Sums one test set's figures, batch by batch. ``costs`` is empty if there are none."""
 
     def __init__(self, decide: Callable[[Tensor], Tensor], costs: Tensor) -> None:
-        self._decide, self._costs = decide, costs
+        self._decide, self._costs = decide, priced(costs)
         self._sums: list[Tensor] = []
 
     def update(self, batch: Rows) -> None:
@@ -109,7 +133,9 @@ class PolicyEvaluation:
                 tallies.sum_by(actions, size + 1, ones),  # abstaining comes last
             ]
             if self._costs.numel():
-                found += tallies.sum_by(labels * (size + 1) + actions, size * (size + 1), ones)
+                pairs = off_mps(labels * (size + 1) + actions)
+                self._costs = self._costs.to(pairs.device)
+                found.append(self._costs.flatten()[pairs].sum())
             self._sums = (
                 [a + b for a, b in zip(self._sums, found, strict=True)] if self._sums else found
             )
@@ -121,7 +147,7 @@ class PolicyEvaluation:
     def figures(self, ranks: list[list[Tensor]]) -> dict[str, Any]:
         if not any(ranks):
             raise empty_data_error("test")
-        (rows, right), (actions,), *pairs = (
+        (rows, right), (actions,), *cost = (
             torch.stack(parts).sum(dim=0).double()
             for parts in zip(*filter(None, ranks), strict=True)
         )
@@ -130,19 +156,15 @@ class PolicyEvaluation:
             "answered": float(flagged.sum() / total),
             "error": float((flagged - right).sum() / flagged.sum().clamp_min(1)),
         }
-        if pairs:
-            found["cost"] = float(pairs[0] @ priced(self._costs).flatten() / total)
-        by_class = {
-            "precision": right / flagged,
-            "recall": right / rows,
-            "flagged": flagged / total,
-        }
-        return found | by_class
+        if cost:
+            found["cost"] = float(cost[0] / total)
+        shares = right / flagged, right / rows, flagged / total
+        return found | dict(zip(BY_CLASS, shares, strict=True))
 
 
 def priced(costs: Tensor) -> Tensor:
-    """``(K, K + 1)`` on the CPU. Without a cost of its own, abstaining costs the label's most."""
-    costs = costs.cpu().double()
+    """``(K, K + 1)`` in float64. Without a cost of its own, abstaining costs the label's most."""
+    costs = in_float64(costs)
     if not costs.numel() or costs.shape[1] > len(costs):
         return costs
     return torch.column_stack([costs, costs.amax(dim=1)])

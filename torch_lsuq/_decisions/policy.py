@@ -12,16 +12,16 @@ from .._data.passes import run_pass
 from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
 from .._engine.storage import unpickled
+from .._parts.pages import Estimate
 from .._parts.records import exported
-from .._report.figures import Estimate
 from .._utils.arrays import as_array
 from .._utils.checks import check_level, check_logits
 from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default
 from .aims import Aim, class_levels, cost_matrix
 from .cutoffs import for_costs, for_error, for_precision, for_recall
-from .evidence import MOST_DRAWS, Evidence
-from .figures import Figures, PolicyEvaluation, figures_of, priced
+from .evidence import MOST_DRAWS, Evidence, on_cpu
+from .figures import Figures, PolicyEvaluation, figures_of, priced, trade_offs
 from .rule import ABSTAIN, DecisionRule
 
 if TYPE_CHECKING:
@@ -77,8 +77,8 @@ class Policy(CalibratedModule):
         level, names = check_level("level", level), self._correction.class_names
         # Each class's figures take a pass over all draws of the mix.
         evidence = Evidence(self._correction, min(MOST_DRAWS, max(50, 2**16 // len(names))))
-        actions = self._rule(evidence.probs).numpy()
-        found = figures_of(evidence, actions, priced(self._rule.costs).numpy(), level)
+        actions = on_cpu(self._rule(evidence.probs))
+        found = figures_of(evidence, actions, priced(self._rule.costs), level)
         return Figures(found, names, self._rule.notes["classes"])
 
     def evaluate(self, data: Any) -> dict[str, Any]:
@@ -107,10 +107,12 @@ class Policy(CalibratedModule):
         It shows precision against recall for named classes, and else error against the share
         answered.
         """
-        from ..plots._policy import trade_off
+        from ..plots._forecast import trade_off
 
-        notes, names = self._rule.notes, self._correction.class_names
-        return trade_off(Evidence(self._correction), self.forecast(), notes, names, ax)
+        notes = self._rule.notes
+        curves = trade_offs(Evidence(self._correction), self.forecast(), named_classes(self))
+        title = notes["aim"], f"forecast with 95% intervals; guarantee: {notes['guarantee']}"
+        return trade_off(curves, notes["kind"], notes["levels"], title, ax)
 
     def _records(self) -> dict[str, Any]:
         return super()._records() | {"_rule": self._rule.record()}
@@ -154,15 +156,12 @@ def _fitted_rule(correction: Correction, aim: Aim) -> DecisionRule:
         found = for_costs(correction, costs)
         words = "costs" + f", abstain_cost={aim.abstain_cost}" * (aim.abstain_cost is not None)
     elif aim.kind == "max_error":
-        found = for_error(Evidence(correction), aim.value, delta)
+        found = for_error(correction, aim.value, delta)
         words = f"max_error={aim.value:g}, confidence={aim.confidence:g}"
     else:
-        levels, evidence = class_levels(aim, correction), Evidence(correction)
+        levels = class_levels(aim, correction)
         named = torch.tensor([k in levels for k in range(len(names))])
-        if aim.kind == "recall":
-            found = for_recall(evidence, correction, levels, delta)
-        else:
-            found = for_precision(evidence, levels, names, delta)
+        found = (for_recall if aim.kind == "recall" else for_precision)(correction, levels, delta)
         shown = {names[k]: level for k, level in levels.items()}
         words = f"{aim.kind}={shown}, confidence={aim.confidence:g}"
     notes: dict[str, Any] = {

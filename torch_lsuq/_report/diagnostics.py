@@ -1,19 +1,19 @@
 """What can be said of a calibration without target labels."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 from .._engine.correction import Correction
-from .._parts.records import exported
+from .._parts.pages import Block, Facts, Lead, Table, as_frame, as_html, as_json, as_text
+from .._parts.records import OLD_PICKLES, exported
 from .._stats.design import effective_sample_size
+from .._stats.guarantee import Guarantee, Kind, Premises
 from .._utils.tensors import cpu_by_default
 from ..conformal._rules import Need
 from ..shift._constants import ALARM_LEVEL
 from .guarantees import probability_guarantee, set_guarantee
-from .pages import Block, Facts, Lead, Table, as_frame, as_html, as_json, as_text
-from .verdicts import Footing, get_labels
+from .verdicts import diagnostics_verdict
 
 
 @exported
@@ -36,7 +36,7 @@ class Diagnostics:
         calibration: the calibrator in use: "binning", "classwise", "scaling" or ``None``.
         set_guarantee: which guarantee the sets have, in words.
         probability_guarantee: likewise for the probabilities.
-        misfit_size: how far the target is from any class mix; docs/alarm.md gives the scale.
+        misfit_size: how far the target is from any class mix; docs/checking.md gives the scale.
         source_rows_seen: the rows, tokens or pixels that the model gave in calibration. Like the
             next three, it is ``None`` in a calibration that release 0.2.0 or an earlier one stored.
         source_rows_counted: those left without padding, ignored labels, masks and copies. Of very
@@ -44,7 +44,8 @@ class Diagnostics:
         target_rows_seen: likewise for the target, or for labelled rows that came alone.
         target_rows_counted: likewise.
         chance_of_drift: the posterior chance that more than the class mix has changed. It rises
-            before the alarm rings. ``None`` also in diagnostics that release 0.2.0 stored.
+            before the alarm rings. ``None`` also if label shift is assumed, and in diagnostics that
+            release 0.2.0 stored.
     """
 
     class_names: tuple[str, ...]
@@ -68,17 +69,7 @@ class Diagnostics:
     @property
     def verdict(self) -> str:
         """How far to trust the sets and what to do next, in two plain sentences."""
-        footing, macro = footing_of(self), "on average over the classes" in self.set_guarantee
-        step = footing.step(get_labels("macro" if macro else None))
-        if self.set_guarantee.startswith("none") and footing is not Footing.SOURCE:
-            if not footing.broken:
-                step = "Label random rows of the new data, each once, and calibrate on them."
-            return f"Nothing is promised of the sets here{_why(self.set_guarantee)}. {step}"
-        holds = footing.value
-        if footing is Footing.SOURCE and "under any label shift" in self.set_guarantee:
-            holds = "holds for any class mix, if nothing else has changed"
-            step = "To check that, adapt to the new data."
-        return f"The sets' promise{' for the average class' * macro} {holds}. {step}"
+        return diagnostics_verdict(guarantees_of(self)[0])
 
     def to_json(self) -> str:
         """The verdict, and the attributes by name. An infinite number becomes null."""
@@ -104,10 +95,14 @@ class Diagnostics:
         return [Lead(self.verdict), Facts(named), class_mix_table(self, classes)]
 
 
-def _why(guarantee: str) -> str:
-    if guarantee.startswith("none under shift"):
-        return ", as they are not corrected for the shift"
-    return plain(guarantee).replace("nothing is promised:", ", as", 1)
+def guarantees_of(found: Diagnostics) -> tuple[Guarantee, Guarantee]:
+    """The records behind the two texts. They are kept beside the fields, which stay plain values.
+
+    Diagnostics that were built by hand, or stored by a release up to 0.3, have only the texts.
+    """
+    state = vars(found) if "_guarantees" in vars(found) else OLD_PICKLES[Diagnostics](vars(found))
+    of_sets, of_probs = map(Guarantee.of_stored, state["_guarantees"])
+    return of_sets, of_probs
 
 
 @cpu_by_default
@@ -122,10 +117,12 @@ def diagnose(correction: Correction) -> Diagnostics:
     row_weights = (conformal.weight_range.lower if from_sets else posterior.weights)[
         conformal.labels
     ]
-    if correction.options.method == "macro":  # every class weighs the same
+    if conformal.rule.averages_classes:
         row_weights = 1 / conformal.labels.bincount()[conformal.labels]
     source, target = (correction.notes.get(x, (None, None)) for x in ("source_rows", "target_rows"))
-    return Diagnostics(
+    of_sets, of_probs = set_guarantee(correction), probability_guarantee(correction)
+    inferred = posterior.origin.estimated and correction.options.assume is None
+    found = Diagnostics(
         class_names=correction.class_names,
         source_prior=tuple(correction.source.prior.tolist()),
         target_prior=tuple(posterior.mean.tolist()),
@@ -135,15 +132,17 @@ def diagnose(correction: Correction) -> Diagnostics:
         shift_p_value=_known(goodness.shift_p_value),
         label_shift_p_value=_known(goodness.p_value),
         calibration=None if calibrator is None else calibrator.name,
-        set_guarantee=str(set_guarantee(correction)),
+        set_guarantee=str(of_sets),
         misfit_size=_known(goodness.size),
-        probability_guarantee=str(probability_guarantee(correction)),
+        probability_guarantee=str(of_probs),
         source_rows_seen=source[0],
         source_rows_counted=source[1],
         target_rows_seen=target[0],
         target_rows_counted=target[1],
-        chance_of_drift=posterior.chance_of_drift if posterior.origin.estimated else None,
+        chance_of_drift=posterior.chance_of_drift if inferred else None,
     )
+    vars(found)["_guarantees"] = of_sets.stored(), of_probs.stored()
+    return found
 
 
 def _condition(correction: Correction) -> float | None:
@@ -170,43 +169,15 @@ def status(correction: Correction) -> str:
     return f"calibrated on {rows}, {state}"
 
 
-# The diagnostics in plain words.
-
-
-# Stored diagnostics hold a guarantee as words, so it is those that are translated.
-_PLAIN = {
-    r"^none under shift; ": "nothing is promised if the data has changed; ",
-    r"^none\b": "nothing is promised",
-    r"\bfinite-sample\b": "proved for any number of rows (finite-sample)",
-    r"\basymptotic\b": "proved only for ample data (asymptotic)",
-    r"\bapproximate\b": "checked by simulation but not proved",
-    r"\bunder any label shift\b": "for any class mix, if nothing else has changed",
-    r"\bunder label shift\b": "if only the class mix has changed",
-    r"\blabel shift does not explain the target\b": "more than the class mix has changed",
-    r"\bvacuous\b": "too wide to say anything",
-}
-
-
 class Finding(NamedTuple):
     subject: str
     words: str
     fields: str  # the attributes that it is read from
 
 
-def footing_of(found: Diagnostics) -> Footing:
-    """Read from the fields that every release has stored."""
-    if "labelled" in found.set_guarantee:
-        return Footing.SUSPECT_LABELS if found.set_guarantee.startswith("none") else Footing.LABELS
-    if (p := found.label_shift_p_value) is not None:
-        return Footing.of_outputs(p < ALARM_LEVEL, found.chance_of_drift or 0)
-    pairs = zip(found.source_prior, found.target_prior, strict=True)
-    moved = any(abs(x - y) > 1e-6 for x, y in pairs)
-    return Footing.GIVEN if moved or "was given" in found.set_guarantee else Footing.SOURCE
-
-
 def findings(found: Diagnostics) -> list[Finding]:
     """Those for which there are data."""
-    lines = []
+    lines, (of_sets, of_probs) = [], guarantees_of(found)
     if (p := found.shift_p_value) is not None:
         words = f"{'yes' if p < ALARM_LEVEL else 'no clear sign'} ({_p_value(p)})"
         lines.append(Finding("the new data differs from the source", words, "shift_p_value"))
@@ -231,37 +202,32 @@ def findings(found: Diagnostics) -> list[Finding]:
             "(effective sample size)",
             "calibration_rows, effective_sample_size",
         ),
-        Finding("coverage of the sets", plain(found.set_guarantee), "set_guarantee"),
+        Finding("coverage of the sets", of_sets.words(plain=True), "set_guarantee"),
         Finding(
             f"probabilities ({calibration})",
             "estimates, with no proved bound on their error"
-            if found.probability_guarantee == "none"
-            else plain(found.probability_guarantee),
+            if of_probs.kind is Kind.NONE and not of_probs.reasons
+            else of_probs.words(plain=True),
             "calibration, probability_guarantee",
         ),
     ]
 
 
 def _drift(found: Diagnostics, p: float) -> Finding:
-    footing = Footing.of_outputs(p < ALARM_LEVEL, found.chance_of_drift or 0)
+    # The outputs are told of even where labelled rows have taken their place as the evidence.
+    signs = Premises.of_outputs(p < ALARM_LEVEL, found.chance_of_drift or 0)
     evidence = {"label_shift_p_value": _p_value(p)}
-    if footing is Footing.DRIFT:
+    if signs.drift and not signs.alarm:
         evidence["chance_of_drift"] = f"chance {found.chance_of_drift:.0%}"
-    if footing is not Footing.SHIFT and found.misfit_size is not None:
+    if signs.allows_for_drift and found.misfit_size is not None:
         evidence["misfit_size"] = f"size {found.misfit_size:.2f} on a scale of 0 to 1"
-    answer = {Footing.ALARM: "yes", Footing.DRIFT: "probably"}.get(footing, "no clear sign")
+    answer = "yes" if signs.alarm else "probably" if signs.drift else "no clear sign"
     words = f"{answer} ({'; '.join(evidence.values())})"
     return Finding("more than the class mix has changed", words, ", ".join(evidence))
 
 
 def _p_value(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
-
-
-def plain(guarantee: str) -> str:
-    for term, words in _PLAIN.items():
-        guarantee = re.sub(term, words, guarantee)
-    return guarantee
 
 
 def class_mix_table(

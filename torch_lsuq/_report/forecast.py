@@ -1,6 +1,7 @@
 """What ``evaluate`` would say, without target labels."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +10,10 @@ from torch import Tensor
 
 from .._engine.correction import Correction
 from .._engine.limits import require
-from .._parts.records import current, exported, versioned
-from .._stats.guarantee import Kind
-from .._utils.checks import check_level
-from .._utils.tensors import cpu_by_default
-from ..functional._thresholds import per_class_levels
-from ..shift._inference import PosteriorDraws
-from .classwise import shifted_classwise
-from .figures import Estimate, Figures, Record, mix_figure, shifted_figures
-from .guarantees import set_guarantee
-from .labelled import labelled_forecast
-from .outcomes import Predict, source_record
-from .pages import (
+from .._parts.pages import (
     Block,
+    Estimate,
+    ForecastDetails,
     Lead,
     Table,
     as_frame,
@@ -29,10 +21,24 @@ from .pages import (
     as_json,
     as_text,
     by_class,
+    details,
     listed,
     with_interval,
 )
-from .verdicts import FAR_BELOW, Footing, Neglect, forecast_verdict, get_labels, remedy_for
+from .._parts.records import current, exported, versioned
+from .._stats.guarantee import Basis, Premises
+from .._stats.intervals import as_floats
+from .._stats.sample import Sample
+from .._utils.checks import check_level
+from .._utils.tensors import cpu_by_default
+from ..functional._thresholds import per_class_levels
+from ..shift._inference import PosteriorDraws
+from .classwise import classwise_figures, sampled_classwise
+from .figures import Figures, labelled_figures, mix_figure, shifted_figures
+from .guarantees import premises_of, set_guarantee
+from .held_out import Coverage, Outcomes, Predict, chances_covered, held_out, held_out_coverage
+from .labelled import labelled_forecast
+from .verdicts import FAR_BELOW, Undercoverage, better_evidence, forecast_verdict, remedy_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +50,10 @@ _FEW_ROWS = 10
 _MISFIT = (
     "WARNING: label shift does not explain the target. The intervals allow for the drift that the "
     "outputs show, but the labels may have drifted further."
+)
+_MISFIT_ASSUMED = (
+    "WARNING: label shift does not explain the target, but assume='label-shift' keeps the "
+    "intervals from allowing for drift, so they may be far too narrow. Use fork(assume=None)."
 )
 _RESAMPLED = (
     "WARNING: the source's loader repeated or reweighted rows, so the intervals may be too narrow. "
@@ -196,36 +206,28 @@ class Forecast(Mapping[str, Estimate]):
         return Table(["class", *columns], list(zip(*cells, strict=True)), more)
 
 
+@details.register
+def _details(found: Forecast) -> ForecastDetails:
+    notes = found.heading, *found.notes
+    return ForecastDetails(found, found.class_names, found.promised, found.verdict, notes)
+
+
 @cpu_by_default
 def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     """Forecast for the target that ``correction`` is adapted to. It changes nothing."""
-    level, origin = check_level("level", level), correction.posterior.origin
+    level, posterior = check_level("level", level), correction.posterior
+    premises = premises_of(correction)
     if correction.labelled.sample is not None:
-        with torch.no_grad():
-            figures, basis, notes = labelled_forecast(correction, level)
-        return assembled(correction, figures, level, basis, notes, footing_for(correction))
+        figures, basis, notes = labelled_forecast(correction, level)
+        return _assembled(correction, figures, level, basis, notes, premises)
     require(correction, "forecast()")
-    basis = (
-        "under label shift and the drift that the outputs show"
-        if origin.estimated
-        else f"under label shift, if what was given as {origin.name} is right"
-        if origin.shifted
-        else "for the source's class mix (call adapt() for a target's)"
-    )
-    draws, mean = correction.posterior.draws(correction.source), correction.posterior.mean
-    return forecast_for(
-        correction, mean, draws, correction, level, basis=basis, footing=footing_for(correction)
-    )
-
-
-def footing_for(correction: Correction) -> Footing:
-    posterior = correction.posterior
-    if correction.labelled.sample is not None:
-        doubted = set_guarantee(correction).kind is Kind.NONE
-        return Footing.SUSPECT_LABELS if doubted else Footing.LABELS
-    if posterior.origin.estimated:
-        return Footing.of_outputs(correction.alarm, posterior.chance_of_drift)
-    return Footing.GIVEN if posterior.origin.shifted else Footing.SOURCE
+    drift = ", as assumed" if premises.assumed else " and the drift that the outputs show"
+    basis = {
+        Basis.OUTPUTS: f"under label shift{drift}",
+        Basis.GIVEN: f"under label shift, if what was given as {posterior.origin.name} is right",
+    }.get(premises.basis, "for the source's class mix (call adapt() for a target's)")
+    draws = posterior.draws(correction.source)
+    return forecast_for(correction, posterior.mean, draws, None, level, basis, premises)
 
 
 @cpu_by_default
@@ -233,25 +235,52 @@ def forecast_for(
     correction: Correction,
     mean: Tensor,
     draws: PosteriorDraws,
-    predict: Predict,
+    stream: Predict | None,
     level: float,
-    *,
     basis: str,
-    footing: Footing,
-    streaming: bool = False,
+    premises: Premises,
 ) -> Forecast:
-    """Forecast what ``predict(logits, u)`` does on a target with this mean mix and these draws.
+    """Forecast from the source's rows, for a target with this mean mix and these draws.
 
-    ``predict`` must have the correction's fitted parts, but may have other weights.
+    A ``stream`` predicts in the correction's place, with its fitted parts and other weights.
     """
-    with torch.no_grad():
-        record = source_record(correction, predict)
-    figures = shifted_figures(record, draws, level) | {"class_mix": mix_figure(mean, draws, level)}
-    deferred = shifted_classwise(record.for_probs, mean, draws, level)
-    notes = [_MISFIT] * (footing is Footing.ALARM) + _doubts(correction, record)
-    return assembled(
-        correction, {**figures, **deferred}, level, basis, notes, footing, streaming=streaming
-    )
+    sets = held_out_coverage(correction, stream)
+    rows = Outcomes.of(*held_out(correction, stream))
+    figures: Figures = {
+        "class_mix": mix_figure(mean, draws, level),
+        **shifted_figures(sets, rows, draws, level),
+        **classwise_figures(rows, mean, draws, level),
+    }
+    notes = [_MISFIT_ASSUMED if premises.assumed else _MISFIT] * premises.alarm
+    notes += [_RESAMPLED] * bool(premises.doubt) + _thin_classes(correction, sets, rows)
+    return _assembled(correction, figures, level, basis, notes, premises, stream is not None)
+
+
+@cpu_by_default
+def forecast_from_late_labels(
+    correction: Correction,
+    rows: Sample,
+    foretold: Tensor,
+    stream: Predict,
+    mix: Tensor,
+    level: float,
+    basis: str,
+    premises: Premises,
+) -> Forecast:
+    """From a stream's latest labelled rows, which assumes nothing of the shift.
+
+    ``foretold`` are the probabilities that it gave them before it had their labels.
+    """
+    found, conformal = Outcomes.of(rows, foretold), correction.conformal
+    covered = chances_covered(stream, rows, conformal.scorer.uses_draws)
+    always = np.isposinf(as_floats(conformal.thresholds))
+    sets = Coverage(found.labels, found.groups, covered, always, np.zeros(len(always)))
+    figures: Figures = {
+        **labelled_figures(sets, found, mix, level),
+        **sampled_classwise(found, mix, level),
+    }
+    note = "The figures hold if those rows were chosen at random, and little has changed since."
+    return _assembled(correction, figures, level, basis, [note], premises, streaming=True)
 
 
 def class_mix(correction: Correction, level: float) -> Estimate:
@@ -262,61 +291,54 @@ def class_mix(correction: Correction, level: float) -> Estimate:
     return mix_figure(posterior.mean, posterior.draws(correction.source), level)
 
 
-def assembled(
+def _assembled(
     correction: Correction,
     found: Figures,
     level: float,
     basis: str,
     notes: Sequence[str],
-    footing: Footing,
-    *,
+    premises: Premises,
     streaming: bool = False,
 ) -> Forecast:
     """Add the verdict, and the notes that follow from the figures."""
     options, figures = correction.options, {k: x for k, x in found.items() if not callable(x)}
+    guarantee = replace(set_guarantee(correction), premises=premises)
     promised = 1 - per_class_levels(options.alpha, correction.num_classes)
     value, _, high = figures["class_coverage"]
-    far = (value < promised - FAR_BELOW) & (high < promised)
+    far, aim = (value < promised - FAR_BELOW) & (high < promised), float(promised.min())
     remedy = remedy_for(correction) if far.any() else None
-    aim = float(promised.min())
-    neglect = Neglect.of(far, value, correction.class_names, aim, options.method, remedy)
+    under = Undercoverage.of(far, value, correction.class_names, aim, remedy)
+    labelled = premises.on_target and not premises.failure
+    cure = "label more rows" if labelled else better_evidence(guarantee, streaming)
     return Forecast(
         {key: found[key] for key in (*OVERALL, *BY_CLASS, "confusion") if key in found},
         level=level,
         class_names=correction.class_names,
         promised=promised,
         basis=basis,
-        notes=[
-            *notes,
-            *_unknowns(figures, footing, get_labels(options.method, streaming)),
-            *neglect.notes(advise=not footing.broken),
-        ],
-        verdict=forecast_verdict(figures, footing, aim, neglect, streaming),
+        notes=[*notes, *_unknowns(figures, cure), *under.notes(guarantee)],
+        verdict=forecast_verdict(figures, guarantee, options.method, aim, under, streaming),
     )
 
 
-def _unknowns(figures: dict[str, Estimate], footing: Footing, cure: str) -> list[str]:
+def _unknowns(figures: dict[str, Estimate], cure: str) -> list[str]:
     unknown = [key for key in ("coverage", "accuracy") if figures[key].unknown]
     unknown += ["class mix"] * bool(figures["class_mix"].unknown.any())
-    cure = "label more rows" if footing is Footing.LABELS else cure
     return [
         f"Next to nothing is known of the {' or the '.join(unknown)}: read the intervals, not the "
         f"values. To find out, {cure}."
     ] * bool(unknown)
 
 
-def _doubts(correction: Correction, record: Record) -> list[str]:
-    """Where the source's rows are too few for a figure, or are not what they seem."""
-    notes = [_RESAMPLED] * bool(correction.seen.get("resampled"))
-    rows = np.bincount(record.for_probs.labels, minlength=correction.num_classes)
-    thin, names = np.flatnonzero(rows < _FEW_ROWS), correction.class_names
-    if not len(thin):
-        return notes
+def _thin_classes(correction: Correction, sets: Coverage, rows: Outcomes) -> list[str]:
+    """A note of the classes whose source rows are too few for a figure, if there are any."""
+    counts, names = rows.labels.bincount(minlength=correction.num_classes), correction.class_names
+    if not (thin := (counts < _FEW_ROWS).nonzero()[:, 0].tolist()):
+        return []
     named = listed([names[k] for k in thin])
-    whole = len(record.for_sets.labels) == int(correction.source.class_rows.sum())
+    whole = len(sets.labels) == int(correction.source.class_rows.sum())
     cure = "Add source rows, or" if whole else "Only a sample of the source is kept, so"
     return [
-        *notes,
         f"Fewer than {_FEW_ROWS} source rows stand behind some figures of class {named}: read "
         f"their intervals, not their values. {cure} use evaluate() on labelled target rows.",
     ]

@@ -1,4 +1,4 @@
-"""Which guarantee a calibration has, and the bins' bounds."""
+"""The one place that decides what holds: for the sets, the probabilities and the policies."""
 
 from dataclasses import replace
 
@@ -7,47 +7,87 @@ from torch import Tensor
 from .._engine.correction import Correction
 from .._engine.limits import require
 from .._stats.design import design_effect
-from .._stats.guarantee import Guarantee, Kind
+from .._stats.guarantee import Average, Basis, Guarantee, Kind, Premises, Scope
 from .._utils.messages import quietly
 from .._utils.tensors import cpu_by_default, in_float64
 from ..calibration import HistogramBinning
 from ..conformal import ConformalPredictor
-from ..conformal._rules import Need
+from ..conformal._rules import Need, Rule
 from ..functional._calibration_bounds import certificate
 from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS
 
-_RESAMPLED = Guarantee.none("the source's loader repeated or reweighted its rows")
 _DELTA = 0.05
+_RANDOM_DRAW = "the labelled rows are a random draw"
+
+
+def premises_of(correction: Correction) -> Premises:
+    """What the calibration's guarantees rest on now."""
+    posterior = correction.posterior
+    if correction.conformal.on_target:
+        return Premises.of_labels(correction.labelled.doubt)
+    if posterior.origin.estimated:
+        return premises_of_outputs(correction, correction.alarm, posterior.chance_of_drift)
+    basis = Basis.GIVEN if posterior.origin.shifted else Basis.SOURCE
+    return Premises(basis, doubt=_doubt_of_source(correction))
+
+
+def premises_of_outputs(correction: Correction, alarm: bool, chance_of_drift: float) -> Premises:
+    """For the source's thresholds, on unlabelled rows of which this was found."""
+    found = Premises.of_outputs(alarm, chance_of_drift, correction.options.assume is not None)
+    return replace(found, doubt=_doubt_of_source(correction))
+
+
+def _doubt_of_source(correction: Correction) -> str | None:
+    resampled = correction.seen.get("resampled")
+    return "the source's loader repeated or reweighted its rows" if resampled else None
+
+
+def average_of(rule: Rule) -> Average:
+    if rule.per_class:
+        return Average.NOTHING
+    return Average.CLASSES if rule.averages_classes else Average.ROWS
 
 
 def set_guarantee(correction: Correction) -> Guarantee:
-    conformal = correction.conformal
-    found = _from_labels(correction) if conformal.on_target else _from_source(correction)
+    conformal, premises = correction.conformal, premises_of(correction)
+    found = _from_labels(correction) if premises.on_target else _from_source(correction)
+    found = replace(found, average=average_of(conformal.rule)).resting_on(premises)
     return found.with_confidence(conformal.confidence, exact=conformal.confidence_is_exact())
 
 
+def policy_guarantee(correction: Correction, *, of_recall: bool, exact: bool = False) -> Guarantee:
+    """For a bound on a policy's figure. It is ``exact`` if it is a fixed score's order statistic.
+
+    A recall is a figure of one class, so no class mix changes it.
+    """
+    premises, kind = premises_of(correction), Kind.FINITE_SAMPLE if exact else Kind.APPROXIMATE
+    if premises.on_target:
+        found = Guarantee(kind, Scope.ANY_SHIFT).assuming(_RANDOM_DRAW)
+    elif of_recall:
+        found = Guarantee(kind, Scope.ANY_LABEL_SHIFT)
+    elif premises.basis is Basis.SOURCE:
+        found = Guarantee(kind, Scope.SOURCE, survives_shift=False)
+    else:
+        found = Guarantee(kind, Scope.LABEL_SHIFT)
+        if premises.basis is Basis.GIVEN:
+            found = found.assuming(f"the given {correction.posterior.origin.name} is right")
+    return found.resting_on(premises)
+
+
 def _from_labels(correction: Correction) -> Guarantee:
-    conformal = correction.conformal
-    if doubt := correction.labelled.doubt:
-        return Guarantee.none(doubt)
-    scope = "for each class " * conformal.rule.per_class + "whatever has changed"
-    found = Guarantee(Kind.FINITE_SAMPLE, scope)
-    if design_effect(conformal.groups) < 1 + 1e-9:
-        return found.assuming("the labelled rows are a random draw")
+    found = Guarantee(Kind.FINITE_SAMPLE, Scope.ANY_SHIFT)
+    if design_effect(correction.conformal.groups) < 1 + 1e-9:
+        return found.assuming(_RANDOM_DRAW)
     return found.assuming(
-        "the labelled rows are a random draw. If whole groups were drawn instead, that holds with "
-        "each group counting once; the share of all rows, which evaluate() counts, is then "
-        "asymptotic, and falls short if long groups are rare and hard"
+        f"{_RANDOM_DRAW}. If whole groups were drawn instead, that holds with each group counting "
+        "once; the share of all rows, which evaluate() counts, is then asymptotic, and falls short "
+        "if long groups are rare and hard"
     )
 
 
 def _from_source(correction: Correction) -> Guarantee:
     conformal, origin = correction.conformal, correction.posterior.origin
-    if correction.alarm:
-        return Guarantee.none("label shift does not explain the target")
-    if correction.seen.get("resampled"):
-        return _RESAMPLED
     found = conformal.rule.guarantee(origin)
     if origin.estimated and conformal.rule.needs is Need.MEAN and not _consistent(correction):
         found = found.assuming("the estimator is consistent")
@@ -83,26 +123,23 @@ def _consistent(correction: Correction) -> bool:
 
 
 def probability_guarantee(correction: Correction) -> Guarantee:
-    calibrator = correction.calibrator
-    if calibrator is None or correction.alarm or correction.conformal.on_target:
-        return Guarantee.none()
-    if correction.seen.get("resampled"):
-        return _RESAMPLED
-    shifted = correction.posterior.origin.shifted
-    found = calibrator.guarantee("under label shift" if shifted else "at the source's class mix")
-    if not isinstance(calibrator, HistogramBinning):
+    calibrator, premises = correction.calibrator, premises_of(correction)
+    if calibrator is None or premises.alarm or premises.on_target:
+        return Guarantee(Kind.NONE, premises=premises)
+    scope = Scope.SOURCE if premises.basis is Basis.SOURCE else Scope.LABEL_SHIFT
+    found = calibrator.guarantee(scope).resting_on(premises)
+    if found.kind is Kind.NONE or not isinstance(calibrator, HistogramBinning):
         return found
     informative = _informative_share(correction, calibrator)
     if not informative:
-        return Guarantee.none(
-            "the bounds of calibration_certificate() are vacuous with so few rows"
-        )
+        reason = "the bounds of calibration_certificate() are vacuous with so few rows"
+        return Guarantee.none(reason).resting_on(premises)
     if correction.conformal.groups is not None:
         found = found.weakened(Kind.APPROXIMATE, "it counts groups as rows")
     if informative > 0.995:
         return found
     return replace(
-        found, scope=f"{found.scope}, which are vacuous for {1 - informative:.0%} of rows"
+        found, limits=f"{found.limits}, which are vacuous for {1 - informative:.0%} of rows"
     )
 
 

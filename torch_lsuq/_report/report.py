@@ -1,31 +1,35 @@
 """The result of an evaluation."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .._parts.records import current, exported, versioned
-from .._stats import tallies
-from .._utils.tensors import cpu_by_default
-from ..conformal._rules import RULES
-from .diagnostics import Diagnostics, class_mix_table, findings, footing_of
-from .figures import Estimate
-from .pages import (
+from .._parts.pages import (
     Block,
+    Estimate,
     Facts,
     Lead,
+    ReportDetails,
     Table,
     as_frame,
     as_html,
     as_json,
     as_text,
     by_class,
+    details,
     with_interval,
 )
-from .verdicts import FAR_BELOW, Measured, Neglect, report_verdict
+from .._parts.records import current, exported, versioned
+from .._stats import tallies
+from .._stats.guarantee import Average, Guarantee
+from .._utils.tensors import cpu_by_default
+from ..conformal._rules import RULES
+from .diagnostics import Diagnostics, class_mix_table, findings, guarantees_of
+from .guarantees import average_of
+from .verdicts import FAR_BELOW, Measured, Undercoverage, report_verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,11 +113,12 @@ class Report(Mapping[str, float]):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name.lstrip("_"): value for name, value in vars(self).items()}
-        return versioned(state | {"diagnostics": asdict(self.diagnostics)})
+        return versioned(state | {"diagnostics": dict(vars(self.diagnostics))})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = current(state, Report)
-        self.rows, self.diagnostics = state.pop("rows"), Diagnostics(**state.pop("diagnostics"))
+        self.rows, self.diagnostics = state.pop("rows"), object.__new__(Diagnostics)
+        vars(self.diagnostics).update(state.pop("diagnostics"))
         vars(self).update({f"_{name}": value for name, value in state.items()})
 
     def plot(self) -> "Figure":
@@ -128,9 +133,11 @@ class Report(Mapping[str, float]):
         """What to believe and what to do next, in one to three plain sentences."""
         rows, hits = self._tallies["corrected"]["classes"].double()
         levels, found = (1 - rows.new_tensor(self._alpha)).expand_as(rows), self.diagnostics
-        mass = (rows > 0).double() if self._method == "macro" else rows
+        guarantee = self._guarantee()
+        mass = (rows > 0).double() if guarantee.average is Average.CLASSES else rows
         mass, rows = mass / mass.sum(), rows.clamp_min(1)
-        aim, sure = float(mass @ levels), "with confidence" in found.set_guarantee
+        aim = float(mass @ levels)
+        spread = (aim * (1 - aim) / max(1, found.effective_sample_size)) ** 0.5
         return report_verdict(
             Measured(
                 figures=self,
@@ -138,9 +145,10 @@ class Report(Mapping[str, float]):
                 coverage=float(mass @ (hits / rows)),
                 aim=aim,
                 test_error=float(mass.square() @ (levels * (1 - levels) / rows)) ** 0.5,
-                luck=0 if sure else (aim * (1 - aim) / max(1, found.effective_sample_size)) ** 0.5,
-                footing=footing_of(found),
-                neglect=self._neglect(),
+                calibration_error=spread if guarantee.confidence is None else 0,
+                guarantee=guarantee,
+                method=self._method,
+                under=self._undercoverage(),
             )
         )
 
@@ -160,6 +168,10 @@ class Report(Mapping[str, float]):
     def _repr_html_(self) -> str:
         return as_html([Lead(self.verdict), *self._page(classes=30)])
 
+    def _guarantee(self) -> Guarantee:
+        """Of the sets. The text of a void one, as old releases stored it, names no average."""
+        return replace(guarantees_of(self.diagnostics)[0], average=average_of(RULES[self._method]))
+
     def _rows(self) -> list[tuple[Any, ...]]:
         """Each figure's name and columns. The model has no sets."""
         keys = (key for key in self if "/" not in key)
@@ -171,19 +183,19 @@ class Report(Mapping[str, float]):
     @cpu_by_default
     def _page(self, *, classes: int) -> list[Block]:
         """All but the verdict, with the shares of at most so many classes."""
-        found, alpha = self.diagnostics, self._alpha
+        found, alpha, guarantee = self.diagnostics, self._alpha, self._guarantee()
         aim = "each class's own coverage" if isinstance(alpha, tuple) else f"coverage {1 - alpha:g}"
         cells = [
             [key, *("" if x is None else f"{x:.4f}" for x in values)]
             for key, *values in self._rows()
         ]
-        averaged = " on average over the classes" * (self._method == "macro")
+        averaged = " on average over the classes" * (guarantee.average is Average.CLASSES)
         return [
             f"{self.rows:,} rows, {self._method} sets, aiming at {aim}{averaged}",
             Table(["", *_COLUMNS], cells),
             *([class_mix_table(found, classes, self._mix_columns())] if classes else []),
             Facts([(subject, words) for subject, words, _ in findings(found)]),
-            *self._neglect().notes(advise=not footing_of(found).broken),
+            *self._undercoverage().notes(guarantee),
         ]
 
     def _mix_columns(self) -> dict[str, list[str]]:
@@ -193,28 +205,30 @@ class Report(Mapping[str, float]):
             columns["target"] = [with_interval(x, 3) for x in by_class(believed)]
         return columns
 
-    def _neglect(self) -> Neglect:
+    def _undercoverage(self) -> Undercoverage:
         """The classes whose coverage is far below the level, and not by chance."""
         rows, hits = self._tallies["corrected"]["classes"].double()
         level = 1 - rows.new_tensor(self._alpha)
         noise = 3 * (level * (1 - level) / rows).sqrt() + 0.5 / rows
         far = hits / rows < level - noise.clamp_min(FAR_BELOW)
         names = self.diagnostics.class_names
-        return Neglect.of(far, hits / rows, names, float(level.min()), self._method, self._remedy)
+        return Undercoverage.of(far, hits / rows, names, float(level.min()), self._remedy)
 
 
-class Details(NamedTuple):
-    """What plots need of a report, beyond its figures."""
-
-    tallies: dict[str, Tallies]
-    alpha: float | tuple[float, ...]
-    promised_for: str  # what the level is promised for
-    mix_intervals: MixIntervals
-    summary: list[Block]
-
-
-def details(report: Report) -> Details:
-    average = "the average class" if report._method == "macro" else "the average row"
-    scope = "each class" if RULES[report._method].per_class else average
-    summary = report._page(classes=0)
-    return Details(report._tallies, report._alpha, scope, report._mix_intervals, summary)
+@details.register
+@cpu_by_default
+def _details(report: Report) -> ReportDetails:
+    found = report.diagnostics
+    return ReportDetails(
+        figures=report,
+        rows=report.rows,
+        class_names=found.class_names,
+        mixes=torch.tensor([found.source_prior, found.target_prior]),
+        mix_intervals=report._mix_intervals,
+        tallies=report._tallies,
+        alpha=report._alpha,
+        alphas=ALPHA_GRID,
+        average=report._guarantee().average,
+        verdict=report.verdict,
+        summary=report._page(classes=0),
+    )

@@ -2,25 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from enum import Enum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._engine.correction import Correction
-from .._stats.intervals import Strata, ids_of
+from .._parts.pages import Estimate, listed, shortened
+from .._stats.guarantee import Average, Basis, Guarantee, Premises, Scope
+from .._stats.intervals import Strata
 from .._utils.messages import method_without_weights
-from ..conformal._rules import RULES, Shortage
+from ..conformal._rules import Shortage
 from ..functional._thresholds import per_class_levels
-from .figures import Estimate
-from .pages import listed, shortened
-
-# Names the classes that an average coverage hides, and the method that would serve them.
-
 
 FAR_BELOW = 0.1
 _BELOW_ON_AVERAGE = 0.02
+_ROUGH_ERROR = 0.05  # a standard error of coverage that leaves a test too small to judge by
+_NOTABLE = 0.02  # of the Brier score; a smaller change is called little
 
 
 def remedy_for(correction: Correction) -> str | None:
@@ -28,49 +26,41 @@ def remedy_for(correction: Correction) -> str | None:
     conformal, options, size = correction.conformal, correction.options, correction.num_classes
     if conformal.rule.per_class:
         return None
-    strata = Strata(conformal.labels.cpu().numpy(), ids_of(conformal.groups), size)
+    strata = Strata(conformal.labels, conformal.groups, size)
     rows = torch.from_numpy(strata.groups)[[k for k in range(size) if k != conformal.void_class]]
     alpha = float(per_class_levels(options.alpha, size).min())
     needed = Shortage(rows > 0, alpha, options.confidence).fewest_rows
     if rows.min() >= needed and "macro" not in method_without_weights(rows):
         return "label-conditional"
-    return None if conformal.on_target or options.method == "macro" else "macro"
+    return None if conformal.on_target or conformal.rule.averages_classes else "macro"
 
 
-class Neglect(NamedTuple):
+class Undercoverage(NamedTuple):
     """The classes that are covered far below the level, worst first."""
 
     names: Sequence[str]
     coverages: Sequence[float]
-    method: str
     remedy: str | None
 
     @classmethod
     def of(
-        cls,
-        far: Tensor,
-        coverage: Tensor,
-        names: Sequence[str],
-        level: float,
-        method: str,
-        remedy: str | None,
-    ) -> "Neglect":
+        cls, far: Tensor, coverage: Tensor, names: Sequence[str], level: float, remedy: str | None
+    ) -> "Undercoverage":
         """Of the classes that ``far`` marks."""
         if remedy == "macro" and coverage.nanmean() > level - _BELOW_ON_AVERAGE:
             remedy = None  # these sets already do what macro ones would
         shares = coverage.tolist()
         worst = sorted(far.nonzero()[:, 0].tolist(), key=shares.__getitem__)
-        return cls([names[k] for k in worst], [shares[k] for k in worst], method, remedy)
+        return cls([names[k] for k in worst], [shares[k] for k in worst], remedy)
 
-    @property
-    def breaks_a_promise(self) -> bool:
-        return bool(self.names) and RULES[self.method].per_class
+    def breaks(self, guarantee: Guarantee) -> bool:
+        return bool(self.names) and guarantee.average is Average.NOTHING
 
-    def notes(self, *, advise: bool) -> list[str]:
-        """One, or none if no class is neglected."""
+    def notes(self, guarantee: Guarantee) -> list[str]:
+        """One, or none if every class is covered well enough."""
         pairs = zip(self.names, self.coverages, strict=True)
         named = listed([f"{shortened(name, 40)} ({x:.2f})" for name, x in pairs])
-        over = "classes" if self.method == "macro" else "rows"
+        over = "classes" if guarantee.average is Average.CLASSES else "rows"
         too_few = "some classes have too few rows for a level of their own"
         cure = {
             "label-conditional": "method='label-conditional' gives it to each class",
@@ -78,7 +68,7 @@ class Neglect(NamedTuple):
             None: f"{too_few}, so add labelled rows of those",
         }[self.remedy]
         advice = f" The level is an average over {over}; {cure}."
-        advice *= advise and not self.breaks_a_promise
+        advice *= not (guarantee.premises.failure or self.breaks(guarantee))
         return [f"Covered far below the level: class {named}.{advice}"] * bool(self.names)
 
     def step(self) -> str:
@@ -93,88 +83,107 @@ class Neglect(NamedTuple):
         return f"The sets miss far more often for {kind} {named}; if that matters, {cure}."
 
 
-_LIKELY = 0.5  # the chance of drift from which it is spoken of
-_ROUGH_ERROR = 0.05  # a standard error of coverage that leaves a test too small to judge by
-_NOTABLE = 0.02  # of the Brier score; a smaller change is called little
+def _reliability(premises: Premises) -> str:
+    """The end of a sentence that begins "That"."""
+    if premises.alarm:
+        return "may be far off: more than the class mix has changed, so no guarantee holds"
+    if premises.doubt and premises.on_target:
+        return "may be far off, as it rests on labelled rows that do not seem a random draw"
+    if premises.doubt:
+        return f"may be far off, as {premises.doubt}"
+    if premises.drift:
+        return "is uncertain, as there are signs that more than the class mix has changed"
+    return {
+        Basis.SOURCE: "is for data like the source, as no new data has been seen",
+        Basis.GIVEN: "holds if what you stated of the class mix is right, and nothing else has "
+        "changed",
+        Basis.OUTPUTS: "holds if only the class mix has changed, which "
+        f"{'you assume and ' * premises.assumed}the model's outputs do not contradict",
+        Basis.LABELS: "rests on your labelled rows, and holds whatever has changed if they are a "
+        "random draw",
+    }[premises.basis]
 
 
-class Footing(Enum):
-    """What is known of the target. The values finish a sentence that begins "That"."""
-
-    SOURCE = "is for data like the source, as no new data has been seen"
-    GIVEN = "holds if what you stated of the class mix is right, and nothing else has changed"
-    SHIFT = "holds if only the class mix has changed, which the model's outputs do not contradict"
-    DRIFT = "is uncertain, as there are signs that more than the class mix has changed"
-    ALARM = "may be far off: more than the class mix has changed, so no guarantee holds"
-    LABELS = "rests on your labelled rows, and holds whatever has changed if they are a random draw"
-    SUSPECT_LABELS = "may be far off, as it rests on labelled rows that do not seem a random draw"
-
-    @classmethod
-    def of_outputs(cls, alarm: bool, chance_of_drift: float) -> "Footing":
-        """For unlabelled rows."""
-        return cls.ALARM if alarm else cls.DRIFT if chance_of_drift > _LIKELY else cls.SHIFT
-
-    @property
-    def broken(self) -> bool:
-        return self in (Footing.ALARM, Footing.SUSPECT_LABELS)
-
-    def step(self, labelling: str) -> str:
-        """What to do where nothing else is known to be amiss."""
-        if self.broken:
-            return f"Before you rely on it, {labelling}."
-        return {
-            Footing.SOURCE: "Adapt to the new data before you rely on it there.",
-            Footing.LABELS: "To know more precisely, label more rows.",
-            Footing.DRIFT: f"To make sure, {labelling}.",
-        }.get(self, f"If much is at stake, {labelling}.")
-
-
-def get_labels(method: str | None, streaming: bool = False) -> str:
+def better_evidence(guarantee: Guarantee, streaming: bool = False) -> str:
+    """The action that would put the results on firmer premises."""
+    premises = guarantee.premises
     if streaming:
         return "label some random rows and give them to the stream as feedback"
-    if method == "macro":  # adapt() refuses it labelled rows
+    if premises.doubt and not (premises.on_target or premises.alarm):
+        return "calibrate on a loader that gives each row once"
+    if guarantee.average is Average.CLASSES:  # adapt() refuses it labelled rows
         return "label some rows of each class in the new data and calibrate on them"
     return "label about 100 random rows of the new data and adapt with them"
 
 
+def _next_step(guarantee: Guarantee, streaming: bool = False) -> str:
+    """What to do where nothing but the premises may be amiss."""
+    premises, action = guarantee.premises, better_evidence(guarantee, streaming)
+    if premises.failure:
+        return f"Before you rely on it, {action}."
+    if premises.drift:
+        return f"To make sure, {action}."
+    return {
+        Basis.SOURCE: "Adapt to the new data before you rely on it there.",
+        Basis.LABELS: "To know more precisely, label more rows.",
+    }.get(premises.basis, f"If much is at stake, {action}.")
+
+
+def diagnostics_verdict(guarantee: Guarantee) -> str:
+    premises, step = guarantee.premises, _next_step(guarantee)
+    relabel = "Label random rows of the new data, each once, and calibrate on them."
+    if premises.failure:
+        words = "more than the class mix has changed" if premises.alarm else premises.doubt
+        return f"Nothing is promised of the sets here, as {words}. {step}"
+    if not guarantee.survives_shift and premises.basis is not Basis.SOURCE:
+        why = "they are not corrected for the shift"
+        return f"Nothing is promised of the sets here, as {why}. {relabel}"
+    holds = _reliability(premises)
+    if premises.basis is Basis.SOURCE and guarantee.scope is Scope.ANY_LABEL_SHIFT:
+        holds = "holds for any class mix, if nothing else has changed"
+        step = "To check that, adapt to the new data."
+    macro = guarantee.average is Average.CLASSES
+    return f"The sets' promise{' for the average class' * macro} {holds}. {step}"
+
+
 def forecast_verdict(
     figures: Mapping[str, Estimate],
-    footing: Footing,
+    guarantee: Guarantee,
+    method: str,
     aim: float,
-    neglect: Neglect,
+    under: Undercoverage,
     streaming: bool = False,
 ) -> str:
-    coverage, accuracy, method = figures["coverage"], figures["accuracy"], neglect.method
-    unknown, labelling = coverage.unknown or accuracy.unknown, get_labels(method, streaming)
+    coverage, accuracy, premises = figures["coverage"], figures["accuracy"], guarantee.premises
+    unknown, macro = coverage.unknown or accuracy.unknown, guarantee.average is Average.CLASSES
     sets, top = (_span(x.low, x.high) for x in (coverage, accuracy))
-    if method == "macro":
-        sets += " of rows (their promise is for the average class, not the average row)"
-    else:
-        sets += " of rows"
+    sets += " of rows" + " (their promise is for the average class, not the average row)" * macro
     expected = f"Expect the sets to hold the true label for {sets}, and the top label to be right"
-    if unknown or footing.broken:
+    if unknown or premises.failure:
         opening = "Too little is known: the" if unknown else "The"
         expected = f"{opening} sets may hold the true label for {sets}, and the top label be right"
-    if footing.broken or (unknown and footing in (Footing.LABELS, Footing.SOURCE)):
-        step = footing.step(labelling)
-    elif unknown or neglect.breaks_a_promise:
-        step = f"Before you rely on it, {labelling}."
-    elif method != "macro" and coverage.high < aim:
-        cure = labelling if streaming else _cure_for_shortfall(footing, method)
+    step, action = _next_step(guarantee, streaming), better_evidence(guarantee, streaming)
+    if premises.failure or (unknown and premises.basis in (Basis.LABELS, Basis.SOURCE)):
+        pass
+    elif unknown or under.breaks(guarantee):
+        step = f"Before you rely on it, {action}."
+    elif not macro and coverage.high < aim:
+        cure = action if streaming else _cure_for_shortfall(guarantee, method)
         step = f"The sets fall short of the {_percent(aim)} aimed at, so {cure}."
-    else:
-        step = neglect.step() if neglect.names else footing.step(labelling)
-    return f"{expected} for {top}. That {footing.value}. {step}"
+    elif under.names:
+        step = under.step()
+    return f"{expected} for {top}. That {_reliability(premises)}. {step}"
 
 
-def _cure_for_shortfall(footing: Footing, method: str) -> str:
-    if footing is Footing.LABELS:
+def _cure_for_shortfall(guarantee: Guarantee, method: str) -> str:
+    basis = guarantee.premises.basis
+    if basis is Basis.LABELS:
         return "adapt again with more labelled rows, drawn at random from the present data"
     if method == "standard":
         return "use method='weighted', which corrects the sets, and adapt to the new data"
-    if footing is Footing.SOURCE and method in ("weighted", "robust"):  # no other's sets move
+    if basis is Basis.SOURCE and not guarantee.survives_shift:
         return "adapt to the new data"
-    return get_labels(method)
+    return better_evidence(guarantee)
 
 
 class Measured(NamedTuple):
@@ -185,9 +194,10 @@ class Measured(NamedTuple):
     coverage: float  # the kind that was promised
     aim: float
     test_error: float  # the standard error of that coverage
-    luck: float  # that of one calibration's coverage, with nothing amiss
-    footing: Footing
-    neglect: Neglect
+    calibration_error: float  # that of one calibration's coverage, with nothing amiss
+    guarantee: Guarantee
+    method: str
+    under: Undercoverage
 
 
 def report_verdict(found: Measured) -> str:
@@ -202,7 +212,7 @@ def report_verdict(found: Measured) -> str:
     else:
         judged = f"within chance of {aim}" if gap > 1e-9 else f"which meets {aim}"
     share = f"{found.coverage:.1%} of {found.rows:,} test row{'s' * (found.rows != 1)}"
-    if found.neglect.method == "macro":
+    if found.guarantee.average is Average.CLASSES:
         share = f"{found.coverage:.1%} of the average class's test rows"
     sets = f"The sets held the true label for {share}, {judged}."
     if rough:
@@ -224,7 +234,7 @@ def _of_probabilities(found: Measured) -> tuple[str, bool]:
         return f"Correcting for the shift did harm: it raised {error} by {change(plain):.0%}.", True
     if change(model) > notable:
         return f"Calibrating did harm: {error} is {change(model):.0%} above the model's own.", True
-    if found.footing is Footing.SOURCE:
+    if found.guarantee.premises.basis is Basis.SOURCE:
         return "Nothing was corrected for a shift, as no new data has been seen.", False
     if change(plain) < -notable:
         return f"Correcting for the shift cut {error} by {-change(plain):.0%}.", False
@@ -232,31 +242,27 @@ def _of_probabilities(found: Measured) -> tuple[str, bool]:
 
 
 def _report_step(found: Measured, shortfall: float, harm: bool) -> str:
-    footing, neglect, method = found.footing, found.neglect, found.neglect.method
-    if footing is Footing.SUSPECT_LABELS:
-        return f"The rows it was adapted with do not seem a random draw, so {get_labels(method)}."
-    if footing is Footing.ALARM:
-        return (
-            "More than the class mix has changed, so no guarantee holds until you "
-            f"{get_labels(method)}."
-        )
-    if shortfall > 2 * math.hypot(found.luck, found.test_error) or neglect.breaks_a_promise:
-        return f"Before you rely on it, {_cure_for_shortfall(footing, method)}."
+    guarantee, under, premises = found.guarantee, found.under, found.guarantee.premises
+    action, cure = better_evidence(guarantee), _cure_for_shortfall(guarantee, found.method)
+    if premises.alarm:
+        return f"More than the class mix has changed, so no guarantee holds until you {action}."
+    if premises.doubt:
+        rows = "adapted with" if premises.on_target else "calibrated on"
+        return f"The rows it was {rows} do not seem a random draw, so {action}."
+    by_chance = 2 * math.hypot(found.calibration_error, found.test_error)
+    if shortfall > by_chance or under.breaks(guarantee):
+        return f"Before you rely on it, {cure}."
     if harm:
-        return f"Before you rely on them, {_cure_for_harm(footing, method)}."
+        keep = "adapt to the new data, or keep the model's own with calibration=None"
+        cure = {Basis.SOURCE: keep, Basis.LABELS: cure}.get(premises.basis, action)
+        return f"Before you rely on them, {cure}."
     if shortfall:
         return "One calibration can fall that short by chance; confidence=0.95 makes that rare."
-    if neglect.names:
-        return neglect.step()
-    if footing is Footing.DRIFT:
+    if under.names:
+        return under.step()
+    if premises.drift:
         return "There are signs that more than the class mix has changed, so test again regularly."
     return "Use it on data like this, and adapt when the data changes."
-
-
-def _cure_for_harm(footing: Footing, method: str) -> str:
-    if footing is Footing.SOURCE:
-        return "adapt to the new data, or keep the model's own with calibration=None"
-    return _cure_for_shortfall(footing, method) if footing is Footing.LABELS else get_labels(method)
 
 
 def _percent(share: float) -> str:

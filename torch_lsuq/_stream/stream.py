@@ -19,9 +19,9 @@ from .._engine.storage import FilePath
 from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
 from .._parts.summary import Needs, Summary
-from .._report.forecast import Forecast, footing_for, forecast_for
-from .._report.late_labels import forecast_from_late_labels
-from .._report.verdicts import Footing
+from .._report.forecast import Forecast, forecast_for, forecast_from_late_labels
+from .._report.guarantees import premises_of, premises_of_outputs
+from .._stats.guarantee import Premises
 from .._stats.sample import Sample
 from .._utils.checks import check_level, check_logits, usable_rows
 from .._utils.tensors import as_tensor, cpu_by_default
@@ -152,12 +152,12 @@ class LabelShiftStream(CalibratedModule):
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The mix over time, the alarm, and the labels' coverage. Needs the ``plots`` extra."""
-        from ..plots._stream import mix_over_time
+        from ..plots._forecast import mix_over_time
 
         correction = self._follower.correction
         alpha = correction.options.alpha
         promised = None if isinstance(alpha, tuple) else 1 - alpha
-        return mix_over_time(self._follower.trace(), correction.class_names, promised, ax)
+        return mix_over_time(self._follower.trace()._asdict(), correction.class_names, promised, ax)
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         """Go on from a stream's state. The network that this stream shares is never changed.
@@ -254,22 +254,21 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
     if follower.started:
         mean, draws = follower.target_prior, _recent_mixes(follower, correction.source)
         basis, drifted = "the stream's latest rows", float((draws.drifts > 0).float().mean())
-        footing = Footing.of_outputs(bool(follower.alarm.ringing), drifted)
+        premises = premises_of_outputs(correction, bool(follower.alarm.ringing), drifted)
     else:
         mean, draws = correction.posterior.mean, correction.posterior.draws(correction.source)
-        basis, footing = "the mix that the stream starts from", footing_for(correction)
+        basis, premises = "the mix that the stream starts from", premises_of(correction)
     basis = f"for {basis}, under label shift"
-    return forecast_for(
-        correction, mean, draws, follower, level, basis=basis, footing=footing, streaming=True
-    )
+    return forecast_for(correction, mean, draws, follower, level, basis, premises)
 
 
 def _from_labels(follower: Follower, level: float) -> Forecast:
     logits, foretold, labels = follower.history.last_labelled(follower.control.window)
     basis, mix = f"from the stream's latest {len(labels):,} labels", follower.target_prior
-    footing = Footing.SUSPECT_LABELS if follower.has_doubted_labels else Footing.LABELS
+    doubt = "the labels do not fit the outputs" if follower.has_doubted_labels else None
+    premises = Premises.of_labels(doubt)
     return forecast_from_late_labels(
-        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis, footing
+        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis, premises
     )
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._parts.summary import Needs, Summary
 from .._stats.bins import count_pairs, top_and_margin, uniform_mass_edges
-from .._stats.guarantee import Guarantee
+from .._stats.guarantee import Guarantee, Scope
 from .._utils.checks import check_choice
 from .._utils.tensors import off_mps, row_chunks
 from ..functional._scores import log_odds_against
@@ -33,7 +33,7 @@ class ClasswiseBinning(Binning):
         check_choice("normalize", normalize, (True, False))
         self._normalize = normalize
 
-    def guarantee(self, scope: str) -> Guarantee:
+    def guarantee(self, scope: Scope) -> Guarantee:
         return Guarantee.none(
             f"they are normalised; before that, asymptotic for each class {scope}"
         )

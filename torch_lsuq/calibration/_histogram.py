@@ -15,7 +15,8 @@ from .._stats.bins import (
     edges_of_sorted,
     top_and_margin,
 )
-from .._stats.guarantee import Guarantee, Kind
+from .._stats.design import Clusters
+from .._stats.guarantee import Guarantee, Kind, Scope
 from .._stats.sample import Sample
 from .._utils.checks import check_count
 from .._utils.messages import name_classes, warn
@@ -102,9 +103,9 @@ class HistogramBinning(Binning):
         size = calibration.num_classes
         return len(calibration) >= _ROWS_A_CLASS_TO_BIN * size and size <= MOST_CLASSES_FOR_MATRICES
 
-    def guarantee(self, scope: str) -> Guarantee:
+    def guarantee(self, scope: Scope) -> Guarantee:
         return Guarantee(
-            Kind.FINITE_SAMPLE, f"{scope}, within the bounds of calibration_certificate()"
+            Kind.FINITE_SAMPLE, scope, "within the bounds of calibration_certificate()"
         )
 
     @property
@@ -135,9 +136,8 @@ class HistogramBinning(Binning):
         counts = self._smoothed_counts().to(bins.device)[bins]
         own = torch.zeros_like(counts).scatter_(1, rows.labels[:, None], 1)
         if rows.groups is not None:
-            groups = rows.groups.unique(return_inverse=True)[1]
-            cells = (groups * len(self._table) + bins).unique(return_inverse=True)[1]
-            own = torch.zeros_like(own).index_add_(0, cells, own)[cells]
+            cells = Clusters(Clusters(rows.groups).index * len(self._table) + off_mps(bins))
+            own = cells.sums(own)[cells.index.to(own.device)]
         rest = counts - own
         mass = self._mass(rows.logits, bins, rest / counts * (counts.sum(1) / rest.sum(1))[:, None])
         return mass / mass.sum(dim=1, keepdim=True)

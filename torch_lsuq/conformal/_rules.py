@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._stats.design import companion_share, companion_share_by_class
-from .._stats.guarantee import AT_THE_SOURCE, Guarantee, Kind
+from .._stats.guarantee import AT_THE_SOURCE, UNDER_ANY_LABEL_SHIFT, Guarantee
 from .._utils.messages import method_without_weights
 from .._utils.tensors import in_float64
 from ..functional._thresholds import (
@@ -182,8 +182,7 @@ class Macro(Stratified):
         return 1 / (in_float64(labels.bincount(minlength=len(weights))) + 1)
 
     def guarantee(self, origin: Origin) -> Guarantee:
-        scope = "on average over the classes that have calibration rows, under any label shift"
-        return Guarantee(Kind.FINITE_SAMPLE, scope)
+        return UNDER_ANY_LABEL_SHIFT
 
     def pac_ranks(
         self,
@@ -227,7 +226,7 @@ class LabelConditional(Rule):
         return label_conditional_ranks(labels, alpha, len(weights.lower))
 
     def guarantee(self, origin: Origin) -> Guarantee:
-        return Guarantee(Kind.FINITE_SAMPLE, "for each class, under any label shift")
+        return UNDER_ANY_LABEL_SHIFT
 
     def pac_ranks(
         self,

@@ -5,7 +5,6 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib: install torch_lsuq's 'plots' extra.") from error
 
-from ._classes import class_coverage, class_mix
-from ._curves import coverage_by_alpha, reliability, set_sizes, sheet
+from ._report import class_coverage, class_mix, coverage_by_alpha, reliability, set_sizes, sheet
 
 __all__ = ["class_coverage", "class_mix", "coverage_by_alpha", "reliability", "set_sizes", "sheet"]

@@ -1,39 +1,43 @@
 """What the plots share."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from .._report.pages import wrapped
-from .._report.report import Report
-from .._stats.intervals import clopper_pearson
+from .._parts.pages import shortened, wrapped
 
+MOST_NAMED = 30  # past so many, classes are sorted and lose their names
 # Okabe and Ito's blue and vermilion stay distinct for colour-blind readers.
 COLOURS = {"corrected": "#0072B2", "uncorrected": "#D55E00"}
-MARKERS = {"corrected": "o", "uncorrected": "s"}
-WIDTHS = {"corrected": 3, "uncorrected": 1.2}  # so that both show where they coincide
 PROMISE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
 _PANEL_POINTS = 180  # a panel's height, less the spacing of its lines
 
 
-def checked(report: Report) -> Report:
-    if not isinstance(report, Report):
-        raise TypeError(f"Expected the Report from evaluate(); got {type(report).__name__}.")
-    return report
-
-
-def start(report: Report, ax: Axes | None, title: str) -> Axes:
-    checked(report)
+def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """These, or those of a new figure of this size."""
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
-    ax.set_title(title)
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def name_ticks(ax: Axes, names: Sequence[str]) -> None:
+    short = [shortened(name, 16) for name in names]
+    slanted = len(short) * (max(map(len, short)) + 1) > 45
+    ax.set_xticks(
+        range(len(short)),
+        short,
+        parse_math=False,
+        usetex=False,
+        rotation=(45 if len(short) <= 15 else 90) if slanted else 0,
+        ha="right" if slanted and len(short) <= 15 else "center",
+        fontsize="small" if len(short) <= 15 else "x-small",
+    )
+    ax.set(xlim=(-0.6, len(short) - 0.4), xlabel="class")
 
 
 def finish(ax: Axes) -> Figure:
@@ -50,25 +54,6 @@ def finish(ax: Axes) -> Figure:
     return ax.figure.figure
 
 
-def draw_shares(
-    ax: Axes, side: str, places: Tensor, hits: Tensor, rows: Tensor, **style: Any
-) -> None:
-    """Mark each ``hits / rows`` with its exact 95% interval."""
-    shares = hits / rows
-    distances = (torch.stack(clopper_pearson(hits, 0.05, rows)) - shares).abs()
-    ax.errorbar(
-        places.numpy(),
-        shares.numpy(),
-        distances.numpy(),
-        color=COLOURS[side],
-        marker=MARKERS[side],
-        markersize=4,
-        elinewidth=0.8,
-        label=side,
-        **style,
-    )
-
-
 def blank_sheet(figure: Figure | None, verdict: str, rows: int = 2) -> tuple[Figure, list[Axes]]:
     """Rows of three panels under a verdict, on this empty figure or on a new one."""
     if figure is None:
@@ -79,7 +64,7 @@ def blank_sheet(figure: Figure | None, verdict: str, rows: int = 2) -> tuple[Fig
     figure.set_layout_engine("constrained", hspace=0.05)
     look = {"x": 0.01, "ha": "left", "size": 13, "parse_math": False, "usetex": False}
     figure.suptitle(wrapped(verdict, 135) + "\n", **look)
-    return figure, list(figure.subplots(rows, 3).flat)
+    return figure, [axes(ax, (0, 0)) for ax in figure.subplots(rows, 3).flat]
 
 
 def write_text(ax: Axes, text: str, size: float, **font: Any) -> None:

@@ -1,18 +1,40 @@
-"""Results as text, HTML, JSON and pandas. A page is a list of paragraphs and tables."""
+"""Results as plain records, and those as text, HTML, JSON and pandas.
+
+A page is a list of paragraphs and tables. Plots draw the records at the end of this file.
+"""
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import singledispatch
 from html import escape
 from textwrap import fill
 from typing import Any, NamedTuple
 
-from .figures import Estimate
+from torch import Tensor
 
+from .._stats.guarantee import Average
+from .records import exported
+
+_UNKNOWN_WIDTH = 0.5
 _WIDTH, _LONGEST_NAME = 100, 22
 # The classes keep a notebook from typesetting names with dollar signs as mathematics.
 _FRAME = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:60em;line-height:1.4">'
 _CELL = "padding:0.15em 0.7em;vertical-align:top;border-bottom:1px solid #8884"
+
+
+@exported
+class Estimate(NamedTuple):
+    """A figure and the ends of its interval: three floats, or three tensors of one shape."""
+
+    value: Any
+    low: Any
+    high: Any
+
+    @property
+    def unknown(self) -> Any:
+        """Where the interval is wider than a half, so that the value says next to nothing."""
+        return self.high - self.low > _UNKNOWN_WIDTH
 
 
 class Table(NamedTuple):
@@ -140,3 +162,44 @@ def listed(names: Sequence[str], most: int = 6) -> str:
     """The first few names, and the number of the others."""
     rest = len(names) - most
     return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
+
+
+class ReportDetails(NamedTuple):
+    """What is drawn of a report."""
+
+    figures: Mapping[str, float]
+    rows: int
+    class_names: Sequence[str]
+    mixes: Tensor  # (2, K): the source's, and the target's as believed
+    mix_intervals: tuple[Tensor, Tensor | None]  # (2, K) ends for each of those
+    tallies: dict[str, dict[str, Tensor]]  # corrected and uncorrected
+    alpha: float | tuple[float, ...]
+    alphas: Sequence[float]  # those of the tally "by_alpha"
+    average: Average
+    verdict: str
+    summary: list[Block]
+
+
+class ForecastDetails(NamedTuple):
+    """What is drawn of a forecast."""
+
+    figures: Mapping[str, Estimate]
+    class_names: Sequence[str]
+    promised: Tensor
+    verdict: str
+    notes: Sequence[str]
+
+
+class TradeOff(NamedTuple):
+    """One curve of a policy's picture, over its cutoffs, and the policy's own point on it."""
+
+    name: str
+    across: Sequence[float]
+    up: Estimate  # of arrays
+    point: tuple[Estimate, Estimate]
+
+
+@singledispatch
+def details(result: object) -> Any:
+    """A result's record, or ``None``. Results register here, so plots need not import them."""
+    return None
