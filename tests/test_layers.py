@@ -15,6 +15,7 @@ LAYERS = [
     "functional",
     "_cpu",
     "_parts",
+    "plots",
     "calibration",
     "shift",
     "conformal",
@@ -25,7 +26,6 @@ LAYERS = [
     "_report",
     "_decisions",
     "_stream",
-    "plots",
     "_wrapper",
     "callback",
     "_compat",
@@ -59,8 +59,6 @@ def test_imports_point_down(path):
     if name_of(path) in ("_data/passes.py", "_data/guards.py"):  # they run the guards
         layer = "_engine"
     allowed = ONLY.get(layer, set(LAYERS[: LAYERS.index(layer)]))
-    # A result's plot() imports matplotlib when it is called.
-    upward = [
-        x for x, lazy in layers_imported(path) if x not in allowed and (x, lazy) != ("plots", True)
-    ]
-    assert not upward
+    assert not [x for x, _ in layers_imported(path) if x not in allowed]
+    # A result's plot() imports matplotlib only when it is called.
+    assert ("plots", False) not in layers_imported(path)
