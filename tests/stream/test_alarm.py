@@ -4,7 +4,7 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._stream.bets import fit_bets, largest_correlation, log_gains
+from torch_lsuq._stream.alarm import fit_bets, largest_correlation, log_gains
 from torch_lsuq._stream.tracker import Tracker
 
 

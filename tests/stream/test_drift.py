@@ -6,8 +6,8 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._stream.bets import describe
-from torch_lsuq._stream.drift import Drift
+from torch_lsuq._stream.alarm import describe
+from torch_lsuq._stream.tracker import Drift
 
 
 def test_every_class_of_the_source_has_residuals_of_mean_zero():
@@ -56,3 +56,18 @@ def test_a_rare_class_is_not_inflated_and_is_followed_when_it_surges():
     assert probs[..., 1].mean() < 0.004
     feed(live, populations.draw((0.7, 0.3), 2000, source=mix)[0].split(100))
     assert live.target_prior[1] > 0.2
+
+
+@pytest.mark.parametrize("options", [{"assume": "label-shift"}, {"preset": "paper"}], ids=str)
+def test_under_the_assumption_drift_holds_nothing_back_and_the_alarm_still_rings(options):
+    logits = 0.7 * batches(SECOND, 30, 100)[0]
+    sure, cautious = calibrated(**options).stream(), calibrated().stream()
+    for live in (sure, cautious):
+        feed(live, logits)
+    assert sure.target_prior[2] > max(0.7, cautious.target_prior[2] + 0.05)
+    assert sure.alarm
+    forecast, wide = sure.forecast(), cautious.forecast()["class_mix"]
+    assert "WARNING" in repr(forecast)
+    _, low, high = forecast["class_mix"]
+    narrow = bool((high - low).max() < (wide.high - wide.low).max() / 2)
+    assert narrow == ("assume" in options)  # the paper's preset alone asserts nothing

@@ -4,11 +4,14 @@ import copy
 
 import pytest
 import torch
+from torch.nn.functional import cross_entropy
 
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed, same_state
+from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning, Prediction
-from torch_lsuq._stream.recalibration import _derivatives
+from torch_lsuq._stats.scaling import fit_near_identity
+from torch_lsuq._stream.feedback import _refit
 from torch_lsuq._stream.thresholds import Thresholds
 
 BOTH = pytest.mark.parametrize("preset", ["default", "sharp"])
@@ -165,14 +168,41 @@ def test_the_joined_threshold_is_the_weighted_quantile():
         assert found == min(x for x in scores if masses[scores <= x].sum() >= 0.9 * total)
 
 
-def test_the_filters_gradient_is_autograds():
-    means = torch.randn(1, 5).double().requires_grad_()
-    log_probs, offsets, labels = torch.randn(9, 4).double(), torch.randn(9, 4), torch.arange(9) % 4
-    logits = means[0, 0].exp() * log_probs + offsets + means[0, 1:]
-    exact = -torch.nn.functional.cross_entropy(logits, labels, reduction="sum")
-    fit, gradient, _ = _derivatives(means, log_probs, offsets, labels)
-    torch.testing.assert_close(fit[0], exact)
-    torch.testing.assert_close(gradient, torch.autograd.grad(exact, means)[0])
+def test_the_refit_with_offsets_is_the_mode_and_has_laplaces_evidence():
+    log_probs, offsets = torch.randn(2, 60, 4).double().log_softmax(dim=2)
+    labels = torch.multinomial((2 * log_probs + offsets).softmax(dim=1), 1)[:, 0]
+    precisions = torch.tensor([4.0, 1, 1, 1, 1]).double()
+
+    def loss(point):
+        logits = point[0].exp() * log_probs + offsets + point[1:]
+        return cross_entropy(logits, labels, reduction="sum") + precisions @ point.square() / 2
+
+    (point,), (evidence,) = fit_near_identity(log_probs, labels, [(4.0, 1.0)], offsets, 1e-10)
+    assert torch.autograd.functional.jacobian(loss, point).abs().max() < 1e-5
+    curvature = torch.autograd.functional.hessian(loss, point)
+    exact = (precisions.log().sum() - curvature.logdet()) / 2 - loss(point)
+    assert float(evidence) == pytest.approx(
+        float(exact), abs=0.1
+    )  # the slope's curvature is bounded
+
+
+def test_the_refit_leaves_right_probabilities_alone_and_finds_a_bias():
+    log_probs, offsets = (2 * torch.randn(2, 2000, 3)).log_softmax(dim=2)
+    for truth, tolerance in ((torch.zeros(3), 0.01), (torch.tensor([1.0, 0, -1]), 0.2)):
+        labels = torch.multinomial((log_probs + offsets + truth).softmax(dim=1), 1)[:, 0]
+        slope, bias = _refit(log_probs, labels, offsets)
+        assert abs(slope - 1) < tolerance
+        assert (bias - truth).abs().max() < tolerance
+
+
+@pytest.mark.parametrize("preset", ["default", "sharp", "paper"])
+def test_2000_labels_take_at_most_1000_operators(preset):
+    live, ((logits,), (labels,)) = calibrated(preset=preset).stream(), drifted(1, 2000)
+    given = live(logits)
+    with Watch() as watch:
+        live.feedback(given, labels)
+    assert watch.calls <= 1000
+    assert live._follower.recalibration.slope < 0.5
 
 
 def test_every_way_to_give_the_same_labels_agrees():

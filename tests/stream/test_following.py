@@ -199,3 +199,17 @@ def test_a_class_that_the_source_lacks_does_not_take_over_the_probabilities(cali
     live = LabelShiftUQ(calibration=calibration).calibrate(draw((0.5, 0.3, 0.2, 0), 2000)).stream()
     probs = feed(live, draw((0.1, 0.3, 0.6, 0), 3000)[0].split(50))[1]
     assert probs[..., 3].mean() < 0.04
+
+
+def test_the_papers_plain_bins_follow_the_mix_and_take_labels_that_they_ruled_out():
+    uq = calibrated(preset="paper", rows=4000, include_top=False)
+    live, (logits, labels) = uq.stream(), batches(SECOND, 11, 300)
+    feed(live, logits[1:])
+    given, expected = live(logits[0]), uq.adapt(prior=live.target_prior)(logits[0])
+    assert (given.probs - expected.probs).abs().mean() < 0.01
+    assert 0.84 < populations.coverage(given.sets, labels[0]) < 0.96  # a deviation of 0.02
+    given = live(9 * torch.eye(3))
+    assert (given.probs == 0).any()
+    live.feedback(given, given.probs.argmin(dim=1))
+    assert live(logits[0]).probs.isfinite().all()
+    assert live.target_prior.argmax() == 2

@@ -15,7 +15,7 @@ from tests.stored.test_stored import expectations, load, unpickle
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed, same_state
 from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._stream.history import History, Moment
+from torch_lsuq._stream.trace import Recorder, Snapshot
 
 OLD_FILE = Path(__file__).parents[1] / "wrapper/fixtures/format-1-default.pt"
 OPTIONS = [{}, {"score": "adapted", "folds": 5}, {"method": "label-conditional"}]
@@ -100,7 +100,7 @@ def test_a_pickle_names_one_public_class():
 
 @pytest.mark.parametrize("name", ["default", "sharp"])
 @pytest.mark.parametrize("route", ["state", "holder", "pickle"])
-def test_what_release_0_2_stored_keeps_its_history_and_takes_labels(route, name):
+def test_what_release_0_2_stored_keeps_its_trace_and_takes_labels(route, name):
     data, stored = expectations("0.2.0")["data"], load("0.2.0", f"streams/{name}.state")
     live = project.wrapper(name).calibrate(data["source"]).stream()
     if route == "pickle":
@@ -162,14 +162,14 @@ def test_its_memory_does_not_grow():
     assert sizes() == before
 
 
-def test_the_history_keeps_every_row_and_alarm_as_it_merges():
-    history, mixes = History(), torch.rand(1101, 2).double().softmax(dim=1)
-    history.start(mixes[0])
+def test_the_trace_keeps_every_row_and_alarm_as_it_merges():
+    recorder, mixes = Recorder(), torch.rand(1101, 2).double().softmax(dim=1)
+    recorder.start(Snapshot(mixes[0], torch.tensor(False), mixes[0], mixes[0]))
     for block, mix in enumerate(mixes, start=1):
-        history.count_labels(torch.tensor([True, True, False]))
-        history.add(block, torch.tensor(60.0), Moment(mix, torch.tensor(block == 301), mix, mix))
-    now = Moment(mix, torch.tensor(False), mix, mix)
-    ends, means, alarms, labelled, covered = history.trace(torch.tensor(0), now)
+        recorder.count_labels(torch.tensor([True, True, False]))
+        recorder.add(block, torch.tensor(60.0), Snapshot(mix, torch.tensor(block == 301), mix, mix))
+    now = Snapshot(mix, torch.tensor(False), mix, mix)
+    ends, means, alarms, labelled, covered = recorder.trace(torch.tensor(0), now)
     assert (labelled.sum(), covered.sum(), labelled[0]) == (3303, 2202, 24)
     assert ends.tolist() == [*range(480, 1101 * 60, 480), 1101 * 60]
     torch.testing.assert_close(means, torch.stack([x.mean(dim=0) for x in mixes.split(8)]))

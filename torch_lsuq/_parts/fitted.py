@@ -285,6 +285,14 @@ def _written(marks: list[tuple[Tensor, Any]]) -> bool:
     return False
 
 
+class Running(Fitted):
+    """A part that changes at every batch. A state dict of it stays as it was taken."""
+
+    def _advance(self, **tensors: Tensor) -> None:
+        """As ``_store`` for fresh tensors on the right device, which need no copy."""
+        own_buffers(self).update(tensors)
+
+
 class KeepsSample(Deriving):
     """A part that stores one sample of rows. The buffers of absent columns stay empty."""
 

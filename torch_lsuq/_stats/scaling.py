@@ -11,6 +11,7 @@ from torch import Tensor
 from .._utils.tensors import (
     at_least_float32,
     in_float64,
+    like,
     log_probabilities,
     probabilities,
     row_chunks,
@@ -56,7 +57,7 @@ def fit_scaling(
     else:
         point = torch.cat([-start[0].log()[None], start[1]])
     tolerance = 1e-8 if small else 1e-4
-    best = _minimum(local, point, steps, tolerance)
+    best, at_best = _minimum(local, point, steps, tolerance)
 
     # The prior on the bias would fight a large offset on a class's logit. Where there may be one,
     # fit also without the classes' means, and with the prior centred on their frequencies.
@@ -66,27 +67,33 @@ def fit_scaling(
         gaps, centre = _below_top(gaps - offsets), centre - centre.mean()
         other_local = _objective(gaps, labels, centre)
         point = torch.cat([_first_log_slope(gaps, labels, centre, steps)[None], centre])
-        other = _minimum(other_local, point, steps, tolerance)
-        if other_local(other).value < local(best).value - _CLEAR_GAIN:
+        other, at_other = _minimum(other_local, point, steps, tolerance)
+        if at_other.value < at_best.value - _CLEAR_GAIN:
             best = torch.cat([other[:1], other[1:] - other[0].exp() * offsets])
     return (-best[0]).exp(), best[1:], floor.double()
 
 
 def fit_near_identity(
-    log_probs: Tensor, labels: Tensor, priors: list[Precisions]
+    log_probs: Tensor,
+    labels: Tensor,
+    priors: list[Precisions],
+    offsets: Tensor | None = None,
+    tolerance: float = 1e-4,
 ) -> tuple[Tensor, Tensor]:
     """For each prior around no change, the log slope followed by the bias; and the log evidence.
 
     By Laplace's approximation, the evidence is ``exp(-loss) * sqrt(det(prior) / det(curvature))``.
+    ``(n, K)`` ``offsets`` join the bias, so the slope leaves them alone. ``tolerance`` is in nats a
+    parameter.
     """
     point = in_float64(log_probs.new_zeros(log_probs.shape[1] + 1))
     small = log_probs.numel() <= _SMALL_CELLS
     gaps = _gaps(in_float64(log_probs) if small else log_probs.to(point.device))[0]
     labels, centre, points, evidence = labels.to(point.device), point[1:], [], []
+    point = torch.cat([_first_log_slope(gaps, labels, centre, steps=200)[None], centre])
     for on_slope, on_bias in priors:
-        local = _objective(gaps, labels, centre, (on_slope, on_bias))
-        point = _minimum(local, point, steps=200, tolerance=1e-4)
-        loss, _, curvature = local(point)
+        local = _objective(gaps, labels, centre, (on_slope, on_bias), offsets)
+        point, (loss, _, curvature) = _minimum(local, point, steps=200, tolerance=tolerance)
         assert isinstance(curvature, _Bordered)
         of_prior = math.log(on_slope) + len(centre) * math.log(on_bias)
         points.append(point)
@@ -96,7 +103,7 @@ def fit_near_identity(
 
 def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
     """Logits of the calibrated source posterior."""
-    temperature, bias, floor = (part.to(logits.dtype).to(logits.device) for part in scaling)
+    temperature, bias, floor = (like(part, logits) for part in scaling)
     return log_probabilities(logits).clamp_min_(floor).div_(temperature).add_(bias)
 
 
@@ -162,14 +169,14 @@ def _first_log_slope(gaps: Tensor, labels: Tensor, centre: Tensor, steps: int) -
     if gaps.numel() <= _SMALL_CELLS:
         return log_slope
     local = _objective(gaps[_few(gaps)].clone(), labels[_few(gaps)], centre)
-    return _minimum(local, torch.cat([log_slope[None], centre]), steps, 0.1)[0]
+    return _minimum(local, torch.cat([log_slope[None], centre]), steps, 0.1)[0][0]
 
 
 def _minimum(
     local: Callable[[Tensor], Local], start: Tensor, steps: int, tolerance: float
-) -> Tensor:
+) -> tuple[Tensor, Local]:
     """``tolerance`` is in nats a parameter."""
-    best = newton(
+    best, there = newton(
         local,
         start,
         name="Temperature scaling",
@@ -178,32 +185,39 @@ def _minimum(
         memory=0 if len(start) - 1 <= _MOST_CLASSES_FOR_FULL_CURVATURE else 8,
     )
     # The rows say nothing of the bias's mean, and the prior wants it at 0.
-    return torch.cat([best[:1], best[1:] - best[1:].mean()])
+    return torch.cat([best[:1], best[1:] - best[1:].mean()]), there
 
 
 def _objective(
-    gaps: Tensor, labels: Tensor, centre: Tensor, precisions: Precisions = _WEAK_PRIOR
+    gaps: Tensor,
+    labels: Tensor,
+    centre: Tensor,
+    precisions: Precisions = _WEAK_PRIOR,
+    offsets: Tensor | None = None,
 ) -> Callable[[Tensor], Local]:
     """The loss of a log slope followed by the bias, whose prior lies at ``centre``."""
     size, (on_slope, on_bias) = gaps.shape[1], precisions
+    mode = torch.cat([centre.new_zeros(1), centre])
+    diagonal = torch.cat([centre.new_full((1,), on_slope), torch.full_like(centre, on_bias)])
     full = size <= _MOST_CLASSES_FOR_FULL_CURVATURE
     counts = torch.bincount(labels, minlength=size).double()
     true_total = gaps.gather(1, labels[:, None]).double().sum()
+    if offsets is not None:  # relative to the label's, so that they add no term to the loss
+        offsets = like(offsets, gaps)
+        offsets = offsets - offsets.gather(1, labels[:, None])
 
     def local(point: Tensor) -> Local:
         slope, bias = point[0].exp(), point[1:]
-        parts = [_sums(gaps[chunk], float(slope), bias, full) for chunk in row_chunks(gaps, 2)]
+        parts = [
+            _sums(gaps[x], float(slope), bias if offsets is None else bias + offsets[x], full)
+            for x in row_chunks(gaps, 2)
+        ]
         totals = (reduce(torch.add, part) for part in zip(*parts, strict=True))
         log_total, mean, variance, mass, cross, outer = totals
-        prior = on_bias * (bias - centre).square().sum() + on_slope * point[0] ** 2
-        loss = log_total - slope * true_total - counts @ bias + prior / 2
-        pull = slope * (mean - true_total)
-        gradient = torch.cat(
-            [
-                (pull + on_slope * point[0])[None],
-                mass - counts + on_bias * (bias - centre),
-            ]
-        )
+        away, pull = point - mode, slope * (mean - true_total)
+        from_prior = diagonal * away
+        loss = log_total - slope * true_total - counts @ bias + from_prior @ away / 2
+        gradient = torch.cat([pull[None], mass - counts]) + from_prior
         corner = slope**2 * variance + pull.clamp_min(0) + on_slope
         block = (mass + on_bias).diag() if full else mass + on_bias
         return Local(float(loss), gradient, _Bordered(corner, slope * cross, block - outer))

@@ -28,10 +28,11 @@ def newton(
     steps: int,
     tolerance: float,
     memory: int = 0,
-) -> Tensor:
+) -> tuple[Tensor, Local]:
     """Damped Newton steps, until one promises to gain less than ``tolerance``.
 
-    Where the curvature is only rough, the last ``memory`` steps correct it, as in L-BFGS.
+    Returns the point, and the objective within a last step of it, with the value that is expected
+    there. Where the curvature is only rough, the last ``memory`` steps correct it, as in L-BFGS.
     """
     point, here = start, local(start)
     history: list[tuple[Tensor, Tensor]] = []
@@ -40,11 +41,11 @@ def newton(
         gain = -float(step @ here.gradient)
         length = min(1.0, _LONGEST_STEP / max(float(step.abs().max()), 1e-300))
         if gain < 2 * tolerance:
-            return point + length * step
+            return point + length * step, here._replace(value=here.value - length * gain / 2)
         while not (there := local(point + length * step)).value <= here.value - length * gain / 10:
             length /= 3
             if not length * gain > tolerance / 10:  # what is left is rounding
-                return point
+                return point, here
         change = there.gradient - here.gradient
         if memory and change @ step > 0:
             history = [*history, (length * step, change)][-memory:]
@@ -53,7 +54,7 @@ def newton(
         f"{name} did not converge in {steps} steps, so its result is approximate. This usually "
         "means that the outputs barely tell the classes apart."
     )
-    return point
+    return point, here
 
 
 def _corrected(here: Local, history: list[tuple[Tensor, Tensor]]) -> Tensor:

@@ -1,16 +1,25 @@
-"""Reads a prediction that comes back with its labels."""
+"""Late labels: reading them, and recalibrating the probabilities on the latest ones."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from .._data.labels import with_labels
 from .._data.layouts import Rows, flatten
 from .._data.options import Reading, Seen
+from .._parts.fitted import Running
+from .._stats.sample import Sample
+from .._stats.scaling import fit_near_identity, leave_one_out_bias
 from .._utils.arrays import as_tensor
 from .._utils.checks import IGNORE_INDEX, check_logits
-from .._utils.tensors import cpu_by_default, moved
+from .._utils.tensors import cpu_by_default, like, moved
+from ..calibration._base import SLOPE_DEVIATION, apply_refit, floored_log
+from .trace import empty_queue, pushed
+
+_PRIOR = SLOPE_DEVIATION**-2, 1.0  # precisions: the middle one of fit_refit's priors
+_TOLERANCE = 0.03  # in nats a parameter, far below the 0.5 that sampling costs
 
 _HOW = (
     "Pass the Prediction that the stream returned, or some of its rows as "
@@ -71,3 +80,76 @@ def read_feedback(
         moved(x[known.to(x.device)], device) for x in (sets, probs, rows.logits, indices)
     )
     return Feedback(sets, probs, logits, indices, positions[0] if positions else None)
+
+
+class Recalibration(Running):
+    """``softmax(slope * log(probs) + log(weights) + bias)``, fitted to the latest labelled rows.
+
+    This is the wrapper's refit on a sliding window. Each row enters with the weights of its own
+    time, so the fit mends only what the weights leave. It is averaged with no change at all, by
+    the Bayes factor between the two, so that right probabilities stay nearly as they are.
+    """
+
+    slope: Tensor
+    bias: Tensor  # (K,)
+    # The latest labelled rows, the newest last:
+    _logits: Tensor
+    _labels: Tensor
+    _log_weights: Tensor  # when each was predicted
+    _held_out: Tensor  # their probabilities under a fit without their own labels
+
+    def start(self, mix: Tensor) -> None:
+        empty = empty_queue(mix)
+        self._store(mix.device, _logits=empty, _log_weights=empty, _held_out=empty)
+        self._store(mix.device, _labels=torch.full((len(empty),), IGNORE_INDEX))
+        self._store(mix.device, slope=mix.new_ones(()), bias=torch.zeros_like(mix))
+
+    def forward(self, probs: Tensor, log_weights: Tensor) -> Tensor:
+        """The target's probabilities, from the source's."""
+        return apply_refit(probs, torch.cat([self.slope[None], log_weights + self.bias]))
+
+    def latest(self, rows: int) -> tuple[Sample, Tensor]:
+        """At most so many rows, and their held-out probabilities."""
+        return Sample(self._logits[-rows:], self._labels[-rows:]), self._held_out[-rows:]
+
+    def window(self, logits: Tensor, size: int) -> Tensor:
+        """The logits of the latest rows, once these have joined them."""
+        return torch.cat([self._logits, logits.float()])[-size:]
+
+    def update(self, probs: Tensor, logits: Tensor, labels: Tensor, log_weights: Tensor) -> Tensor:
+        """Take in rows, refit on the ``window``'s ``probs``, and return the held-out biases.
+
+        A few rows are held out by taking the fit from before they came. If they are most of the
+        window, that fit is not like the new one, so each is left out of the new one instead.
+        """
+        log_probs, count, rows = floored_log(probs), len(labels), len(probs)
+        targets = torch.cat([self._labels, labels])[-rows:]
+        offsets = torch.cat([self._log_weights, log_weights.float()])[-rows:]
+        slope, bias = _refit(log_probs, targets, offsets)
+        slope, bias = like(slope, self.slope), like(bias, self.bias)
+
+        if 2 * count > rows:
+            fitted = log_probs * slope.float() + offsets + bias.float()
+            left_out = leave_one_out_bias(Sample(fitted, targets), rows)[-count:]
+            held_slope, held_bias = slope, bias - left_out
+        else:
+            held_slope, held_bias = self.slope, self.bias
+        held_out = (held_slope * log_probs[-count:] + log_weights + held_bias).softmax(dim=1)
+
+        self._advance(
+            slope=slope,
+            bias=bias,
+            _logits=pushed(self._logits, logits.float()),
+            _labels=pushed(self._labels, labels),
+            _log_weights=pushed(self._log_weights, offsets[-count:]),
+            _held_out=pushed(self._held_out, held_out.float()),
+        )
+        return held_bias
+
+
+def _refit(log_probs: Tensor, labels: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope and the bias, each drawn toward no change by the chance that there is none."""
+    (point,), (evidence,) = fit_near_identity(log_probs, labels, [_PRIOR], offsets, _TOLERANCE)
+    unchanged = -cross_entropy(log_probs + offsets, labels, reduction="sum")
+    point = point * (evidence - like(unchanged, evidence)).sigmoid()
+    return point[0].exp(), point[1:].clone()

@@ -1,6 +1,5 @@
 """A stream's state, on logits alone."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -8,32 +7,34 @@ from torch import Tensor
 
 from .._engine.correction import Correction
 from .._engine.limits import require
-from .._parts.fitted import UPGRADES
+from .._parts.fitted import UPGRADES, Running
 from .._stats.design import intraclass_correlation
 from .._stats.sample import Sample
 from .._utils.checks import usable_rows
 from .._utils.messages import warn
-from .._utils.random import make_key, uniform_at
+from .._utils.random import make_key, uniform_at, uniform_on_cpu
 from .._utils.tensors import cpu_by_default, in_float64, like
+from .._utils.torch_internals import without_autocast
+from ..calibration._base import floored_log
 from ..functional._thresholds import per_class_levels
+from ..functional._weights import bayes_rule
 from .alarm import Alarm
-from .control import MOST_SCORES, Control
-from .drift import WINDOW
-from .feedback import Feedback
-from .history import BLOCK, History, Moment, Trace
-from .recalibration import Recalibration
-from .running import Running
-from .thresholds import Thresholds
-from .tracker import Tracker
+from .feedback import Feedback, Recalibration
+from .thresholds import MOST_SCORES, Control, Thresholds
+from .trace import BLOCK, Recorder, Snapshot, Trace
+from .tracker import WINDOW, Tracker
 
+ROWS_AN_EXAMPLE = 32  # more positions of one example would say little more about the next
+_REFIT_ROWS = 100  # the fewest labels in a refit, once so many have come
 _START_ROWS, _START_ROWS_IF_ADAPTED = 5, 200  # how many rows the wrapper's mix is worth
 _SHUFFLE, _DRAWS = make_key(0, "feedback order"), make_key(0, "feedback draws")
+_POSITIONS = make_key(0, "stream positions")
 
 
 class Follower(Running):
     """Moves its own fork of a correction after the mix, with no host sync, and after late labels.
 
-    The mix and the thresholds move at every batch. The alarm, the history and a score that moves
+    The mix and the thresholds move at every batch. The alarm, the trace and a score that moves
     wait for a block of rows, which the host can count from the batches' shapes.
     """
 
@@ -49,7 +50,7 @@ class Follower(Running):
         super().__init__()
         self.correction = correction.fork()
         self.tracker, self.alarm = Tracker(), Alarm()
-        self.thresholds, self.history = Thresholds(), History()
+        self.thresholds, self.recorder = Thresholds(), Recorder()
         self.recalibration, self.control = Recalibration(), Control()
         self._rows = self._blocks = self._waiting = self._unscored = 0
         self.register_load_state_dict_post_hook(_bring_up_to_date)
@@ -76,8 +77,8 @@ class Follower(Running):
             )
         self._fit_tracker_and_alarm(source.cpu())
         self._take_over_predictions(source)
-        self.history.start(self.tracker.mix)
         self.recalibration.start(self.tracker.mix)
+        self.recorder.start(self._now())
         self.to(device)
         if labelled is not None:
             self._replay(correction.posterior.sample or labelled, labelled)
@@ -93,7 +94,7 @@ class Follower(Running):
             design_effect += (group_rows - 1) * intraclass_correlation(centred, groups)
         rows = _START_ROWS_IF_ADAPTED if correction.posterior.origin.shifted else _START_ROWS
         tracker.start(correction.posterior.mean.cpu(), rows, design_effect)
-        tracker.drift.fit(log_probs, likelihoods, labels, 1 / design_effect)
+        tracker.drift.fit(log_probs, likelihoods, labels, design_effect)
         self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
         self._store(logits.device, _group_rows=likelihoods.new_tensor(group_rows))
 
@@ -119,12 +120,11 @@ class Follower(Running):
     def _replay(self, target: Sample, labelled: Sample) -> None:
         """Labels mend what the weights leave, so the weights must first be the stream's own."""
         assert labelled.labels is not None
-        places = torch.arange(len(target.logits), device=self.device)
-        logits = target.logits[uniform_at(_SHUFFLE, places).argsort()[:MOST_SCORES]]
-        with torch.inference_mode(), _full_precision(self.device):
+        logits = target.logits[_shuffled(0, len(target.logits))[:MOST_SCORES].to(self.device)]
+        with torch.inference_mode(), without_autocast():
             for batch in logits.split(BLOCK):
                 self._track(batch)
-            self.history.remember(logits)
+            self.recorder.remember(logits)
         self._learn_labels(labelled.logits, None, labelled.labels, MOST_SCORES)
 
     @property
@@ -147,10 +147,8 @@ class Follower(Running):
     @property
     def target_prior(self) -> Tensor:
         """The mean corrected probability of the latest rows."""
-        if not self.control.labels:
-            return self.tracker.estimate
-        mix = self.tracker.estimate * self._tilt
-        return mix / mix.sum()
+        mix = self.tracker.estimate
+        return bayes_rule(mix, self._tilt) if self.control.labels else mix
 
     @property
     def label_age(self) -> int:
@@ -165,7 +163,8 @@ class Follower(Running):
         self._rows, self._blocks, self._waiting, self._unscored = state.tolist()
 
     def trace(self) -> Trace:
-        return self.history.trace(usable_rows(self.history.last(self._waiting)).sum(), self._now())
+        waiting = self.recorder.last(self._waiting)
+        return self.recorder.trace(usable_rows(waiting).sum(), self._now())
 
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sets and probabilities for the present, from checked logits. Nothing is learned."""
@@ -178,7 +177,7 @@ class Follower(Running):
         """Take in a batch. Tokens and pixels come with ``examples``; ``real`` omits padding."""
         if not len(logits):
             return
-        with torch.inference_mode(), _full_precision(logits.device):
+        with torch.inference_mode(), without_autocast():
             if examples is not None:
                 size = min(len(logits), examples * ROWS_AN_EXAMPLE)
                 logits = spread_sample(logits, real, size, self._rows)
@@ -189,7 +188,9 @@ class Follower(Running):
                 self._move(rescore=False)
 
     def _track(self, logits: Tensor) -> None:
-        self.tracker.update(logits)
+        correction = self.correction
+        may_drift = correction.drift_prior.chance > 0 and not correction.options.plug_in
+        self.tracker.update(logits, may_drift)
         # Smoothed bins may give a rare class far more than its share, and Bayes' rule divides by
         # what they give. So its weight rises from 1 at that slower rate.
         prior, mix = self.tracker.implied_prior, self.tracker.mix
@@ -203,7 +204,7 @@ class Follower(Running):
             return
         covered = sets.gather(1, labels[:, None])[:, 0]
         self.control.charge(~covered, labels)
-        self.history.count_labels(covered)
+        self.recorder.count_labels(covered)
         usable = usable_rows(logits)[:, 0]
         most = MOST_SCORES if examples is None else min(MOST_SCORES, examples * ROWS_AN_EXAMPLE)
         if usable.any():
@@ -214,81 +215,78 @@ class Follower(Running):
     ) -> None:
         """``given`` are the probabilities that the rows got from this stream, if they did."""
         correction, conformal = self.correction, self.correction.conformal
-        with torch.inference_mode(), _full_precision(logits.device):
-            places = torch.arange(len(labels), device=labels.device) + self.control.labels
-            order = uniform_at(_SHUFFLE, places).argsort()[:most]  # they may come sorted by class
+        with torch.inference_mode(), without_autocast():
+            seen = self.control.labels
+            order = _shuffled(seen, len(labels))[:most]  # they may come sorted by class
+            u = uniform_on_cpu(_DRAWS, seen, len(order))
+            order = order.to(labels.device)
             logits, labels = logits[order], labels[order]
-            probs, log_weights = self._source_probs(logits), self._weights.log()
+            size = min(max(self.control.window_after(len(order)), _REFIT_ROWS), seen + len(order))
+            probs = self._source_probs(self.recalibration.window(logits, size))
             if given is None or correction.options.calibration is None:
-                log_weights = log_weights.expand_as(probs)
+                log_weights = self._weights.log().expand_as(logits)
             else:
-                log_weights = self._log_weights_then(probs, given[order])
-            biases, foretold = self.recalibration.update(
-                probs, log_weights, labels, self.control.staleness
-            )
-            if correction.options.calibration is None:
-                foretold = probs
+                log_weights = self._log_weights_then(probs[-len(order) :], given[order])
+            biases = self.recalibration.update(probs, logits, labels, log_weights)
 
-            scored, u = correction.scored(logits), uniform_at(_DRAWS, places[order])[:, None]
+            scored = correction.scored(logits)
             if correction.score_moves:
                 offsets = log_weights + biases if conformal.rule.uses_weights else conformal.offsets
                 scored = scored + like(offsets, scored)
             scored = scored.to(conformal.scores.dtype)
             scores = conformal.scorer.true_label(scored, labels, u.to(scored))
             self.control.remember(scores.nan_to_num(-torch.inf, torch.inf, -torch.inf), labels)
-            self.history.remember_labelled(logits, foretold, labels)
             if not conformal.rule.uses_weights:
                 conformal.set_cutoffs(self.control.widened(self._fixed_cutoffs))
             self._move(rescore=True)
 
     def _log_weights_then(self, probs: Tensor, given: Tensor) -> Tensor:
-        """Each row's weights when it was predicted: those of the stretch that best explains it.
+        """The weights of each row's own time.
 
         With today's weights, an old label would blame the model for a mix that has since moved.
-        The best stretch has the least cross-entropy from ``given`` to its own probabilities.
+        The row was predicted from the stretch whose probabilities have the least cross-entropy
+        from ``given``. Those weights lagged behind its mix, so it takes the next stretch's.
         """
-        past = self.history.past(self._now())
+        past = self.recorder.past(self._now())
         offsets = (past.log_weights + past.bias).log_softmax(dim=1)
-        tempered = self.recalibration.tempered(like(probs, offsets)).softmax(dim=1)
+        tempered = (floored_log(like(probs, offsets)) * self.recalibration.slope).softmax(dim=1)
         losses = (tempered @ offsets.exp().T).log() - like(given, offsets) @ offsets.T
-        return past.log_weights[losses.nan_to_num(0.0).argmin(dim=1)]
+        return past.log_weights[(losses.nan_to_num(0.0).argmin(dim=1) - 1).clamp_min(0)]
 
     def _source_probs(self, logits: Tensor) -> Tensor:
         calibrator = self.correction.calibrator
         return logits.softmax(dim=1) if calibrator is None else calibrator(logits)
 
     def _weighted(self, probs: Tensor) -> Tensor:
-        weighted = probs * self._weights.to(probs)
-        return weighted.div_(weighted.sum(dim=1, keepdim=True))
+        return bayes_rule(probs, like(self._weights, probs))
 
     def _recalibrated(self, probs: Tensor) -> Tensor:
-        offsets = self._weights.log() + self.recalibration.bias
-        return (self.recalibration.tempered(probs) + offsets.to(probs)).softmax(dim=1)
+        return self.recalibration(probs, self._weights.log())
 
-    def _now(self) -> Moment:
+    def _now(self) -> Snapshot:
         ringing, bias = self.alarm.ringing, self.recalibration.bias
-        return Moment(self.target_prior, ringing, self._weights.log(), bias)
+        return Snapshot(self.target_prior, ringing, self._weights.log(), bias)
 
     def _record(self, logits: Tensor) -> bool:
         """Return whether these rows end a block."""
-        tracker, history, rows = self.tracker, self.history, len(logits)
+        tracker, recorder, rows = self.tracker, self.recorder, len(logits)
         self._rows, self._unscored = self._rows + rows, self._unscored + rows
         if self._waiting + rows < BLOCK:
             self._waiting += rows
         else:
-            log_probs, likelihoods = tracker.read(torch.cat([history.last(self._waiting), logits]))
+            log_probs, likelihoods = tracker.read(torch.cat([recorder.last(self._waiting), logits]))
             usable = (likelihoods[:, 0] >= 0).sum(dtype=likelihoods.dtype)
             self.alarm.update(log_probs, likelihoods, usable)
             self._waiting, self._blocks = 0, self._blocks + 1
-            history.add(self._blocks, usable, self._now())
-        history.remember(logits)
+            recorder.add(self._blocks, usable, self._now())
+        recorder.remember(logits)
         return not self._waiting
 
     def _move(self, rescore: bool) -> None:
         """Bring the thresholds, and what the labels do to the mix, up to date."""
         conformal, thresholds, control = self.correction.conformal, self.thresholds, self.control
         if control.labels:
-            probs = self._source_probs(self.history.last(WINDOW))
+            probs = self._source_probs(self.recorder.last(WINDOW))
             # The 0.01 of a row keeps the ratio finite for a class that is nowhere.
             after, before = (
                 f(probs).nansum(0) + 0.01 for f in (self._recalibrated, self._weighted)
@@ -302,7 +300,7 @@ class Follower(Running):
             thresholds.rescore(offsets)
             self._unscored = 0
         if control.labels:
-            cutoffs = thresholds.joined(mix, control.levels, control.scores, control.source_worth)
+            cutoffs = thresholds.joined(mix, control.levels, control.scores, control.source_rows)
         else:
             cutoffs = thresholds.at(mix, self.correction.options.alpha)
         conformal.set_cutoffs(cutoffs, offsets)
@@ -311,6 +309,11 @@ class Follower(Running):
 def _bring_up_to_date(follower: Follower, _: Any) -> None:
     """A state dict of an earlier release lacks parts, as a pickle of it does."""
     UPGRADES[Follower](follower)
+
+
+def _shuffled(start: int, rows: int) -> Tensor:
+    """An order of so many rows, on the CPU, that depends only on how many came before."""
+    return uniform_on_cpu(_SHUFFLE, start, rows)[:, 0].argsort()
 
 
 def _group_rows(correction: Correction, groups: Tensor | None) -> float:
@@ -323,19 +326,6 @@ def _group_rows(correction: Correction, groups: Tensor | None) -> float:
     return rows if options.layout == "rows" or options.group_fn else min(rows, ROWS_AN_EXAMPLE)
 
 
-def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
-# The few tokens or pixels of a batch that a stream learns from.
-
-
-ROWS_AN_EXAMPLE = 32  # more positions of one example would say little more about the next
-_KEY = make_key(0, "stream positions")
-
-
 def spread_sample(logits: Tensor, real: Tensor | None, size: int, drawn: int) -> Tensor:
     """``size`` rows, one from each equal stretch of those that are ``real``. No host sync.
 
@@ -345,7 +335,7 @@ def spread_sample(logits: Tensor, real: Tensor | None, size: int, drawn: int) ->
     real = logits.new_ones(len(logits), dtype=torch.bool) if real is None else real
     passed = real.to(logits.device).cumsum(dim=0)
     span = passed[-1].clamp_min(size)
-    within = (uniform_at(_KEY, slots + drawn) * span).long().minimum(span - 1)
+    within = (uniform_at(_POSITIONS, slots + drawn) * span).long().minimum(span - 1)
     ranks = (slots * span + within) // size
     rows = torch.searchsorted(passed[:-1], ranks, right=True)
     return logits.index_select(0, rows).masked_fill((ranks >= passed[-1])[:, None], torch.nan)

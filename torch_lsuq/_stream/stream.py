@@ -22,12 +22,10 @@ from .._parts.summary import Needs, Summary
 from .._report.forecast import Forecast, forecast_for, forecast_from_late_labels
 from .._report.guarantees import premises_of, premises_of_outputs
 from .._stats.guarantee import Premises
-from .._stats.sample import Sample
 from .._utils.checks import check_level, check_logits, usable_rows
 from .._utils.tensors import as_tensor, cpu_by_default
 from .._utils.torch_internals import is_exporting
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
-from ..shift._source import SourceModel
 from .feedback import read_feedback
 from .follower import Follower
 from .storage import network_for, pickled_follower, resumed, save, unpickled_follower
@@ -252,7 +250,7 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
     if follower.control.window >= _FEWEST_LABELS and follower.label_age <= _OLDEST_LABELS:
         return _from_labels(follower, level)
     if follower.started:
-        mean, draws = follower.target_prior, _recent_mixes(follower, correction.source)
+        mean, draws = follower.target_prior, _recent_mixes(follower)
         basis, drifted = "the stream's latest rows", float((draws.drifts > 0).float().mean())
         premises = premises_of_outputs(correction, bool(follower.alarm.ringing), drifted)
     else:
@@ -263,21 +261,23 @@ def forecast_present(follower: Follower, level: float) -> Forecast:
 
 
 def _from_labels(follower: Follower, level: float) -> Forecast:
-    logits, foretold, labels = follower.history.last_labelled(follower.control.window)
-    basis, mix = f"from the stream's latest {len(labels):,} labels", follower.target_prior
+    rows, held_out = follower.recalibration.latest(follower.control.window)
+    if follower.correction.options.calibration is None:
+        held_out = rows.logits.softmax(dim=1)
+    basis, mix = f"from the stream's latest {len(held_out):,} labels", follower.target_prior
     doubt = "the labels do not fit the outputs" if follower.has_doubted_labels else None
     premises = Premises.of_labels(doubt)
     return forecast_from_late_labels(
-        follower.correction, Sample(logits, labels), foretold, follower, mix, level, basis, premises
+        follower.correction, rows, held_out, follower, mix, level, basis, premises
     )
 
 
-def _recent_mixes(follower: Follower, source: SourceModel) -> PosteriorDraws:
+def _recent_mixes(follower: Follower) -> PosteriorDraws:
     """Draws of the mix behind the latest rows.
 
     The tracker's own mixes would leave out the errors of the source and of the scaling.
     """
-    recent = follower.history.last()
+    recent = follower.recorder.last()
     recent = recent[usable_rows(recent)[:, 0]]
     if not len(recent):
         raise RuntimeError(
@@ -288,7 +288,8 @@ def _recent_mixes(follower: Follower, source: SourceModel) -> PosteriorDraws:
     # The stream is given no ids, so neighbours stand for the groups that the source had.
     groups = torch.arange(len(recent), device=recent.device) // round(follower.group_rows)
     grouped = {} if follower.group_rows == 1 else {"groups": groups}
-    found = infer(source, Summary.of(Needs(sample=True), recent, **grouped), None)
+    correction, target = follower.correction, Summary.of(Needs(sample=True), recent, **grouped)
+    found = infer(correction.source, target, None, correction.drift_prior)
     if found.draws is None:
         raise ValueError(f"A stream's forecast takes at most {MOST_CLASSES_FOR_DRAWS:,} classes.")
     return found.draws

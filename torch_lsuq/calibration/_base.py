@@ -13,7 +13,7 @@ from .._stats.guarantee import Guarantee
 from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity
 from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
-from .._utils.tensors import at_least_float32
+from .._utils.tensors import at_least_float32, cpu_by_default, like
 from .._utils.torch_internals import own_buffers
 
 _Self = TypeVar("_Self", bound="Calibrator")
@@ -64,6 +64,7 @@ class Calibrator(Deriving):
     def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:
         """Warn if rows with these labels are too few for such a target."""
 
+    @cpu_by_default
     def fit(
         self: _Self,
         logits: Tensor,
@@ -162,7 +163,7 @@ def fit_refit(probs: Tensor, labels: Tensor) -> Tensor:
     """
     if not len(labels):  # a fold may hold them all
         return torch.cat([probs.new_ones(1), probs.new_zeros(probs.shape[1])]).float()
-    log_probs = at_least_float32(probs).clamp_min(_LEAST).log()
+    log_probs = floored_log(at_least_float32(probs))
     priors = [(SLOPE_DEVIATION**-2, deviation**-2) for deviation in BIAS_DEVIATIONS]
     points, evidence = fit_near_identity(log_probs, labels, priors)
     mean = evidence.softmax(dim=0) @ points
@@ -170,5 +171,10 @@ def fit_refit(probs: Tensor, labels: Tensor) -> Tensor:
 
 
 def apply_refit(probs: Tensor, refit: Tensor) -> Tensor:
-    refit = refit.to(probs)
-    return (probs.clamp_min(_LEAST).log() * refit[0] + refit[1:]).softmax(dim=1)
+    refit = like(refit, probs)
+    return (floored_log(probs) * refit[0] + refit[1:]).softmax(dim=1)
+
+
+def floored_log(probs: Tensor) -> Tensor:
+    """A probability below the floor is an empty bin or an underflow, not evidence."""
+    return probs.clamp_min(_LEAST).log()

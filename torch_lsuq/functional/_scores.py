@@ -58,6 +58,18 @@ def log_odds_against(logits: Tensor, labels: Tensor | None = None) -> Tensor:
     return (rest + (1 - centred.exp())).log() - centred
 
 
+def reweighted_log_odds_against(
+    own: Tensor, others: Tensor, labels: Tensor, offsets: Tensor
+) -> Tensor:
+    """``log_odds_against(logits + offsets, labels)`` by one product, for rows that are kept.
+
+    ``own`` is each label's log-probability, and ``others`` the ``(n, K)`` probabilities with 0 in
+    its place. The ``(K,)`` offsets are at most 0.
+    """
+    against = (others @ offsets.exp()).clamp_min(torch.finfo(others.dtype).tiny).log()
+    return against - (own + offsets.index_select(0, labels))
+
+
 # The paper's score, equation (6), carried as the mass that lies *below* a label.
 #
 # ``1 - score = (mass of the other labels that are no likelier) + (1 - u) * p``. The score itself

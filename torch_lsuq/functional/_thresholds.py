@@ -121,9 +121,20 @@ def weighted_ranks(by_score: Tensor, weights: Tensor, alpha: float | Tensor) -> 
     """``alpha`` may be a ``(G, 1)`` column, for G rows of ranks. An infinite weight gives ``n``."""
     from_top, weights = _mass_from_top(by_score, weights)
     alpha = torch.as_tensor(alpha, dtype=torch.float64, device=weights.device)
-    spare = (alpha * FORGIVEN * (from_top[-1] + weights) - weights).nan_to_num(nan=-1.0)
-    ranks = len(by_score) - torch.searchsorted(from_top, spare, right=True)
+    ranks = len(by_score) - places_from_top(from_top, weights, alpha)
     return torch.where(from_top[-1] > 0, ranks.clamp_min(0), len(by_score))
+
+
+def places_from_top(from_top: Tensor, own: Tensor, alpha: float | Tensor) -> Tensor:
+    """Theorem 2's weighted quantile: the threshold is the score in this place from the top.
+
+    ``from_top[j]`` is the mass of the ``j`` highest scores, and ``own`` that of the test point,
+    which takes place 0 with an infinite score. The place is the first ``j`` at which
+
+        from_top[j] + own  >  alpha * (from_top[-1] + own).
+    """
+    spare = (alpha * FORGIVEN * (from_top[-1] + own) - own).nan_to_num(nan=-1.0)
+    return torch.searchsorted(from_top, spare, right=True)
 
 
 class _ClassPositions:

@@ -114,7 +114,7 @@ def mlls_weights(
         return Local(float(value), 2 * root * (1 - pull), lambda vector: vector / 4)
 
     start = (probs.mean(dim=0) + extra).sqrt()
-    best = newton(local, start, name="MLLS", steps=steps, tolerance=1e-14, memory=10)
+    best, _ = newton(local, start, name="MLLS", steps=steps, tolerance=1e-14, memory=10)
     return normalized(best.square() / prior, prior)
 
 

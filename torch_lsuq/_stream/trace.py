@@ -5,14 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.checks import IGNORE_INDEX
-from .running import Running, pushed
+from .._parts.fitted import Running
 
 BLOCK = 60  # rows
 _SLOTS, _RECENT_ROWS, _CELLS = 256, 2000, 2**18
 
 
-class Moment(NamedTuple):
+class Snapshot(NamedTuple):
     """A stream's state at one time, or its means over ``(S,)`` stretches."""
 
     mix: Tensor
@@ -31,42 +30,24 @@ class Trace(NamedTuple):
     covered: Tensor  # (S,): those that were in their sets
 
 
-class History(Running):
+class Recorder(Running):
     """The last rows, and sums over stretches of blocks, which merge when the slots run out."""
 
     _recent: Tensor  # logits, the newest last; NaN where there is no usable row
-    _labelled: Tensor  # likewise, of rows whose labels came
-    _labels: Tensor
-    _foretold: Tensor  # their probabilities, before those labels were learnt from
     # (slots, 3K + 4): the sums over rows of the mix, the alarm, 1, the log weights and the bias;
     # then the counts of labels, and of covered ones.
     _closed: Tensor
     _open: Tensor  # the same, for the stretch under way
+    _first: Tensor  # one such row, for the state at the start
 
-    def start(self, mix: Tensor) -> None:
-        slots = 2 * max(8, min(_SLOTS, _CELLS // len(mix)) // 2)
-        closed = mix.new_zeros(slots, 3 * len(mix) + 4)
-        rows = max(BLOCK, min(_RECENT_ROWS, _CELLS // len(mix)))
-        recent = mix.new_full((rows, len(mix)), torch.nan, dtype=torch.float32)
-        self._store(
-            mix.device,
-            _recent=recent,
-            _labelled=recent,
-            _foretold=recent,
-            _labels=torch.full((rows,), IGNORE_INDEX),
-            _closed=closed,
-            _open=closed[0],
-        )
+    def start(self, now: Snapshot) -> None:
+        mix, first = now.mix, _entry(now)[None]
+        closed = first.new_zeros(2 * max(8, min(_SLOTS, _CELLS // len(mix)) // 2), first.shape[1])
+        recent = empty_queue(mix)
+        self._store(mix.device, _recent=recent, _closed=closed, _open=closed[0], _first=first)
 
     def remember(self, logits: Tensor) -> None:
         self._advance(_recent=pushed(self._recent, logits.float()))
-
-    def remember_labelled(self, logits: Tensor, foretold: Tensor, labels: Tensor) -> None:
-        self._advance(
-            _labelled=pushed(self._labelled, logits.float()),
-            _foretold=pushed(self._foretold, foretold.float()),
-            _labels=pushed(self._labels, labels),
-        )
 
     def count_labels(self, covered: Tensor) -> None:
         counts = torch.stack([torch.ones_like(covered).sum(), covered.sum()])
@@ -75,11 +56,7 @@ class History(Running):
     def last(self, rows: int | None = None) -> Tensor:
         return self._recent if rows is None else self._recent[max(0, len(self._recent) - rows) :]
 
-    def last_labelled(self, rows: int) -> tuple[Tensor, Tensor, Tensor]:
-        start = max(0, len(self._labels) - rows)
-        return self._labelled[start:], self._foretold[start:], self._labels[start:]
-
-    def add(self, block: int, rows: Tensor, now: Moment) -> None:
+    def add(self, block: int, rows: Tensor, now: Snapshot) -> None:
         """``block`` counts from 1. It is known on the host, so nothing waits for the device."""
         sums, slots = self._open.addcmul(_entry(now), rows), len(self._closed)
         stride = 1 << (((block - 1) // slots).bit_length())
@@ -92,12 +69,12 @@ class History(Running):
             closed = torch.cat([merged, torch.zeros_like(merged)])
         self._advance(_closed=closed, _open=torch.zeros_like(sums))
 
-    def past(self, now: Moment) -> Moment:
-        """The present, and then each stretch from the newest back."""
-        sums = torch.cat([self._closed, self._open[None], _entry(now)[None]]).flip(0)
+    def past(self, now: Snapshot) -> Snapshot:
+        """The present, each stretch from the newest back, and the start."""
+        sums = torch.cat([self._first, self._closed, self._open[None], _entry(now)[None]]).flip(0)
         return _means(sums[sums[:, len(now.mix) + 1] > 0])
 
-    def trace(self, rows: Tensor, now: Moment) -> Trace:
+    def trace(self, rows: Tensor, now: Snapshot) -> Trace:
         """``rows`` have not filled a block yet."""
         sums = torch.cat([self._closed, self._open[None], _entry(now)[None] * rows]).cpu()
         seen, tallies = sums[:, len(now.mix) + 1], sums[:, -2:].cumsum(dim=0)
@@ -111,13 +88,24 @@ class History(Running):
         return Trace(seen[seen > 0].cumsum(0), means.mix, means.alarm > 0, *tallies.unbind(dim=1))
 
 
-def _entry(now: Moment) -> Tensor:
+def _entry(now: Snapshot) -> Tensor:
     mix = now.mix
     alarm, one, no_labels = now.alarm[None].to(mix), mix.new_ones(1), mix.new_zeros(2)
     return torch.cat([mix, alarm, one, now.log_weights, now.bias, no_labels])
 
 
-def _means(sums: Tensor) -> Moment:
+def _means(sums: Tensor) -> Snapshot:
     size = (sums.shape[1] - 4) // 3
     mix, alarm, rows, log_weights, bias, _ = sums.split([size, 1, 1, size, size, 2], dim=1)
-    return Moment(mix / rows, (alarm / rows)[:, 0], log_weights / rows, bias / rows)
+    return Snapshot(mix / rows, (alarm / rows)[:, 0], log_weights / rows, bias / rows)
+
+
+def empty_queue(mix: Tensor) -> Tensor:
+    """Room for the latest rows, with a value for each class."""
+    rows = max(BLOCK, min(_RECENT_ROWS, _CELLS // len(mix)))
+    return mix.new_full((rows, len(mix)), torch.nan, dtype=torch.float32)
+
+
+def pushed(queue: Tensor, new: Tensor) -> Tensor:
+    """A queue of the same length that ends with ``new``."""
+    return torch.cat([queue[len(new) :], new[-len(queue) :]])
