@@ -7,7 +7,7 @@ from .._parts.summary import Needs, Summary
 from .._stats.bins import count_pairs, top_and_margin, uniform_mass_edges
 from .._stats.guarantee import Guarantee, Scope
 from .._utils.checks import check_choice
-from .._utils.tensors import off_mps, row_chunks
+from .._utils.tensors import like, off_mps, row_chunks
 from ..functional._scores import log_odds_against
 from ._histogram import Binning
 
@@ -71,7 +71,7 @@ class ClasswiseBinning(Binning):
         self._store(self._weights.device, _table=torch.cat([table.flatten(), mix / mix.sum()]))
 
     def _probs(self, logits: Tensor) -> Tensor:
-        table = self._table.to(logits)
+        table = like(self._table, logits)
         probs = table[self._assign(logits)]
         if not self._normalize:
             return probs
