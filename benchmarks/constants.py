@@ -12,23 +12,20 @@ from trial import class_mix, draw_trial, read
 
 from torch_lsuq import LabelShiftUQ
 from torch_lsuq.shift import _constants
+from torch_lsuq.shift._prior import CAUTIOUS
 
 SHIPPED = "as shipped"
 # The first value of each switches its mechanism off, or nearly so.
 VALUES = {
     "FULL_CLASS": (1, 50),
-    "CHANCE_OF_EVEN": (1e-6, 0.5),
-    "CHANCE_OF_MILD": (1e-6, 0.5, 0.99),
-    "CHANCE_OF_MILD_IN_DRAWS": (0.95,),
-    "EVEN_ODDS": (1e-300,),
-    "ROUGH_SHARE": (1.0, 0.05),
-    "MIMICRY": (1e-6, 80.0, 400.0),
-    "FAINT_DRIFT": (0.0, 0.1),
-    "HIDDEN_DRIFT": (0.0, 10.0),
-    "CAUTION": (0.0, 1.0),
+    "PRIOR_SHAPE": (1e-3, 1.0),
+    "chance": (0.0, 0.05, 0.75),
+    "variances": ((1.0,),),
+    "roughness": (1.0, 0.05),
+    "mimicry": (0.0, 170.0, 1000.0),
+    "hidden": (0.0, 10.0),
 }
-# The others skip the slow forecast.
-FOR_INTERVALS = ("CHANCE_OF_MILD_IN_DRAWS", "EVEN_ODDS", "HIDDEN_DRIFT")
+FOR_INTERVALS = ("PRIOR_SHAPE", "hidden")  # the others skip the slow forecast
 SIMULATED = ("retinopathy", "weak", "pathmnist")
 TOLERANCE, FEW_ROWS = 1.05, 20
 INTRO = f"""
@@ -138,8 +135,9 @@ def main():
     results = {SHIPPED: figures(True)}
     for name, values in VALUES.items():
         for value in values:
-            with mock.patch.object(_constants, name, value):
-                results[f"`{name}` = {value:g}"] = figures(name in FOR_INTERVALS)
+            owner = _constants if name.isupper() else CAUTIOUS
+            with mock.patch.dict(vars(owner), {name: value}):
+                results[f"`{name}` = {value}"] = figures(name in FOR_INTERVALS)
     header = [
         "setting",
         "real Brier over not correcting, mean / worst",

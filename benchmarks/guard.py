@@ -12,11 +12,11 @@ from trial import class_mix, draw_trial, file_names, mix_error, read
 from torch_lsuq import LabelShiftUQ
 
 
-def simulated(population, preset, seed, mild, forecast):
+def simulated(population, options, seed, mild, forecast):
     torch.manual_seed(seed)
     trial = draw_trial(*population, mild=mild)
-    uq = LabelShiftUQ(preset=preset, **OPTIONS)
-    if preset == "sharp":
+    uq = LabelShiftUQ(seed=seed, **options, **OPTIONS)
+    if options["preset"] == "sharp":
         uq.calibrate(trial.source)
     else:
         uq.calibrate(trial.calibration, estimation=trial.estimation)
@@ -48,18 +48,18 @@ def show(title, rows):
     print_table([title, *keys], [[k, *(f"{x[key]:.3f}" for key in keys)] for k, x in rows.items()])
 
 
-def show_real(preset, arguments):
+def show_real(options, arguments):
     rows = {}
     for path in real_files() + real_files("hard", needed=False):
         source, targets = read_real(path, most_targets=6)
-        uq = calibrated(source, arguments.seed, preset=preset)
+        uq = calibrated(source, arguments.seed, **options)
         rows[path.stem] = real_row(
             mean_of([run_target(uq, x, arguments.forecast) for x in targets])
         )
     nine = [rows[path.stem] for path in real_files()]
     sizes = np.exp(np.mean(np.log([x["size / uncorrected"] for x in nine])))
     show(
-        f"real, {preset}",
+        f"real, {options['preset']}",
         rows | {"mean of natural/": mean_of(nine) | {"size / uncorrected": sizes}},
     )
 
@@ -70,6 +70,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--shifts", nargs="+", default=["dirichlet", "mild", "real"])
     parser.add_argument("--presets", nargs="+", default=["default", "sharp"])
+    parser.add_argument("--assume", choices=["label-shift"], help="allow for no drift")
     parser.add_argument("--files", nargs="+", help="of the simulated trials; by default all")
     parser.add_argument("--forecast", action="store_true", help="check its intervals too")
     arguments = parser.parse_args()
@@ -77,13 +78,16 @@ def main():
     seeds = range(arguments.seed, arguments.seed + arguments.trials)
     for shift in arguments.shifts:
         for preset in arguments.presets:
+            options = {"preset": preset} | (
+                {"assume": arguments.assume} if arguments.assume else {}
+            )
             if shift == "real":
-                show_real(preset, arguments)
+                show_real(options, arguments)
                 continue
             rows = {}
             for name in arguments.files or file_names():
                 population, flags = read(name), (shift == "mild", arguments.forecast)
-                rows[name] = mean_of([simulated(population, preset, x, *flags) for x in seeds])
+                rows[name] = mean_of([simulated(population, options, x, *flags) for x in seeds])
             show(f"{shift}, {preset}", rows)
 
 

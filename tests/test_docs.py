@@ -9,6 +9,7 @@ import torch
 import torch_lsuq
 from torch_lsuq._engine.limits import limits_table
 from torch_lsuq.shift import _constants
+from torch_lsuq.shift._prior import CAUTIOUS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -59,5 +60,5 @@ def test_the_table_of_limits_is_the_codes():
 
 def test_the_table_of_constants_lists_every_one():
     text = (ROOT / "docs/theory.md").read_text("utf-8")
-    listed = re.findall(r"^\| `([A-Z_]+)` \|", text, re.MULTILINE)
-    assert sorted(listed) == sorted(name for name in vars(_constants) if name.isupper())
+    listed = re.findall(r"^\| `(\w+)` \| \d", text, re.MULTILINE)
+    assert sorted(listed) == sorted([*filter(str.isupper, vars(_constants)), *vars(CAUTIOUS)])

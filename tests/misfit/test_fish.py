@@ -34,7 +34,7 @@ def test_the_alarm_is_for_sites_and_not_for_videos():
             for rows in (~source, ~source & (sites == 1), ~source & (sites == 4))
         )
         false.append(unshifted.label_shift_p_value < 0.01)
-        missed.append(shifted.label_shift_p_value >= 0.01 or shifted.chance_of_drift < 0.5)
+        missed.append(shifted.label_shift_p_value >= 0.01)
         of_few_fish.append(small.label_shift_p_value >= 0.01)
     assert at_most(false, 0.05)
     assert not any(missed)

@@ -22,8 +22,7 @@ from torch_lsuq._report.report import details
 from torch_lsuq._stats.sample import Sample
 from torch_lsuq._wrapper import session_of
 from torch_lsuq.shift import _constants as constants
-from torch_lsuq.shift._likelihood import Likelihood, MomentEquation
-from torch_lsuq.shift._propagation import SharePosterior
+from torch_lsuq.shift._likelihood import Likelihood, MomentEquation, SharePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
 PRESETS = pytest.mark.parametrize("preset", ["default", "sharp"])
@@ -39,26 +38,41 @@ def brier(probs, labels):
 
 
 @pytest.mark.parametrize("seen", [(0.2, 0.25, 0.55), (0.9, 0.13, -0.03), (0.62, 0.27, 0.11)])
-def test_propagation_agrees_with_importance_sampling(seen):
+def test_laplaces_method_agrees_with_importance_sampling(seen):
     generator, source_mix = np.random.default_rng(0), np.array([0.6, 0.3, 0.1])
     noise = 0.03**2 * (1.5 * np.eye(3) - 0.49)
-    precision, nothing = np.linalg.inv(noise), np.full(3, 1e-12)
-    parts = precision, precision @ seen, source_mix, nothing, nothing
-    found = SharePosterior(Likelihood(*map(torch.tensor, parts)), torch.tensor(source_mix))
+    precision = np.linalg.inv(noise)
+    likelihood = Likelihood(torch.tensor(precision), torch.tensor(precision @ seen))
+    found = SharePosterior(likelihood, torch.tensor(source_mix), math.inf)
 
-    mild = generator.random((600_000, 1)) < constants.CHANCE_OF_MILD
-    shapes = [
-        generator.choice(x, mild.shape) for x in (constants.MILD_SHAPES, constants.OTHER_SHAPES)
-    ]
-    shapes = np.where(mild, *shapes)
-    even = ~mild & (generator.random(mild.shape) < constants.CHANCE_OF_EVEN)
-    shares = generator.gamma(shapes, np.where(even, 1 / 3, source_mix) / shapes) + 1e-300
+    centre = (source_mix + 1 / 3) / 2
+    shares = generator.gamma(constants.PRIOR_SHAPE, centre, (600_000, 3)) + 1e-300
     shares /= shares.sum(axis=1, keepdims=True)
     weights = stats.multivariate_normal(seen, noise).pdf(shares)
     mean = np.average(shares, 0, weights)
-    assert found.mean.numpy() == pytest.approx(mean, abs=0.012)
     deviation = np.average((shares - mean) ** 2, 0, weights) ** 0.5
+    assert found.mean.numpy() == pytest.approx(mean, abs=0.012)
     assert found.variance.sqrt().numpy() == pytest.approx(deviation, rel=0.3, abs=0.004)
+    draws = found.draws(4000, torch.Generator().manual_seed(0)).numpy()
+    assert draws.mean(axis=0) == pytest.approx(mean, abs=0.012)
+    assert draws.std(axis=0) == pytest.approx(deviation, rel=0.3, abs=0.004)
+
+
+@pytest.mark.parametrize("rows", [1, 100, 1e7])
+def test_newtons_method_finds_the_mode_where_many_shares_are_near_zero(rows):
+    size = 60
+    means = (3 * torch.eye(size) + torch.randn(size, size)).double().softmax(dim=1)
+    mix = torch.distributions.Dirichlet(torch.full((size,), 0.05).double()).sample()
+    precision = rows * size * means @ means.T + rows
+    likelihood = Likelihood(precision, precision @ mix)
+    found = SharePosterior(likelihood, torch.full_like(mix, 1 / size), math.inf).mean
+
+    shape, exact = constants.PRIOR_SHAPE, mix + 0.01
+    for _ in range(300):  # short, plain Newton steps
+        gradient = precision @ (mix - exact) + shape / exact - shape * size
+        step = torch.linalg.solve(precision + (shape / exact**2).diag(), gradient)
+        exact += step / max(1, 2 * float((step / exact).abs().max()))
+    torch.testing.assert_close(found, exact / exact.sum(), rtol=0.01, atol=0)
 
 
 def test_the_likelihood_has_the_variance_of_repeated_samples():

@@ -111,11 +111,6 @@ class Sample(NamedTuple):
         """Index or move every column alike."""
         return Sample.of({name: change(x) for name, x in self.columns().items()})
 
-    @classmethod
-    def stored(cls, logits: Tensor, labels: Tensor | None, groups: Tensor) -> "Sample | None":
-        """From buffers, which are empty where there is nothing."""
-        return cls(logits, labels, groups if groups.numel() else None) if logits.numel() else None
-
     def cpu(self) -> "Sample":
         return self.map(Tensor.cpu)
 

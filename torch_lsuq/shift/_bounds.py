@@ -6,6 +6,7 @@ from torch import Tensor
 from .._stats.intervals import clopper_pearson
 from .._stats.sample import Sample
 from .._utils.messages import warn
+from .._utils.tensors import off_mps, sums_by_index
 from ..functional._weight_bounds import Table, require_boundable, solve_weight_bounds
 from ._source import SourceModel
 
@@ -29,9 +30,9 @@ def bounds_from_outputs(
 ) -> tuple[Tensor, Tensor]:
     """From the target's rows of each predicted class, a sample of them and their design effect."""
     require_boundable(len(top_counts))
-    top, marks = Table.of_partition(source.confusion_counts(), top_counts.cpu()), None
+    top, marks = Table.of_partition(source.confusion_counts().cpu(), top_counts.cpu()), None
     if source.sample is not None and sample is not None:
-        marks = count_marks(source.sample.cpu(), sample.logits.cpu())
+        marks = count_marks(source.sample.map(off_mps), off_mps(sample.logits))
     effects = torch.cat([source.design_effects, torch.tensor([effect], dtype=torch.float64)])
     lower, upper, problem = solve_weight_bounds(top, delta, marks, effects)
     if problem:
@@ -48,18 +49,15 @@ def count_marks(source: Sample, target: Tensor) -> Table:
     """Choose the cuts on a third of the source's groups, and count the others and ``target``."""
     assert source.labels is not None
     odds, labels = _log_odds(source.logits), source.labels
-    units = torch.arange(len(odds), device="cpu") if source.groups is None else source.groups
+    units = torch.arange(len(odds), device=odds.device) if source.groups is None else source.groups
     ids, units = units.unique(return_inverse=True)
     draws = torch.rand(len(ids), generator=torch.Generator().manual_seed(0), device="cpu")
-    chooses = (draws < 1 / 3)[units]
+    chooses = (draws < 1 / 3).to(odds.device)[units]
     cuts, size = _best_cuts(odds[chooses], labels[chooses]), odds.shape[1]
     marked, labels = (odds[~chooses] > cuts).long(), labels[~chooses]
-    return Table(
-        marked.new_zeros(size, size).index_add_(0, labels, marked).T,
-        (_log_odds(target) > cuts).sum(dim=0),
-        labels.bincount(minlength=size),
-        labels.new_tensor(len(target)),
-    )
+    counts = sums_by_index(labels, marked, size).T, (_log_odds(target) > cuts).sum(dim=0)
+    rows = labels.bincount(minlength=size), torch.tensor(len(target))
+    return Table(*(x.cpu() for x in (*counts, *rows)))
 
 
 def _log_odds(logits: Tensor) -> Tensor:
@@ -78,7 +76,7 @@ def _best_cuts(odds: Tensor, labels: Tensor) -> Tensor:
         return odds.new_zeros(size)
     values, order = odds.T.contiguous().sort(dim=1, descending=True)
     hits = (labels[order] == torch.arange(size, device=odds.device)[:, None]).cumsum(dim=1)
-    above = torch.arange(1, rows).to(odds)
+    above = torch.arange(1, rows, dtype=odds.dtype, device=odds.device)
     # The added rows keep a handful of lucky ones from choosing a mark that hardly any row has.
     merit = (hits[:, :-1] - hits[:, -1:] * above / rows).abs() / (
         above * (1 - above / rows) + 5

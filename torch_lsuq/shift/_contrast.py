@@ -9,7 +9,7 @@ corrections follow, each where it is made.
 import torch
 from torch import Tensor
 
-from .._stats.design import intraclass_correlation
+from .._stats.design import Clusters, intraclass_correlation
 from .._utils.tensors import row_chunks
 
 # Under label shift either sample can estimate either mean's variance. Its own rows alone (as in
@@ -39,7 +39,7 @@ class Contrast:
         self._sizes = rows = [len(labels), len(features) - len(labels)]
         # The target is one more class. Long sums by index need float64.
         index = torch.cat([labels, labels.new_full(rows[1:], len(self.class_rows))])
-        sums = torch.zeros(len(self.class_rows) + 1, features.shape[1], dtype=torch.float64)
+        sums = self.class_rows.new_zeros(len(self.class_rows) + 1, features.shape[1])
         for chunk in row_chunks(features, copies=2):
             sums.index_add_(0, index[chunk], features[chunk].double())
         means = sums / index.bincount()[:, None]
@@ -47,29 +47,31 @@ class Contrast:
         self.residuals = means.to(features).index_select(0, index).neg_().add_(features)
 
         source, target = (
-            torch.arange(count) if ids is None else ids.unique(return_inverse=True)[1]
+            torch.arange(count, device=labels.device) if ids is None else Clusters(ids).index
             for ids, count in zip(groups, rows, strict=True)
         )
-        self._clusters = torch.cat([source, target + source.max() + 1])
-        sizes = self._clusters.bincount()[self._clusters].double()
-        together = sizes[: len(labels)]
+        self._clusters, sizes = None, self.class_rows.new_ones(len(features))
+        if any(ids is not None for ids in groups):
+            self._clusters = Clusters(torch.cat([source, target + source.max() + 1]))
+            sizes = self._clusters.sizes[self._clusters.index].double()
+        together = sizes[: len(labels)]  # the rows of one group and class
         if groups[0] is not None:
-            pairs = source * len(self.class_rows) + labels
-            _, index, counts = pairs.unique(return_inverse=True, return_counts=True)
-            together = counts[index]
+            cells = Clusters(source * len(self.class_rows) + labels)
+            together = cells.sizes[cells.index]
         # A group of leverage h draws its mean toward itself, and hides that share of its variance.
         leverages = [together / self.class_rows[labels], sizes[len(labels) :] / rows[1]]
-        self._unshrink = 1 / (1 - torch.cat(leverages)).clamp_min(0.1)
+        self._leverage_correction = 1 / (1 - torch.cat(leverages)).clamp_min(0.1)
         self._target_leverage = float(leverages[1].mean())
 
         self._design_effects = sizes  # of each row
         if sizes.max() > 1:
-            unshrunk = (self.residuals * self._unshrink.sqrt()[:, None])[: len(labels)]
-            self._design_effects = 1 + (sizes - 1) * intraclass_correlation(unshrunk, source)
+            scales = self._leverage_correction[: len(labels), None].sqrt().to(features.dtype)
+            corrected = self.residuals[: len(labels)] * scales
+            self._design_effects = 1 + (sizes - 1) * intraclass_correlation(corrected, source)
         if groups[1] is None:
             effect = self._design_effects[: len(labels)].mean().clamp_max(rows[1])
             self._design_effects[len(labels) :] = effect
-            self._unshrink[len(labels) :] *= effect
+            self._leverage_correction[len(labels) :] *= effect
 
     @property
     def effective_target_rows(self) -> float:
@@ -87,24 +89,19 @@ class Contrast:
         for_target = (1 - _OWN * (1 - self._target_leverage)) * target * theirs.mean() / ours
         for_source = (1 - _OWN) * like_source * (source @ ours) / theirs
         variances = [source * (_OWN * source + for_target), target * (_OWN * target + for_source)]
-        return (torch.cat(variances) * self._unshrink).sqrt()[:, None].to(self.residuals)
+        return (torch.cat(variances) * self._leverage_correction).sqrt()[:, None].to(self.residuals)
 
     def cluster_sums(self, weighted: Tensor) -> Tensor:
         """One row for each group. Of weighted residuals, their Gram matrix is the covariance."""
-        clusters = int(self._clusters.max()) + 1
-        if clusters == len(weighted):
-            return weighted
-        return weighted.new_zeros(clusters, weighted.shape[1]).index_add_(
-            0, self._clusters, weighted
-        )
+        return weighted if self._clusters is None else self._clusters.sums(weighted)
 
-    def variance_of_a_row(self, mix: Tensor) -> float:
+    def unit_variance(self, mix: Tensor) -> float:
         """The contrast's variance, for a feature of variance 1."""
         ours = self._design_effects[: len(self.labels)]
         source = (mix / self.class_rows)[self.labels]
         return float(source.square() @ ours) + 1 / self.effective_target_rows
 
-    def recentring(self, scales: Tensor) -> float:
+    def centring_correction(self, scales: Tensor) -> float:
         """The c in the small-sample correction ``T / (1 + c T)`` of a chi-square statistic T.
 
         Centring the target's rows where label shift puts them, not on their own mean, adds
@@ -112,6 +109,6 @@ class Contrast:
         weights. Sherman and Morrison's formula then gives the correction. It bounds T by 1 / c, as
         it must where few groups span the features; many groups keep that above five a feature.
         """
-        of_target = torch.arange(len(scales)) >= self._sizes[0]
+        of_target = torch.arange(len(scales), device=scales.device) >= self._sizes[0]
         added = float(self.cluster_sums(of_target[:, None] * scales).square().sum())
         return min(added, max(2 * self._target_leverage, 1 / (5 * self.gaps.shape[1])))

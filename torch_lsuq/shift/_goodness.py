@@ -1,4 +1,4 @@
-"""Whether label shift explains a target, and how much else has changed: step 2 of posterior.md.
+"""Whether label shift explains a target, and how much else has changed.
 
 Under label shift the target's mean of any feature is a mix of the source's class means. With more
 features than classes that can be tested, as in Hansen's test of overidentifying restrictions. The
@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from .._stats.intervals import Array
 from .._stats.solvers import cholesky_root, gram
 from . import _constants as constants
 from ._contrast import Contrast, Groups
 from ._features import Features, pooled_columns, rebalanced
+from ._likelihood import share_prior
 from ._prior import DriftPrior
 
 
@@ -48,10 +50,10 @@ def goodness_of_fit(
     """
     from scipy.special import chdtrc
 
-    present, labels = labels.unique(return_inverse=True)
+    (present, labels), mix = labels.unique(return_inverse=True), mix.to(labels.device)
     columns, rows = features.joined(), len(labels)
     contrast = Contrast(labels, groups, columns)
-    mix, like_source = _mix_and_likeness(features.probs[rows:], present, mix, contrast.class_rows)
+    mix, like_source = _null_weights(features.probs[rows:], present, mix, contrast.class_rows)
     scales = contrast.scales(mix, like_source)
     errors = contrast.cluster_sums(contrast.residuals * scales)
     noise = gram(errors, torch.ones_like(errors[:, 0]))
@@ -61,12 +63,12 @@ def goodness_of_fit(
     # A share may be off by all of itself, and by what drawing a small target does to it.
     gaps, classes = contrast.gaps, pooled_columns(features.probs[:1]).shape[1]
     variances = (mix + 0.25 / len(mix)) ** 2 + 2 * mix / contrast.effective_target_rows
-    covariance = noise + _of_mixes(gaps, variances)
+    covariance = noise + _mix_covariance(gaps, variances)
     inverse = torch.cholesky_inverse(cholesky_root(covariance))
     left = inverse @ (mix @ gaps)
     raw, freedom = float(left @ noise @ left), max(1.0, float((inverse * noise).sum()))
-    correction = 1 / (1 + raw * contrast.recentring(scales))
-    distance = max(0.0, raw - freedom) * contrast.variance_of_a_row(mix)  # Mahalanobis, squared
+    correction = 1 / (1 + raw * contrast.centring_correction(scales))
+    distance = max(0.0, raw - freedom) * contrast.unit_variance(mix)  # Mahalanobis, squared
 
     # Confidence, less what the probabilities explain of it. Alone it needs far fewer rows.
     head = slice(classes + 1)
@@ -84,13 +86,12 @@ def goodness_of_fit(
     )
     if not drift.chance:
         return found, drift.chances
-    evidence = _drift_evidence(
-        contrast, features.logits.shape[1], mix, noise, correction, drift.grid
-    )
-    return found, _drift_chances(evidence, found.p_value, drift.chance)
+    effect = _drift_covariance(contrast, features.logits.shape[1], mix, drift.roughness)
+    evidence = _log_evidence(contrast, noise, effect, correction, drift.grid)
+    return found, (evidence + drift.chances.log()).softmax(dim=0)  # Bayes' rule
 
 
-def _mix_and_likeness(
+def _null_weights(
     target_probs: Tensor, present: Tensor, mix: Tensor, class_rows: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mix at which to judge the noise, and the weight that each target row would have had."""
@@ -104,60 +105,55 @@ def _mix_and_likeness(
     return mix, (rebalanced(probs, mix.float()) @ (mix / class_rows).float()).double()
 
 
-def _of_mixes(gaps: Tensor, variances: Tensor) -> Tensor:
+def _mix_covariance(gaps: Tensor, variances: Tensor) -> Tensor:
     """The covariance of ``q @ gaps``, for independent shares given that their sum is fixed."""
     total = variances @ gaps
     return (gaps.T * variances) @ gaps - total.outer(total) / variances.sum()
 
 
-def _drift_chances(log_evidence: Tensor, p_value: float, prior: float) -> Tensor:
-    """Bayes' rule. Few groups may show a drift in confidence alone, which only its test sees.
-
-    So the odds of drift are at least ``EVEN_ODDS / p``.
-    """
-    drifted = log_evidence[1:] - math.log(len(log_evidence) - 1)
-    prior_odds = prior / max(1 - prior, 1e-300)
-    log_odds = drifted.logsumexp(dim=0) - log_evidence[0] + math.log(prior_odds)
-    chance = log_odds.clamp_min(math.log(constants.EVEN_ODDS / max(p_value, 1e-300))).sigmoid()
-    return torch.cat([1 - chance[None], chance * drifted.softmax(dim=0)])
-
-
-def _drift_evidence(
-    contrast: Contrast,
-    logit_columns: int,
-    mix: Tensor,
-    noise: Tensor,
-    correction: float,
-    drifts: Tensor,
+def _drift_covariance(
+    contrast: Contrast, logit_columns: int, mix: Tensor, roughness: float
 ) -> Tensor:
-    """Log likelihoods of t in ``contrast ~ N(0, noise + covariance of the mix + t * drift)``.
+    """The covariance D of the move in the mean features f, for each unit of drift.
 
-    Tilting a class's density by ``exp(a' z)`` moves its mean features by ``Cov(features, z) a``. A
-    random tilt of the whitened logits z so has the covariance that z explains of the scatter W.
+    Tilting a class's density by ``exp(a' z)`` moves its mean features by ``Cov(f, z) a``. A random
+    tilt of the whitened logits z so has the part of the within-class scatter W that z explains::
+
+        D = (1 - roughness) Cov(f, z) Var(z)^-1 Cov(z, f)  +  roughness W
     """
     labels, prior = contrast.labels, contrast.class_rows / contrast.class_rows.sum()
     shares = ((mix + prior) / 2 / contrast.class_rows)[labels]
-    drift = scatter = gram(contrast.residuals[: len(labels)], shares.sqrt())
-    if logit_columns:
-        cross = scatter[-logit_columns:]
-        own = cross[:, -logit_columns:] + 1e-4 * torch.eye(logit_columns)
-        drift = (cross.T @ torch.linalg.solve(own, cross)).lerp(scatter, constants.ROUGH_SHARE)
-    log_evidence, even = [], 1 / len(prior)
-    mild = constants.CHANCE_OF_MILD
-    for chance, variances in ((mild, 0.3 * prior**2), (1 - mild, (prior + even) * even)):
-        root = cholesky_root(noise + _of_mixes(contrast.gaps, variances))
-        half = torch.linalg.solve_triangular(root, drift, upper=False)
-        ratios, axes = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.T, upper=False))
-        white = torch.linalg.solve_triangular(root, (prior @ contrast.gaps)[:, None], upper=False)
-        growth = 1 + drifts[:, None] * ratios.clamp_min(0)
-        terms = correction * (white[:, 0] @ axes).square() / growth + growth.log()
-        log_evidence.append(math.log(chance) - terms.sum(dim=1) / 2 - root.diagonal().log().sum())
-    return torch.stack(log_evidence).logsumexp(dim=0)
+    scatter = gram(contrast.residuals[: len(labels)], shares.sqrt())
+    if not logit_columns:
+        return scatter
+    cross = scatter[-logit_columns:]
+    own = cross[:, -logit_columns:] + cross.new_full((logit_columns,), 1e-4).diag()
+    return (cross.T @ torch.linalg.solve(own, cross)).lerp(scatter, roughness)
+
+
+def _log_evidence(
+    contrast: Contrast, noise: Tensor, effect: Tensor, correction: float, drifts: Tensor
+) -> Tensor:
+    """On the CPU, for each t: the log density of the contrast d under ``N(0, C + t * effect)``.
+
+    d is taken at the source's mix, so C is the noise plus what the prior on the mix would add. In
+    the basis that makes C the identity and the effect ``diag(r)``, all t cost one decomposition::
+
+        -2 log p(d | t) = sum(d**2 / (1 + t r) + log(1 + t r)) + constant
+    """
+    source_mix = contrast.class_rows / contrast.class_rows.sum()
+    shape, centre = share_prior(source_mix)
+    root = cholesky_root(noise + _mix_covariance(contrast.gaps, centre.square() / shape))
+    half = solve_triangular(root, effect, upper=False)
+    ratios, axes = torch.linalg.eigh(solve_triangular(root, half.T, upper=False))
+    white = solve_triangular(root, (source_mix @ contrast.gaps)[:, None], upper=False)[:, 0] @ axes
+    growth = 1 + drifts[:, None] * ratios.cpu().clamp_min(0)
+    return -(correction * white.cpu().square() / growth + growth.log()).sum(dim=1) / 2
 
 
 def _p_value_of_no_shift(probs: Tensor, source_rows: int, groups: Groups) -> float:
     """Simes's union of the F tests that each class keeps its mean probability."""
-    contrast = Contrast(torch.zeros(source_rows, dtype=torch.int64), groups, probs)
+    contrast = Contrast(probs.new_zeros(source_rows, dtype=torch.int64), groups, probs)
     like_source = probs.new_full((len(probs) - source_rows,), 1 / source_rows)
     scales = contrast.scales(probs.new_ones(1), like_source)
     errors = contrast.cluster_sums(contrast.residuals.mul_(scales))
@@ -177,4 +173,4 @@ def _f_tails(statistics: Tensor, errors: Tensor, fitted: int = 0) -> Array:
     squares = (errors / errors.abs().amax(dim=0)).square_()
     freedom = (3 * squares.sum(dim=0) ** 2 / squares.square_().sum(dim=0)).nan_to_num(torch.inf)
     freedom = (freedom.clamp_max(len(errors) - 2) - fitted).clamp_min(1)
-    return fdtrc(1, freedom.double().numpy(), statistics.numpy())
+    return fdtrc(1, freedom.double().cpu().numpy(), statistics.cpu().numpy())

@@ -1,6 +1,12 @@
-"""From unlabelled target rows to the posterior of the target. docs/posterior.md has the equations.
+"""A shrinkage estimator of the target's mix, from unlabelled rows. docs/theory.md has the whole.
 
-All of it runs once for a target, on the CPU, and draws nothing from the user's generators.
+1. ``_likelihood`` gives the mix if only the labels have shifted.
+2. ``_goodness`` gives the chance of each size of drift, and the alarm.
+3. The mix is shrunk toward the one under covariate shift, as far as drift could explain it.
+
+No joint law gives step 3, so its intervals are approximate. Work over rows and K x K matrices stays
+on the input's device, unless that is MPS, which has no float64. The results are on the CPU. Nothing
+is drawn from the user's generators.
 """
 
 import math
@@ -13,12 +19,12 @@ from torch import Tensor
 from .._parts.summary import Summary
 from .._stats.design import design_effect
 from .._stats.sample import Sample
+from .._utils.tensors import off_mps, sums_by_index
 from . import _constants as constants
 from ._features import Features, features_of, features_of_cells
 from ._goodness import GoodnessOfFit, goodness_of_fit
-from ._likelihood import MomentEquation, pilot_weights
+from ._likelihood import MomentEquation, SharePosterior, pilot_weights
 from ._prior import CAUTIOUS, DriftPrior
-from ._propagation import SharePosterior
 from ._source import SourceModel
 
 MOST_CLASSES_FOR_DRAWS = 2000  # they take K x K matrices
@@ -73,14 +79,15 @@ class Proposal(NamedTuple):
     binding: bool
 
 
-class _Explanations(NamedTuple):
+class _Estimates(NamedTuple):
     """The target's mix under label shift and under covariate shift, and what tells them apart."""
 
     source: Tensor
     label_shift: Tensor
     covariate_shift: Tensor
-    clarity: float  # the squared move of the mean probabilities, over a row's ambiguity
-    disagreement: float  # the squared gap between the two mixes, over that of the outputs' move
+    pilot: Tensor  # a rough mix under label shift, at which the noise is judged
+    signal: float  # the squared move of the mean probabilities, over a row's ambiguity
+    amplification: float  # the squared gap between the two mixes, over that of the outputs' move
     shares: SharePosterior | None = None
     ambiguity: Tensor | None = None  # (K,) mean of p * (1 - p)
 
@@ -88,71 +95,82 @@ class _Explanations(NamedTuple):
 def infer(
     source: SourceModel, target: Summary, proposal: Proposal | None, drift: DriftPrior = CAUTIOUS
 ) -> Inference:
-    rows, sample = Sample.of(target.sample).cpu(), source.sample
+    rows, sample = Sample.of(target.sample).map(off_mps), source.sample
     if sample is None or target.num_classes > MOST_CLASSES_FOR_DRAWS:
         found = _from_counts(source, target, proposal)
-        goodness, chances = _test_cells(source, target, found.label_shift, drift)
+        goodness, chances = _test_cells(source, target, found.pilot, drift)
     else:
         found = _from_samples(source, rows)
-        goodness, chances = _test_samples(source, rows, found.label_shift, drift)
-    present, (trusts, trust) = source.class_rows.cpu() > 0, _trust(found, drift.grid, chances)
+        goodness, chances = _test_samples(source, rows, found.pilot, drift)
+    present, trusts = source.class_rows.cpu() > 0, _trusts(found, drift)
+    trust = min(1.0, float(chances @ trusts))
     if proposal is not None and (proposal.binding or found.shares is not None):
-        proposed = _among_all(
+        proposed = _with_absent_classes(
             proposal.mix[present] / proposal.mix[present].sum(), found.source, present
         )
-        kept = 1.0 if proposal.binding else _kept(found, proposed, 1 - float(chances[0]))
+        kept = 1.0 if proposal.binding else _proposal_weight(found, proposed, 1 - float(chances[0]))
         found = found._replace(label_shift=found.label_shift.lerp(proposed, kept))
         trust += kept * (1 - trust)
     mean = found.covariate_shift.lerp(found.label_shift, trust)
     binding = proposal is not None and proposal.binding
     draws = (
-        None
-        if found.shares is None
-        else _draws(found, present, drift.grid, chances, trusts, binding)
+        None if found.shares is None else _draws(found, present, drift, chances, trusts, binding)
     )
     return Inference(mean, found.label_shift, trust, goodness, draws)
 
 
-def _trust(found: _Explanations, drifts: Tensor, chances: Tensor) -> tuple[Tensor, float]:
-    """For each drift of the grid, and overall: signal over signal plus what drift could mimic."""
-    mimicked = (constants.MIMICRY * drifts).square() * found.disagreement
-    trusts = 1 / (1 + mimicked / max(found.clarity, 1e-12))
-    # Intervals may give a target the benefit of the doubt, but a wrong correction does harm.
-    chances = chances * torch.where(drifts > 0, 1 + constants.FAINT_DRIFT / drifts, 1)
-    return trusts, min(1.0, float(chances @ trusts / chances.sum()))
+def _trusts(found: _Estimates, drift: DriftPrior) -> Tensor:
+    """The shrinkage factor for each drift t of the grid.
+
+    A signal of variance S, seen with noise of variance N, is best scaled by ``S / (S + N)``. Here
+    S is the squared move that label shift implies. The noise is the part of drift that looks like
+    a new mix, and inverting a weak model amplifies it: ``N = (mimicry * t)**2 * amplification``.
+    That form of N is empirical.
+    """
+    noise = (drift.mimicry * drift.grid).square() * found.amplification
+    return 1 / (1 + noise / max(found.signal, 1e-12))
 
 
 def _squared_ratio(gap: Tensor, move: Tensor) -> float:
     return float(gap @ gap) / max(float(move @ move), 1e-12)
 
 
-def _from_samples(source: SourceModel, target: Sample) -> _Explanations:
-    sample, present = source.sample, source.class_rows.cpu() > 0
+def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
+    sample, present = source.sample, off_mps(source.class_rows) > 0
     assert sample is not None
-    sample = sample.cpu()._replace(logits=source.probs(sample.logits))
+    sample = sample.map(off_mps)._replace(logits=source.probs(sample.logits))
     probs = source.probs(target.logits)
     prior, seen = (x.mean(dim=0).double() for x in (sample.logits, probs))
     prior, seen = prior / prior.sum(), seen / seen.sum()
     pilot = pilot_weights(probs, prior)
     equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)
-    centre, near = (x[present] / x[present].sum() for x in (prior, prior * (9 * pilot + 1)))
-    shares = SharePosterior(equation.likelihood(near), centre)
-    mix = _among_all(shares.mean, prior, present)
+    near = _smoothed(prior * pilot, prior, equation.target_rows)
+    rough, centre = (x[present] / x[present].sum() for x in (near, prior))
+    shares = SharePosterior(equation.likelihood(rough), centre, equation.target_rows)
+    mix = _with_absent_classes(shares.mean, prior, present)
     move = (mix - prior)[present] @ equation.class_means
     ambiguity = (seen - probs.square_().mean(dim=0)).clamp_min(0)
-    clarity = float(move @ move) / equation.ambiguity
-    disagreement = _squared_ratio(mix - seen, seen - prior)
-    return _Explanations(prior, mix, seen, clarity, disagreement, shares, ambiguity)
+    signal = float(move @ move) / equation.ambiguity
+    amplification = _squared_ratio(mix - seen, seen - prior)
+    mixes = (x.cpu() for x in (prior, mix, seen, near))
+    return _Estimates(*mixes, signal, amplification, shares, ambiguity.cpu())
 
 
-def _among_all(shares: Tensor, prior: Tensor, present: Tensor) -> Tensor:
+def _smoothed(mix: Tensor, prior: Tensor, rows: float) -> Tensor:
+    """The mix of so many rows, with half a row a class added at the source's mix."""
+    return mix.lerp(prior, len(mix) / (len(mix) + 2 * rows))
+
+
+def _with_absent_classes(shares: Tensor, prior: Tensor, present: Tensor) -> Tensor:
     """A class without source rows keeps the little that the scaled model gives it."""
+    if present.all():
+        return shares.to(prior.dtype)
     mixes = prior.expand(*shares.shape[:-1], -1).clone()
-    mixes[..., present] = shares * prior[present].sum()
+    mixes[..., present] = shares.to(prior.dtype) * prior[present].sum()
     return mixes
 
 
-def _kept(found: _Explanations, proposed: Tensor, chance_of_drift: float) -> float:
+def _proposal_weight(found: _Estimates, proposed: Tensor, chance_of_drift: float) -> float:
     """How far an estimator's mix stands: wholly, where it is expected to lose next to nothing.
 
     Its expected Kullback-Leibler loss is the posterior mean's own, which is
@@ -166,24 +184,26 @@ def _kept(found: _Explanations, proposed: Tensor, chance_of_drift: float) -> flo
     return min(1.0, max(0.0, (most - loss) / (most - least)))
 
 
-def _from_counts(source: SourceModel, target: Summary, proposal: Proposal | None) -> _Explanations:
+def _from_counts(source: SourceModel, target: Summary, proposal: Proposal | None) -> _Estimates:
     """Without a sample, or with too many classes: a point, with half a row added to each class."""
     class_rows, size = source.class_rows.cpu().double(), target.num_classes
     prior = class_rows.clamp_min(0.5) / class_rows.clamp_min(0.5).sum()
     if proposal is not None:
-        mix, added = proposal.mix, size / (size + 2 * len(target))
+        mix, rows = proposal.mix, len(target)
     else:
-        mix = prior * pilot_weights(source.probs(target.sample["logits"]), prior)
-        added = size / (size + 2 * len(target.sample["logits"]))
+        probs = source.probs(target.sample["logits"])
+        mix = prior * pilot_weights(probs, prior.to(probs.device)).cpu()
+        rows = len(probs)
     present = class_rows > 0
-    mix = _among_all(mix[present] / mix[present].sum(), prior, present).lerp(prior, added)
+    mix = _with_absent_classes(mix[present] / mix[present].sum(), prior, present)
+    mix = _smoothed(mix, prior, rows)
     (cells, labels, counts), sizes = source.cell_counts()
     predicted = torch.repeat_interleave(sizes)[cells]
     move = target.counts("top").cpu() / len(target)
-    move -= predicted.bincount(counts.double(), size) / counts.sum()
+    move -= (sums_by_index(predicted, counts, size) / counts.sum()).cpu()
     errors = float(counts[predicted != labels].sum() + 1) / float(counts.sum())
-    disagreement = _squared_ratio(mix - prior - move, move)
-    return _Explanations(prior, mix, prior, float(move @ move) / errors, disagreement)
+    amplification = _squared_ratio(mix - prior - move, move)
+    return _Estimates(prior, mix, prior, mix, float(move @ move) / errors, amplification)
 
 
 def _test_samples(
@@ -191,14 +211,13 @@ def _test_samples(
 ) -> tuple[GoodnessOfFit, Tensor]:
     assert source.sample is not None
     size, rows = len(mix), min(_MOST_TESTED_CELLS // len(mix), _MOST_TESTED_ROWS)
-    sample = source.sample.cpu().thinned(2 * rows)
+    sample = source.sample.thinned(2 * rows).map(off_mps)
     target = target.thinned(min(rows, max(4 * len(sample.logits), 4000)))
     assert sample.labels is not None
     features, labels, ids = features_of(sample, target.logits), sample.labels, sample.groups
     # A class that the sample has missed would pass for a new one. Its likeliest row stands in.
-    missed = ((labels.bincount(minlength=size) == 0) & (source.class_rows.cpu() > 0)).nonzero()[
-        :, 0
-    ]
+    unsampled = labels.bincount(minlength=size) == 0
+    missed = (unsampled & (off_mps(source.class_rows) > 0)).nonzero()[:, 0]
     if len(missed):
         stand_ins = features.probs[len(labels) :, missed].argmax(dim=0) + len(labels)
         features = Features(*(torch.cat([part[stand_ins], part]) for part in features))
@@ -218,7 +237,7 @@ def _test_cells(
     )
     samples = (
         Sample(cells.repeat_interleave(counts), labels.repeat_interleave(counts)),
-        Sample(source.cells_of(target).cpu()),
+        Sample(off_mps(source.cells_of(target))),
     )
     ours, theirs = (
         x.thinned(min(_MOST_TESTED_ROWS, math.ceil(len(x.logits) / effect))) for x in samples
@@ -229,9 +248,9 @@ def _test_cells(
 
 
 def _draws(
-    found: _Explanations,
+    found: _Estimates,
     present: Tensor,
-    grid: Tensor,
+    drift: DriftPrior,
     chances: Tensor,
     trusts: Tensor,
     binding: bool,
@@ -240,16 +259,17 @@ def _draws(
     assert found.shares is not None
     assert found.ambiguity is not None
     generator = torch.Generator().manual_seed(0)
-    shares = found.shares.draws(DRAWS, generator)
+    shares, centre = found.shares.draws(DRAWS, generator).cpu(), found.shares.mean.cpu()
     # An estimator may have moved the mean by d, and then errs by d on top of the posterior's own
     # error. Moving half of the draws by 2 d gives them that mean, and adds d**2 to their variance.
-    move = found.label_shift[present] / found.label_shift[present].sum() / found.shares.mean
+    move = found.label_shift[present] / found.label_shift[present].sum() / centre
     half = torch.randperm(DRAWS, generator=generator)[:, None] < DRAWS // 2
     shares *= move if binding else (2 * move - 1).clamp_min(1e-6).where(half, 1)
-    mixes = _among_all(shares / shares.sum(dim=1, keepdim=True), found.source, present)
+    shares /= shares.sum(dim=1, keepdim=True)
+    mixes = _with_absent_classes(shares, found.source, present)
     levels = (torch.arange(DRAWS, dtype=torch.float64) + 0.5) / DRAWS
     index = torch.searchsorted(chances.cumsum(0)[:-1], levels)
-    odds = constants.HIDDEN_DRIFT * grid[index]
+    odds = drift.hidden * drift.grid[index]
     drifts = odds / (1 + odds)
     mixes = found.covariate_shift.lerp(mixes, trusts[index, None])
     # Drift moves the labels of ambiguous rows. Gamma shares have that mean and variance.

@@ -1,37 +1,94 @@
-"""What unlabelled rows say of the class mix if nothing else has changed: step 1 of posterior.md.
+"""What unlabelled rows say of the class mix if nothing else has changed.
 
 Under label shift the target's mean of any feature is ``M' q``, where row k of ``M`` is the mean in
 class k. The features are the scaled model's probabilities at a pilot estimate of the mix. Those are
 the score function of the likelihood, so they are efficient where the model is calibrated, and the
-equation stays true where it is not.
+equation stays true where it is not. The equation gives a Gaussian likelihood, and a Gamma prior on
+each share keeps the solution positive.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from .._stats.design import design_effect
 from .._stats.sample import Sample
 from .._stats.solvers import cholesky_root, gram
-from .._utils.tensors import row_chunks
+from .._utils.tensors import like, row_chunks
 from . import _constants as constants
 
-_PILOT_STEPS = 20
+_PILOT_STEPS, _NEWTON_STEPS = 20, 50
 
 
 class Likelihood(NamedTuple):
-    """``exp(precision_mean @ q - q @ precision @ q / 2)``, over the classes that have rows.
-
-    Its noise is that of the mix ``near``. A share x adds about
-    ``per_share * x + per_square * x**2`` to the variance of its own estimate.
-    """
+    """``exp(precision_mean @ q - q @ precision @ q / 2)``, over the classes that have rows."""
 
     precision: Tensor
     precision_mean: Tensor
-    near: Tensor
-    per_share: Tensor
-    per_square: Tensor
+
+
+def share_prior(source_mix: Tensor, target_rows: float = math.inf) -> tuple[float, Tensor]:
+    """The shape and the ``(K,)`` means of the shares' Gamma priors.
+
+    The means lie midway between the source's mix and the even one, so that a rare class may grow
+    common. A small target adds to the shape, and all that it adds is at the source's mix.
+    """
+    shape = constants.PRIOR_SHAPE + (constants.FULL_CLASS + len(source_mix)) / target_rows
+    evenness = constants.PRIOR_SHAPE / 2 / shape
+    return shape, (1 - evenness) * source_mix + evenness / len(source_mix)
+
+
+class SharePosterior:
+    """The posterior of the mix q, by Laplace's method in ``log q``.
+
+    Share k has a Gamma prior of shape a and mean ``c_k``. With the likelihood's precision P and
+    precision-weighted mean h, the density of ``log q`` is::
+
+        log p = h' q - q' P q / 2 + a * sum(log q - q / c)
+
+    That is concave in q. ``mean`` is its mode, which for a Gamma law is the mean of q, and the
+    covariance is the inverse of the curvature ``P + diag(a / q**2)``. The likelihood keeps the sum
+    of the shares near 1.
+    """
+
+    def __init__(self, likelihood: Likelihood, source_mix: Tensor, target_rows: float) -> None:
+        shape, centre = share_prior(source_mix, target_rows)
+        precision, pull = likelihood.precision, likelihood.precision_mean - shape / centre
+        # Newton's method in primal-dual form (Nocedal and Wright, 2006, chapter 19): ``slopes``
+        # stands for a / q, which lets a share near 0 arrive in a few steps.
+        shares, slopes = centre, shape / centre
+        for _ in range(_NEWTON_STEPS):
+            root = cholesky_root(precision + (slopes / shares).diag())
+            gradient = pull - precision @ shares + shape / shares
+            step = solve_triangular(
+                root.T, solve_triangular(root, gradient[:, None], upper=False), upper=True
+            )[:, 0]
+            slopes = ((shape - slopes * step) / shares).maximum(slopes / 10)
+            shares = (shares + step).maximum(shares / 10)
+            if torch.cat([step / shares, slopes * shares / shape - 1]).abs().max() < 0.01:
+                break
+        self.mean = shares / shares.sum()
+        # Its product with its own transpose is the covariance of q over its mean.
+        self._factor = solve_triangular(root, shares.reciprocal().diag(), upper=False).T
+
+    @property
+    def variance(self) -> Tensor:
+        return self._factor.square().sum(dim=1) * self.mean.square()
+
+    def draws(self, count: int, generator: torch.Generator) -> Tensor:
+        """``(count, K)`` float32 mixes: Gamma shares, joined by the Gaussian's copula.
+
+        The cube root of a Gamma variable with mean 1 and variance v is nearly normal, with mean
+        ``1 - v / 9`` and variance ``v / 9`` (Wilson and Hilferty, 1931).
+        """
+        factor = self._factor.float() / 3
+        half = like(torch.randn(count // 2, len(factor), generator=generator), factor) @ factor.T
+        roots = torch.cat([half, -half]).add_(1 - factor.square().sum(dim=1))  # antithetic pairs
+        shares = roots.clamp_min_(0.01).pow_(3).mul_(self.mean.float())
+        return shares.div_(shares.sum(dim=1, keepdim=True))
 
 
 def pilot_weights(target_probs: Tensor, prior: Tensor) -> Tensor:
@@ -70,16 +127,15 @@ class MomentEquation:
         rows = labels.bincount(minlength=size)
         added = (constants.FULL_CLASS - rows).clamp_min(0)
         self._borrowed, self._totals = added / probs.sum(dim=0), (rows + added).float()
-        sums, squares, kish = probs.new_zeros(size, size), probs.new_zeros(size), rows.float()
+        # Weighted so, its rows are worth (sum of memberships)**2 / (sum of their squares).
+        sums, squares = probs.new_zeros(size, size), rows.float()
         for chunk in row_chunks(probs, copies=3):
             own, features = labels[chunk], probs[chunk] * self._norms[chunk, None] * pilot
             sums.index_add_(0, own, features)
-            squares.index_add_(0, own, features.gather(1, own[:, None])[:, 0].square())
             if added.any():
                 members = probs[chunk] * self._borrowed
-                squares += features.square_().mul_(members).sum(dim=0)
-                kish.index_add_(0, own, 2 * members.gather(1, own[:, None])[:, 0])
-                kish += members.square_().sum(dim=0)
+                squares.index_add_(0, own, 2 * members.gather(1, own[:, None])[:, 0])
+                squares += members.square_().sum(dim=0)
         means = sums.double()
         if added.any():
             means += self._borrowed[:, None] * gram(probs, self._norms.sqrt()) * pilot
@@ -88,24 +144,19 @@ class MomentEquation:
 
         # The added rows rest on the temperature, of which only a third class can tell afresh.
         credited = added.minimum(rows.sum() - rows.max() - rows).clamp_min(1)
-        self._class_rows = (rows + credited).minimum(self._totals**2 / kish)[present].double()
-        own = means.diagonal()[present]
-        others = (self.class_means[:, present].sum(dim=0) - own) / max(1, len(own) - 1)
-        # A class's scatter in its own feature, in units of its lead over the other classes.
-        scatter = ((squares / self._totals)[present] - own**2).clamp_min(0)
-        self._blur = scatter / (own - others).clamp_min(0.01) ** 2
+        self._class_rows = (rows + credited).minimum(self._totals**2 / squares)[present].double()
 
         parts = (reweighted(target.logits[x], pilot) for x in row_chunks(target.logits, copies=2))
         moments = sum(torch.stack([x.sum(dim=0), x.square_().sum(dim=0)]).double() for x in parts)
-        self._target_rows = float(len(target.logits))
-        self.observed, squares = torch.as_tensor(moments) / self._target_rows
-        self.ambiguity = max(1 - float(squares.sum()), 1e-6)
+        self.target_rows = float(len(target.logits))
+        self.observed, second = torch.as_tensor(moments) / self.target_rows
+        self.ambiguity = max(1 - float(second.sum()), 1e-6)
         if source.groups is not None:
             residuals = reweighted(probs, pilot) - means.float()[labels]
             self._class_rows /= design_effect(source.groups, residuals)
         if target.groups is not None:
             residuals = reweighted(target.logits, pilot) - self.observed.float()
-            self._target_rows /= design_effect(target.groups, residuals)
+            self.target_rows /= design_effect(target.groups, residuals)
 
     def likelihood(self, mix: Tensor) -> Likelihood:
         """With the noise that both samples would have at about this mix.
@@ -115,7 +166,7 @@ class MomentEquation:
 
             V = sum_k (q_k / m + q_k**2 / n_k) W_k + M' diag(q / m) M
         """
-        means, rows = self.class_means, self._target_rows
+        means, rows = self.class_means, self.target_rows
         of_means = mix.square() / self._class_rows
         of_classes = torch.zeros_like(self._totals).masked_scatter(
             self._present, (mix / rows + of_means).float()
@@ -128,7 +179,6 @@ class MomentEquation:
         noise -= gram(means, of_means.sqrt())
         noise += torch.diag(1e-3 * noise.diagonal().abs() + 1e-2 / rows**2)
         sides = torch.column_stack([means.T, self.observed])
-        white = torch.linalg.solve_triangular(cholesky_root(noise), sides, upper=False)
+        white = solve_triangular(cholesky_root(noise), sides, upper=False)
         products = gram(white, torch.ones_like(white[:, 0]))[:-1]
-        per_share, per_square = (1 + self._blur) / rows, self._blur / self._class_rows
-        return Likelihood(products[:, :-1], products[:, -1], mix, per_share, per_square)
+        return Likelihood(products[:, :-1], products[:, -1])

@@ -1,7 +1,7 @@
 """The ways to know a target, one for each argument of ``adapt``. Each is stateless."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,31 +11,31 @@ from .._stats.design import design_effect
 from .._stats.guarantee import AT_THE_SOURCE, UNDER_LABEL_SHIFT, Guarantee, Kind
 from .._stats.intervals import Array, as_floats, clopper_pearson, dirichlet_draws, draw_count
 from .._utils.checks import check_per_class, check_range, check_weights
-from ._bounds import bounds_from_outputs, bounds_from_shares
+from ._bounds import bounds_from_shares
 from ._inference import PosteriorDraws
 from ._source import SourceModel
-
-if TYPE_CHECKING:
-    from ._posterior import TargetPosterior
 
 Range = tuple[Tensor, Tensor]
 
 
-class Origin(ABC):
-    """How a posterior of this origin gives its draws, its bounds and its guarantees."""
+class Origin:
+    """How a posterior of this origin gives its draws, its bounds and its guarantees.
+
+    ``given`` is the ``(2, K)`` tensor that each origin describes.
+    """
 
     name: str
     shifted = True
     exact = False  # its weights, or their bounds, hold for certain
     estimated = False  # from unlabelled rows
 
-    @abstractmethod
-    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
-        """Equally plausible targets."""
+    def draws(self, given: Tensor, source: SourceModel) -> PosteriorDraws:
+        """Equally plausible targets; unless more is known, the source's own plausible mixes."""
+        return PosteriorDraws.without_drift(_source_mixes(source))
 
-    @abstractmethod
-    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
+    def bounds(self, given: Tensor, source: SourceModel, delta: float) -> Range:
         """A range that holds all the true weights with chance ``1 - delta``."""
+        raise RuntimeError("There are no weights to bound yet. Call adapt() first.")
 
     @property
     def guarantee_of_bounds(self) -> Guarantee:
@@ -53,28 +53,15 @@ class Unshifted(Origin):
 
     name, shifted = "source", False
 
-    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
-        return PosteriorDraws.without_drift(_source_mixes(source))
-
-    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
-        raise RuntimeError("There are no weights to bound yet. Call adapt() first.")
-
     @property
     def guarantee_of_bounds(self) -> Guarantee:
         return AT_THE_SOURCE
 
 
 class Observed(Origin):
-    """Unlabelled target data."""
+    """Unlabelled target data. The posterior keeps their draws, and their counts for the bounds."""
 
     name, estimated = "target", True
-
-    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
-        return posterior.inferred_draws(source)
-
-    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
-        counts, effect = posterior.top_counts, posterior.design_effect
-        return bounds_from_outputs(source, counts, posterior.sample, effect, delta)
 
     @property
     def guarantee_of_mean(self) -> Guarantee:
@@ -86,15 +73,15 @@ class Counted(Origin):
 
     name = "labelled"
 
-    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
-        return PosteriorDraws.without_drift(dirichlet_draws(posterior.given[1]))
+    def draws(self, given: Tensor, source: SourceModel) -> PosteriorDraws:
+        return PosteriorDraws.without_drift(dirichlet_draws(given[1]))
 
-    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
-        shares = clopper_pearson(posterior.given[1], delta / (2 * len(source.class_rows)))
+    def bounds(self, given: Tensor, source: SourceModel, delta: float) -> Range:
+        shares = clopper_pearson(given[1], delta / (2 * len(source.class_rows)))
         return bounds_from_shares(source, *shares, delta / 2)
 
 
-class Known(Origin):
+class Known(Origin, ABC):
     """What the user states: a point, or a range. ``given`` has its two ends."""
 
     is_range = False
@@ -122,17 +109,16 @@ class KnownWeights(Known):
     def middle(self, lower: Tensor, upper: Tensor) -> Tensor:
         return torch.where(upper < torch.inf, (lower + upper) / 2, lower.clamp_min(1))
 
-    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+    def draws(self, given: Tensor, source: SourceModel) -> PosteriorDraws:
         """The source's plausible mixes, under random corners of the range."""
-        mixes, (low, high) = as_floats(_source_mixes(source)), as_floats(posterior.given)
+        mixes, (low, high) = as_floats(_source_mixes(source)), as_floats(given)
         high = high.clip(max=1e6 * max(1, high[np.isfinite(high)].max(initial=0)))
         weights = np.where(np.random.default_rng(0).random(mixes.shape) < 0.5, low, high)
         weights[~weights.any(axis=1)] = high
         return _normalised((mixes + 1e-300) * (weights / high.max()))
 
-    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
-        lower, upper = posterior.given
-        return lower, upper
+    def bounds(self, given: Tensor, source: SourceModel, delta: float) -> Range:
+        return given[0], given[1]
 
 
 class KnownPrior(Known):
@@ -148,9 +134,9 @@ class KnownPrior(Known):
         room = (upper - lower).sum().clamp_min(1e-300)
         return lower + (upper - lower) * ((1 - lower.sum()) / room).clamp(0, 1)
 
-    def draws(self, posterior: "TargetPosterior", source: SourceModel) -> PosteriorDraws:
+    def draws(self, given: Tensor, source: SourceModel) -> PosteriorDraws:
         """Random corners of the range, as every figure is extreme at one of them."""
-        low, high = as_floats(posterior.given)
+        low, high = as_floats(given)
         if not (room := high - low).any():
             return _normalised(low[None])
         order = np.random.default_rng(0).random((draw_count(len(low)), len(low))).argsort(axis=1)
@@ -158,9 +144,8 @@ class KnownPrior(Known):
         filled = np.take_along_axis(left.clip(0, room[order]), order.argsort(axis=1), axis=1)
         return _normalised(low + filled)
 
-    def bounds(self, posterior: "TargetPosterior", source: SourceModel, delta: float) -> Range:
-        lower, upper = posterior.given
-        return bounds_from_shares(source, lower, upper, delta)
+    def bounds(self, given: Tensor, source: SourceModel, delta: float) -> Range:
+        return bounds_from_shares(source, given[0], given[1], delta)
 
 
 class KnownWeightRange(KnownWeights):
@@ -190,7 +175,7 @@ ORIGINS: dict[str, Origin] = {kind.name: kind() for kind in _KINDS}  # type: ign
 def _source_mixes(source: SourceModel) -> Tensor:
     rows, sample = source.class_rows.cpu().double(), source.sample
     if sample is not None and sample.groups is not None and sample.labels is not None:
-        one_hot = torch.nn.functional.one_hot(sample.labels.cpu()).float()
+        one_hot = torch.nn.functional.one_hot(sample.labels).float()
         effect = design_effect(sample.groups, one_hot - one_hot.mean(dim=0))
         rows *= len(one_hot) / rows.sum() / effect
     return dirichlet_draws(rows)

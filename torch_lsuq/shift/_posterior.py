@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Fitted
+from .._parts.fitted import KeepsSample
 from .._parts.summary import Needs, Summary
 from .._stats.design import design_effect
 from .._stats.sample import Sample
 from .._utils.tensors import cpu_by_default, in_float64
-from . import _constants as constants
+from ._bounds import bounds_from_outputs
 from ._goodness import GoodnessOfFit
 from ._inference import PosteriorDraws, Proposal, infer
 from ._origins import ORIGINS, Known, Origin
@@ -20,10 +20,10 @@ from ._source import SourceModel
 _KEPT_CELLS = 2**22  # of the target's sample, which is stored with each site
 
 
-class TargetPosterior(Fitted):
+class TargetPosterior(KeepsSample):
     """A ``mean``, ``draws``, ``bounds`` and a ``goodness_of_fit``, however the target is known.
 
-    Each ``take_`` method replaces the belief.
+    Each ``take_`` method replaces the belief. Only one from target data keeps a ``sample``.
     """
 
     mean: Tensor  # the class mix
@@ -33,8 +33,6 @@ class TargetPosterior(Fitted):
     _given: Tensor  # (2, K), as the origin describes
     _findings: Tensor  # the GoodnessOfFit, then the trust
     _design_effect: Tensor  # of the target's rows, at worst
-    _logits: Tensor  # a sample of them
-    _groups: Tensor
     _mixes: Tensor  # the PosteriorDraws from target data
     _drifts: Tensor
 
@@ -45,10 +43,6 @@ class TargetPosterior(Fitted):
     @property
     def given(self) -> Tensor:
         return in_float64(self._given)
-
-    @property
-    def sample(self) -> Sample | None:
-        return Sample.stored(self._logits, None, self._groups)
 
     @property
     def design_effect(self) -> float:
@@ -71,37 +65,29 @@ class TargetPosterior(Fitted):
     @cpu_by_default
     def draws(self, source: SourceModel) -> PosteriorDraws:
         """On the CPU."""
-        return self.origin.draws(self, source)
+        if self.origin.estimated:
+            return self._inferred_draws(source)
+        return self.origin.draws(self.given, source)
 
     @cpu_by_default
     def bounds(self, source: SourceModel, delta: float) -> tuple[Tensor, Tensor]:
         """A range that holds all the true weights with chance ``1 - delta``, under label shift."""
-        return self.origin.bounds(self, source, delta)
+        if self.origin.estimated:
+            effect = self.design_effect
+            return bounds_from_outputs(source, self.top_counts, self.sample, effect, delta)
+        return self.origin.bounds(self.given, source, delta)
 
-    def inferred_draws(self, source: SourceModel) -> PosteriorDraws:
+    def _inferred_draws(self, source: SourceModel) -> PosteriorDraws:
         if self._mixes.numel():
             return PosteriorDraws(self._mixes.cpu(), self._drifts.cpu())
         assert self.sample is not None  # release 0.2 stored the sample without the draws
-        rows = self.sample.cpu()
+        rows = self.sample
         columns = {} if rows.groups is None else {"groups": rows.groups}
         summary = Summary.of(Needs(sample=True), rows.logits, **columns)
-        draws = infer(source.fork().cpu(), summary, None).draws
+        draws = infer(source, summary, None).draws
         assert draws is not None
         # That release took the target to have no drift, unless its alarm rang.
         return draws if self.goodness_of_fit.alarm else draws.under_label_shift()
-
-    def cautious_mix(self, risks: Tensor) -> Tensor:
-        """The draws' mean, moved toward the mixes under which ``(K,)`` risks weigh more.
-
-        Tilting the draws by ``exp(c z)``, where z is the normal score of their risk, raises the
-        expected risk by about c of its deviations. That vanishes with ample data.
-        """
-        mean, mixes = self.mean.cpu().double(), self._mixes.cpu().double()
-        if not mixes.numel():
-            return mean
-        ranks = (mixes @ risks).argsort(stable=True).argsort().double()
-        tilt = (constants.CAUTION * torch.special.ndtri((ranks + 0.5) / len(ranks))).softmax(dim=0)
-        return tilt @ mixes
 
     def weights_for(self, source: SourceModel, own_mix: Tensor) -> Tensor:
         """The weights for probabilities whose mean is ``own_mix``, not the source's prior."""
@@ -165,11 +151,10 @@ class TargetPosterior(Fitted):
             top_counts=target.counts("top"),
             _findings=shifted.new_tensor([*found.goodness, found.trust]),
             _design_effect=shifted.new_tensor(effect),
-            _logits=sample.logits,
-            _groups=sample.groups,
             _mixes=found.draws and found.draws.mixes,
             _drifts=found.draws and found.draws.drifts,
         )
+        self._store_sample(source.prior.device, sample._replace(labels=None))
 
     def _take(
         self, source: SourceModel, origin: str, mix: Tensor, weights: Tensor, **more: Tensor | None

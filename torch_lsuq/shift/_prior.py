@@ -15,10 +15,18 @@ class DriftPrior:
     Attributes:
         chance: that ``t`` is not 0.
         variances: the values that it then takes, all equally likely.
+        roughness: the share of the effect's variance that is no smooth tilt of the logits.
+        mimicry: part of the effect looks just like a new mix, and leaves no misfit. This is its
+            deviation for each unit of ``t``; see ``_trusts`` in ``_inference.py``.
+        hidden: the labels drift too, unseen. Their intraclass correlation has the odds
+            ``hidden * t``.
     """
 
     chance: float = 0.25
     variances: tuple[float, ...] = tuple(2.0**power for power in range(-9, 3))
+    roughness: float = 0.3
+    mimicry: float = 400.0
+    hidden: float = 5.0
 
     def __post_init__(self) -> None:
         if not (0 <= self.chance <= 1 and min(self.variances, default=0) > 0):

@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats.design import design_effect
+from .._stats.design import Clusters, design_effect
 from .._stats.sample import Sample
+from .._utils.tensors import kth_smallest, off_mps
 from ..functional._scores import log_odds_against
 
 _LEVEL = 0.01  # a bound on false warnings; as the counts are whole, they are rarer
@@ -49,18 +50,15 @@ class Imbalance(NamedTuple):
 
 def imbalance(labelled: Sample, target: Sample, source: Sample | None = None) -> Imbalance:
     """Rows or whole groups may have been drawn, so the p-value is the larger of those two cases."""
-    labelled = labelled.cpu()
-    target = target.thinned(max(_AMPLE_ROWS, 10 * len(labelled.logits))).cpu()
+    labelled = labelled.map(off_mps)
+    target = target.thinned(max(_AMPLE_ROWS, 10 * len(labelled.logits))).map(off_mps)
     groups = labelled.groups, target.groups
     families = _marks(torch.cat([labelled.logits, target.logits]))
     if source is not None:
-        families["source"] = _in_source(labelled, target, source.cpu())[:, None]
+        families["source"] = _in_source(labelled, target, source.map(off_mps))[:, None]
     found = []
     for by_group in (False, True) if any(x is not None for x in groups) else (False,):
-        masses = [
-            _masses(len(side.logits), ids, by_group)
-            for side, ids in zip((labelled, target), groups, strict=True)
-        ]
+        masses = [_masses(side, by_group) for side in (labelled, target)]
         tests = [_fisher(family, marks, *masses) for family, marks in families.items()]
         clearest = min(tests)
         found.append(clearest._replace(p_value=min(1.0, len(tests) * clearest.p_value)))
@@ -70,11 +68,12 @@ def imbalance(labelled: Sample, target: Sample, source: Sample | None = None) ->
 def _marks(logits: Tensor) -> dict[str, Tensor]:
     odds = log_odds_against(logits)  # unlike probabilities, they do not saturate
     doubt, top = odds.min(dim=1, keepdim=True)
-    deciles = doubt[:, 0].sort(descending=True).values[torch.arange(1, 10) * len(doubt) // 10]
+    tenths = [tenth * len(doubt) // 10 for tenth in range(1, 10)]
+    deciles = doubt[:, 0].sort(descending=True).values[tenths]
     return {
         "confidence": doubt < deciles,
-        "prediction": top == torch.arange(logits.shape[1]),
-        "probability": odds < odds.median(dim=0).values,
+        "prediction": top == torch.arange(logits.shape[1], device=logits.device),
+        "probability": odds < kth_smallest(odds, (len(odds) + 1) // 2),
     }
 
 
@@ -89,18 +88,17 @@ def _in_source(labelled: Sample, target: Sample, source: Sample) -> Tensor:
 
 def _hashes(logits: Tensor) -> Tensor:
     """Equal for equal rows. A few columns tell most others apart."""
-    bits = logits[:, :16].float().cpu().contiguous().view(torch.int32).long()
-    return (bits * (1 + 2 * 7919 * torch.arange(bits.shape[1]) ** 3)).sum(dim=1)
+    bits = logits[:, :16].float().contiguous().view(torch.int32).long()
+    return (bits * (1 + 2 * 7919 * torch.arange(bits.shape[1], device=bits.device) ** 3)).sum(dim=1)
 
 
-def _masses(rows: int, groups: Tensor | None, by_group: bool) -> Tensor:
+def _masses(side: Sample, by_group: bool) -> Tensor:
     """Each row's part in the effective sample size, taking a group's rows to be all alike."""
-    if groups is None:
-        return torch.ones(rows, dtype=torch.float64)
-    _, index, sizes = groups.unique(return_inverse=True, return_counts=True)
-    if by_group:
-        return 1 / sizes[index].double()
-    return torch.full((rows,), 1 / design_effect(groups), dtype=torch.float64)
+    if by_group and side.groups is not None:
+        clusters = Clusters(side.groups)
+        return 1 / clusters.sizes[clusters.index].double()
+    mass = 1 / design_effect(side.groups)
+    return side.logits.new_full((len(side.logits),), mass, dtype=torch.float64)
 
 
 def _fisher(family: str, marks: Tensor, ours: Tensor, theirs: Tensor) -> Imbalance:
@@ -108,7 +106,7 @@ def _fisher(family: str, marks: Tensor, ours: Tensor, theirs: Tensor) -> Imbalan
     from scipy.stats import hypergeom
 
     sides = zip((ours, theirs), marks.split([len(ours), len(theirs)]), strict=True)
-    own, other = ((mass @ part.double() / mass.sum()).numpy() for mass, part in sides)
+    own, other = ((mass @ part.double() / mass.sum()).cpu().numpy() for mass, part in sides)
     n, total = (round(float(x)) for x in (ours.sum(), ours.sum() + theirs.sum()))
     hits, rest = np.rint(own * n), np.rint(other * (total - n))
     # By symmetry, the upper tail of the marked rows is the lower tail of the unmarked.

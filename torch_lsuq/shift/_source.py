@@ -5,21 +5,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._parts.fitted import Deriving
+from .._parts.fitted import KeepsSample
 from .._parts.summary import Split, Summary
 from .._stats.bins import assign_bins, bins_per_group, count_pairs, edges_of_sorted
 from .._stats.design import class_design_effects
 from .._stats.sample import Sample, pooled, reservoir_size
 from .._stats.scaling import Scaling, apply_scaling, fit_scaling
 from .._utils.messages import method_without_weights, quietly, warn
-from .._utils.tensors import in_float64, probabilities, row_chunks
+from .._utils.tensors import in_float64, off_mps, probabilities, row_chunks
 from ..functional._weights import confusion_condition
 
 _MOST_CLASSES_FOR_CONDITION, _MOST_CLASSES_TO_WARN = 1500, 300  # it takes K**3 steps
 _ILL_CONDITIONED = 1000.0  # higher than for BBSE, as the posterior allows for its noise
 
 
-class SourceModel(Deriving):
+class SourceModel(KeepsSample):
     """Both parts of the source together, fitted once and shared by every target.
 
     Every row is also counted in a *cell*: its predicted class crossed with a few bins of
@@ -30,9 +30,6 @@ class SourceModel(Deriving):
     prior: Tensor  # the class mix of the estimation part, to which the weights are ratios
     class_rows: Tensor
     calibrates: Tensor  # marks the sample's rows of the calibration part
-    _logits: Tensor
-    _labels: Tensor
-    _groups: Tensor
     _design_effects: Tensor  # (K,) worst cases; empty without groups
     _edges: Tensor  # of the cells
     _pairs: Tensor  # (3, P): cell, label and count
@@ -58,13 +55,8 @@ class SourceModel(Deriving):
             self._store(device, _scaling=torch.cat([temperature[None], floor[None], bias]))
         rows = pooled([part.sample for part in parts], reservoir_size(size))
         self._store(device, calibrates=rows["part"] == 1)
-        kept = {f"_{name}": rows[name] for name in Sample._fields if name in rows}
-        self._adopt(device, **kept)
+        self._store_sample(device, Sample.of(rows), copy=False)
         self._fits()  # so that forks share what is worked out later
-
-    @property
-    def sample(self) -> Sample | None:
-        return Sample.stored(self._logits, self._labels, self._groups)
 
     @property
     def design_effects(self) -> Tensor:
@@ -84,8 +76,8 @@ class SourceModel(Deriving):
         return mix / mix.sum()
 
     def probs(self, logits: Tensor) -> Tensor:
-        """The scaled model's probabilities for the source: positive, float32, on the CPU."""
-        logits, scaling = logits.cpu(), self._fits().scaling
+        """The scaled model's probabilities for the source: positive, float32, and off MPS."""
+        logits, scaling = off_mps(logits), self._fits().scaling
         probs = torch.empty_like(logits, dtype=torch.float32)
         for chunk in row_chunks(logits, copies=2):
             torch.clamp_min(
@@ -121,11 +113,11 @@ class SourceModel(Deriving):
         return assign_bins(part.rows["top"], part.rows["margin"], self._edges)
 
     def cell_counts(self) -> tuple[Tensor, Tensor]:
-        """On the CPU: ``(3, P)`` cell, label and count, and each top label's number of cells."""
-        return self._pairs.cpu(), bins_per_group(self._edges).cpu()
+        """``(3, P)`` cell, label and count, and each top label's number of cells."""
+        return off_mps(self._pairs), off_mps(bins_per_group(self._edges))
 
     def confusion_counts(self) -> Tensor:
-        """``(K, K)`` rows by predicted class and label, on the CPU."""
+        """``(K, K)`` rows by predicted class and label."""
         (cells, labels, counts), sizes = self.cell_counts()
         predicted = torch.repeat_interleave(sizes)[cells]
         confusion = counts.new_zeros(len(sizes), len(sizes))
@@ -140,17 +132,17 @@ class _Fits:
 
     @cached_property
     def scaling(self) -> Scaling:
-        if (stored := self._stored.cpu()).numel():
+        if (stored := off_mps(self._stored)).numel():
             return stored[0], stored[2:], stored[1]
         with quietly():  # a rough fit gives valid features too
-            return fit_scaling(self._logits.cpu(), self._labels.cpu())
+            return fit_scaling(self._logits, self._labels)
 
     @cached_property
     def condition(self) -> float:
         """Of the classes' mean likelihoods, which needs no class to be ranked first."""
-        logits, labels, size = self._logits.cpu(), self._labels.cpu(), self._logits.shape[1]
+        logits, labels, size = off_mps(self._logits), off_mps(self._labels), self._logits.shape[1]
         log_prior = (labels.bincount(minlength=size) + 0.5).log()
-        sums = torch.zeros(size, size, dtype=torch.float64, device="cpu")
+        sums = logits.new_zeros(size, size, dtype=torch.float64)
         for chunk in row_chunks(logits):
             scaled = apply_scaling(logits[chunk], self.scaling) - log_prior
             sums.index_add_(0, labels[chunk], probabilities(scaled).double())
