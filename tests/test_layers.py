@@ -56,7 +56,7 @@ def test_few_modules_lie_loose():
 @pytest.mark.parametrize("path", FILES, ids=name_of)
 def test_imports_point_down(path):
     layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    if name_of(path) in ("_data/passes.py", "_data/guards.py"):  # they run the guards
+    if name_of(path) == "_data/passes.py":  # it runs the guards
         layer = "_engine"
     allowed = ONLY.get(layer, set(LAYERS[: LAYERS.index(layer)]))
     assert not [x for x, _ in layers_imported(path) if x not in allowed]

@@ -71,7 +71,7 @@ def test_nan_at_the_padding_is_no_fault():
 
 
 def test_on_an_accelerator_the_word_waits_for_a_call_that_waits(monkeypatch):
-    monkeypatch.setattr("torch_lsuq._data.guards.may_branch_on_values", lambda tensor: False)
+    monkeypatch.setattr("torch_lsuq._stream.stream.may_branch_on_values", lambda tensor: False)
     live = calibrated().stream()
     live(torch.full((100, 3), torch.nan))
     feed(live, batches(FIRST, 20)[0])

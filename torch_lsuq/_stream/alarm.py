@@ -18,6 +18,7 @@ from torch import Tensor
 from .._parts.fitted import Running
 from .._utils.messages import warn
 from .._utils.random import make_key, uniform_at
+from .._utils.tensors import sums_by_index
 
 # The chance of ever raising a false alarm has two parts: a misleading source, and lucky bets.
 _SOURCE_RISK, _STREAM_RISK = 0.04, 0.02
@@ -65,8 +66,8 @@ class Alarm(Running):
             kept = f"{rows:,} rows" + ("" if groups is None else f" in {len(distinct):,} groups")
             warn(
                 f"This stream's alarm is off. It needs {_FEWEST_ROWS_A_CLASS} source rows a class "
-                f"and {_FEWEST_GROUPS} groups, if there are groups; the calibration keeps {kept} "
-                f"for {classes:,} classes. Call adapt() on recent rows and read its diagnostics."
+                f"and {_FEWEST_GROUPS} groups, if any; there are {kept} for {classes:,} classes. "
+                "Call adapt() on recent rows and read its diagnostics."
             )
             return
         projection, payoffs = fit_bets(log_probs, likelihoods, labels, ids, _SOURCE_RISK)
@@ -174,7 +175,7 @@ def largest_correlation(values: Tensor, labels: Tensor, groups: Tensor) -> float
 
 
 def _sums(values: Tensor, index: Tensor) -> Tensor:
-    return values.new_zeros(int(index.max()) + 1, values.shape[1]).index_add_(0, index, values)
+    return sums_by_index(index, values, int(index.max()) + 1)
 
 
 def _explain(targets: Tensor, means: Tensor, ridge: float) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 
 from .._data.labels import with_labels
 from .._data.layouts import Rows, flatten
-from .._data.options import Reading, Seen
+from .._engine.correction import Correction
 from .._parts.fitted import Running
 from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity, leave_one_out_bias
@@ -19,7 +19,7 @@ from ..calibration._base import SLOPE_DEVIATION, apply_refit, floored_log
 from .trace import empty_queue, pushed
 
 _PRIOR = SLOPE_DEVIATION**-2, 1.0  # precisions: the middle one of fit_refit's priors
-_TOLERANCE = 0.03  # in nats a parameter, far below the 0.5 that sampling costs
+_TOLERANCE = 0.3  # nats a parameter before the last Newton step; sampling alone costs 0.5
 
 _HOW = (
     "Pass the Prediction that the stream returned, or some of its rows as "
@@ -38,10 +38,9 @@ class Feedback(NamedTuple):
 
 
 @cpu_by_default
-def read_feedback(
-    prediction: Any, labels: Any, reading: Reading, seen: Seen, size: int, device: torch.device
-) -> Feedback:
-    """Check everything before anything is learned. ``size`` is the number of classes."""
+def read_feedback(prediction: Any, labels: Any, correction: Correction) -> Feedback:
+    """Check everything before anything is learned."""
+    reading, seen, size = correction.reading, correction.seen, correction.num_classes
     if not isinstance(prediction, tuple | list) or len(prediction) != 3:
         raise TypeError(f"Expected sets, probs and logits; got {type(prediction).__name__}. {_HOW}")
     if isinstance(prediction[0], tuple):
@@ -77,7 +76,7 @@ def read_feedback(
     assert indices is not None
     known = indices != IGNORE_INDEX
     sets, probs, logits, indices = (
-        moved(x[known.to(x.device)], device) for x in (sets, probs, rows.logits, indices)
+        moved(x[known.to(x.device)], correction.device) for x in (sets, probs, rows.logits, indices)
     )
     return Feedback(sets, probs, logits, indices, positions[0] if positions else None)
 

@@ -26,7 +26,7 @@ from .tracker import WINDOW, Tracker
 
 ROWS_AN_EXAMPLE = 32  # more positions of one example would say little more about the next
 _REFIT_ROWS = 100  # the fewest labels in a refit, once so many have come
-_START_ROWS, _START_ROWS_IF_ADAPTED = 5, 200  # how many rows the wrapper's mix is worth
+_START_ROWS, _START_ROWS_IF_ADAPTED = 5, 200  # the wrapper's mix counts as so many rows
 _SHUFFLE, _DRAWS = make_key(0, "feedback order"), make_key(0, "feedback draws")
 _POSITIONS = make_key(0, "stream positions")
 
@@ -76,7 +76,7 @@ class Follower(Running):
                 "shift too. Its own alarm starts afresh, and needs rows before it can ring."
             )
         self._fit_tracker_and_alarm(source.cpu())
-        self._take_over_predictions(source)
+        self._start_predictions(source)
         self.recalibration.start(self.tracker.mix)
         self.recorder.start(self._now())
         self.to(device)
@@ -98,7 +98,7 @@ class Follower(Running):
         self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
         self._store(logits.device, _group_rows=likelihoods.new_tensor(group_rows))
 
-    def _take_over_predictions(self, source: Sample) -> None:
+    def _start_predictions(self, source: Sample) -> None:
         """The first batch gets the wrapper's own."""
         correction, conformal = self.correction, self.correction.conformal
         levels = per_class_levels(correction.options.alpha, correction.num_classes)
@@ -141,19 +141,14 @@ class Follower(Running):
         return float(self._group_rows)
 
     @property
-    def started(self) -> bool:
-        return self._rows > 0
+    def rows_seen(self) -> int:
+        return self._rows
 
     @property
     def target_prior(self) -> Tensor:
         """The mean corrected probability of the latest rows."""
         mix = self.tracker.estimate
         return bayes_rule(mix, self._tilt) if self.control.labels else mix
-
-    @property
-    def label_age(self) -> int:
-        """The rows seen since the last label came."""
-        return self._rows - self.control.last_label
 
     def get_extra_state(self) -> Tensor:
         counters = [self._rows, self._blocks, self._waiting, self._unscored]
@@ -183,9 +178,9 @@ class Follower(Running):
                 logits = spread_sample(logits, real, size, self._rows)
             self._track(logits)
             if self._record(logits):
-                self._move(rescore=self._unscored >= self.thresholds.scoring_gap)
+                self._refresh(rescore=self._unscored >= self.thresholds.scoring_gap)
             elif not self.control.labels:  # with labels, the mix matters too little for a sort
-                self._move(rescore=False)
+                self._refresh(rescore=False)
 
     def _track(self, logits: Tensor) -> None:
         correction = self.correction
@@ -226,7 +221,7 @@ class Follower(Running):
             if given is None or correction.options.calibration is None:
                 log_weights = self._weights.log().expand_as(logits)
             else:
-                log_weights = self._log_weights_then(probs[-len(order) :], given[order])
+                log_weights = self._past_log_weights(probs[-len(order) :], given[order])
             biases = self.recalibration.update(probs, logits, labels, log_weights)
 
             scored = correction.scored(logits)
@@ -238,9 +233,9 @@ class Follower(Running):
             self.control.remember(scores.nan_to_num(-torch.inf, torch.inf, -torch.inf), labels)
             if not conformal.rule.uses_weights:
                 conformal.set_cutoffs(self.control.widened(self._fixed_cutoffs))
-            self._move(rescore=True)
+            self._refresh(rescore=True)
 
-    def _log_weights_then(self, probs: Tensor, given: Tensor) -> Tensor:
+    def _past_log_weights(self, probs: Tensor, given: Tensor) -> Tensor:
         """The weights of each row's own time.
 
         With today's weights, an old label would blame the model for a mix that has since moved.
@@ -282,7 +277,7 @@ class Follower(Running):
         recorder.remember(logits)
         return not self._waiting
 
-    def _move(self, rescore: bool) -> None:
+    def _refresh(self, rescore: bool) -> None:
         """Bring the thresholds, and what the labels do to the mix, up to date."""
         conformal, thresholds, control = self.correction.conformal, self.thresholds, self.control
         if control.labels:

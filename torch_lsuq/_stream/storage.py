@@ -91,10 +91,9 @@ def network_for(model: Any, state_dict: Mapping[str, Any], prefix: str) -> Any:
                 "state dict, into a stream with the same model."
             )
     warn(
-        "The stream's state holds other weights than the network that it shares. That network is "
-        "left as it is, and the stream now runs its own copy, with the stored weights and their "
-        "calibration. After retraining, start a new stream with uq.stream(); after a restart, load "
-        "the network's weights first."
+        "The stream's state holds other weights than its network, so it now runs its own copy with "
+        "the stored ones. After retraining, start a new stream; after a restart, load the "
+        "network's weights first."
     )
     return copy.deepcopy(model)
 

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from .._data.batches import Parts
 from .._data.distributed import Ranks
-from .._data.guards import StreamGuards
 from .._data.layouts import Rows
 from .._data.masks import with_mask
 from .._data.names import names_in
@@ -16,6 +15,7 @@ from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
 from .._engine.session import Prediction
 from .._engine.storage import FilePath
+from .._guards.suites import StreamGuards
 from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
 from .._parts.summary import Needs, Summary
@@ -23,7 +23,7 @@ from .._report.forecast import Forecast, forecast_for, forecast_from_late_labels
 from .._report.guarantees import premises_of, premises_of_outputs
 from .._stats.guarantee import Premises
 from .._utils.checks import check_level, check_logits, usable_rows
-from .._utils.tensors import as_tensor, cpu_by_default
+from .._utils.tensors import as_tensor, cpu_by_default, may_branch_on_values
 from .._utils.torch_internals import is_exporting
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
 from .feedback import read_feedback
@@ -111,11 +111,9 @@ class LabelShiftStream(CalibratedModule):
         Whatever the data does, the labelled rows' coverage tends to at least ``1 - alpha``. That
         speaks for the other rows if the labelled ones are chosen at random.
         """
-        follower, correction = self._follower, self._follower.correction
-        reading, size = correction.reading, correction.num_classes
-        rows = read_feedback(prediction, labels, reading, correction.seen, size, follower.device)
-        with all_or_nothing(follower):
-            follower.feedback(rows)
+        rows = read_feedback(prediction, labels, self._follower.correction)
+        with all_or_nothing(self._follower):
+            self._follower.feedback(rows)
 
     def names(self, sets: Tensor) -> list[Any]:
         """The class names in each set: a list for each row, nested as tokens or pixels are."""
@@ -210,10 +208,9 @@ class LabelShiftStream(CalibratedModule):
         correction = self._follower.correction
         # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
         if self.model is not None and not Ranks.current(correction.options.distributed).rank:
-            self._guards.check_weights(
-                self.model, correction.notes.get("weights", ""), always=always
-            )
-        return self._guards.report(correction.reading, correction.seen)
+            stamp = correction.notes.get("weights", "")
+            self._guards.weights.compare(self.model, stamp, always=always)
+        return self._guards.report(self._reader())
 
     def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
         if is_exporting() or torch.jit.is_tracing():
@@ -227,7 +224,8 @@ class LabelShiftStream(CalibratedModule):
         if logits.device != follower.device:
             follower.to(logits.device)
         sets, probs = follower(logits, rows.flat(u))
-        if self._guards.add(rows, logits):
+        self._guards.update(rows, Rows(logits))
+        if may_branch_on_values(logits):
             self._check()
         if rows.counts is not None and not rows.positions:  # NaN teaches nothing
             logits = logits.masked_fill(~rows.counts[:, None], torch.nan)
@@ -247,9 +245,10 @@ _FEWEST_LABELS, _OLDEST_LABELS = 20, 2000  # the second in rows seen since
 def forecast_present(follower: Follower, level: float) -> Forecast:
     """Forecast what the stream would do to its next batch. It changes nothing."""
     level, correction = check_level("level", level), follower.correction
-    if follower.control.window >= _FEWEST_LABELS and follower.label_age <= _OLDEST_LABELS:
+    age = follower.rows_seen - follower.control.last_label
+    if follower.control.window >= _FEWEST_LABELS and age <= _OLDEST_LABELS:
         return _from_labels(follower, level)
-    if follower.started:
+    if follower.rows_seen:
         mean, draws = follower.target_prior, _recent_mixes(follower)
         basis, drifted = "the stream's latest rows", float((draws.drifts > 0).float().mean())
         premises = premises_of_outputs(correction, bool(follower.alarm.ringing), drifted)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._parts.fitted import Running
 from .._stats.scaling import apply_scaling, fit_scaling
+from .._utils.tensors import sums_by_index
 from .alarm import describe
 
 # docs/theory.md gives each constant's origin.
@@ -206,8 +207,7 @@ def _contrasts(features: Tensor, labels: Tensor) -> Tensor:
     The classes count half by their rows and half evenly, since a rare one may become common.
     """
     _, labels, rows = labels.unique(return_inverse=True, return_counts=True)
-    means = features.new_zeros(len(rows), features.shape[1]).index_add_(0, labels, features)
-    means = means / rows[:, None]
+    means = sums_by_index(labels, features, len(rows)) / rows[:, None]
     centred = features - means[labels]
     scale = centred.square().mean(dim=0).sqrt() + 1e-3
     shares = (1 / len(labels) + 1 / (len(rows) * rows[labels].to(features))) / 2
