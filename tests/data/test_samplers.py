@@ -1,5 +1,7 @@
 """Loaders that repeat or favour rows get a warning, and others none."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.utils.data import (
@@ -17,6 +19,7 @@ from tqdm import tqdm
 from tests import populations
 from tests.data.common import read, reader_of
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
+from torch_lsuq._data.distributed import Ranks
 
 ROWS = 200
 UNEVEN, TWICE = torch.arange(1.0, ROWS + 1), [*range(ROWS), *range(20)]
@@ -79,6 +82,16 @@ def test_unfair_loaders(data, kind, name):
     with pytest.warns(LabelShiftWarning, match=f"{name} data is not each row once"):
         read(reader, UNFAIR[kind](data), name)
     assert reader.reader.seen.resampled == (name == "source")
+
+
+@pytest.mark.parametrize("kind", ["undersampled", "tail dropped"])
+def test_dividing_a_loader_among_ranks_does_not_hide_it(data, kind):
+    class Twins(Ranks):
+        def gather(self, work):
+            return [work()] * 2
+
+    with pytest.warns(LabelShiftWarning, match="not each row once"):
+        read(replace(reader_of(), group=Twins(0, 2)), UNFAIR[kind](data))
 
 
 @pytest.mark.parametrize("kind", FAIR)

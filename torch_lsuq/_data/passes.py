@@ -99,7 +99,7 @@ def run_pass(
     with evaluation_mode(reader.model), as_one_model(ranks, module):
         data = batched(data, reading, reader.seen, labelled=name != "target")
         own = _Pass(reader, name, ranks.rank, own_batches(ranks, data))
-        rows = own.read(num_classes)
+        rows = own.read(data, num_classes)
         if reading.layout != "rows" and name != "test":
             sample = Thinned()
             ranks.each(lambda: consume(sample.read))
@@ -127,13 +127,10 @@ class _Pass:
         self._reader, self._name, self._rank = reader, name, rank
         self._next_id, self._lacks_ids = hashed(f"{name} {rank}"), False
 
-    def read(self, num_classes: int | None) -> Iterator[Rows]:
+    def read(self, data: Any, num_classes: int | None) -> Iterator[Rows]:
         reader, name = self._reader, self._name
-        guards, labelled, grouped = (
-            PassGuards(name, self._batches),
-            name != "target",
-            name != "test",
-        )
+        guards = PassGuards(name, self._batches, data)
+        labelled, grouped = name != "target", name != "test"
         shown = reader.reading.progress and not self._rank
         for batch in _with_progress(guards.batches, name) if shown else guards.batches:
             learn = name in _CALIBRATING and reader.seen.width is None

@@ -49,8 +49,9 @@ class Resampling(Guard):
     Rows are told apart by their index. Equal values prove nothing, as real outputs often tie.
     """
 
-    def __init__(self, role: str, loader: Any = None) -> None:
+    def __init__(self, role: str, loader: Any, whole: Any = None) -> None:
         super().__init__(role, _unwrapped(loader))
+        self._whole = _unwrapped(loader if whole is None else whole)
         self.batches, self._sizes = loader, list[int]()
         self._recording: _Recording | None = None
         self._each_once = all(map(_takes_each_once, _samplers(self.loader)))
@@ -70,7 +71,7 @@ class Resampling(Guard):
             return
         drawn = None if self._recording is None else np.sort(self._recording.indices)
         reordered = drawn is not None and np.array_equal(drawn, np.arange(len(self.loader.dataset)))
-        fact = None if reordered else _reweighting(self.loader)
+        fact = None if reordered else _reweighting(self._whole)
         if fact is None and reader.reading.group_fn is None:  # a repeated row is in one group
             fact = self._repeats()
         if fact is not None:

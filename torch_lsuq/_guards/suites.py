@@ -15,8 +15,9 @@ class PassGuards(Guards):
     Whoever reads the loader for us should read ``batches``, which notes what its sampler draws.
     """
 
-    def __init__(self, role: str, loader: Any) -> None:
-        resampling = Resampling(role, loader)
+    def __init__(self, role: str, loader: Any, whole: Any = None) -> None:
+        """``whole`` is the user's loader, if ``loader`` is this rank's part of it."""
+        resampling = Resampling(role, loader, whole)
         kinds = Masks, ProbabilitiesAsLogits, LabelFit, WorkerRepeats, SkippedPositions
         super().__init__(resampling, *(kind(role, loader) for kind in kinds))
         self.batches = resampling.batches
