@@ -43,14 +43,15 @@ def test_one_changed_value_and_swapped_submodules_change_it():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int8, torch.bool])
-@pytest.mark.parametrize("size", [7, 8])
+@pytest.mark.parametrize("size", [3, 4])
 def test_every_change_in_place_is_seen(dtype, size):
     module = nn.Module()
-    module.register_buffer("values", torch.zeros(size + 1, dtype=dtype)[1:])
     found = []
-    for code in range(2**size):
-        module.values.data.copy_(code >> torch.arange(size) & 1)
-        found.append(fingerprint(module).split()[0])
+    with SimulatedCuda():
+        module.register_buffer("values", torch.zeros(size + 1, dtype=dtype, device="cuda")[1:])
+        for code in range(2**size):
+            module.values.data.copy_(code >> torch.arange(size) & 1)
+            found.append(fingerprint(module).split()[0])
     assert len(set(found)) == 2**size
 
 

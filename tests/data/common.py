@@ -27,6 +27,6 @@ def reader_of(model=None, **options):
 
 def read(session, data, name="source"):
     """The logits, labels and groups that one pass gives to the mathematics."""
-    (found,) = run_pass(session.reader, session.group, data, name, None, list)
+    found = run_pass(session.reader, session.group, data, name, None, list)[0]
     columns = zip(*((rows.logits, rows.labels, rows.groups) for rows in found), strict=True)
     return [None if parts[0] is None else torch.cat(parts) for parts in columns]

@@ -54,6 +54,3 @@ class SourceProfile:
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.plain().get(name, default)
-
-
-Seen = SourceProfile

@@ -110,8 +110,10 @@ def _words(module: nn.Module, partly: bool) -> list[str]:
             digests += _of_weights(inner, partly)
         return digests and digests + _first_rows(module)
 
-    state = _tensors(nn.Module.state_dict(module))
-    found = _remembered(((name, _with_values(module, name, x)) for name, x in state), words, partly)
+    state = list(_tensors(nn.Module.state_dict(module)))
+    named = ((name, _with_values(module, name, x)) for name, x in state)
+    on_host = all(x.is_cpu for _, x in state)  # where the digests are quicker than a checksum
+    found = words() if on_host else _remembered(named, words, partly)
     return found and [*found, adapters]
 
 

@@ -55,7 +55,7 @@ def read_feedback(prediction: Any, labels: Any, correction: Correction) -> Feedb
     alike = len({part.shape for part in parts}) == 1
     if alike and parts[0].ndim == 1:
         parts = [part[None] for part in parts]
-    elif alike and reading.layout == "pixels" and parts[0].ndim == seen.get("position_axes", 2):
+    elif alike and reading.layout == "pixels" and parts[0].ndim == (seen.position_axes or 2):
         raise ValueError(
             f"Got one image, of shape {shapes}. Keep its batch axis, as part[:1] does."
         )
