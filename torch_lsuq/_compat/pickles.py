@@ -1,4 +1,4 @@
-"""Pickles of releases 0.1 and 0.2, which name private classes by the modules that held them."""
+"""Pickles of earlier releases, which name private classes by the modules that held them."""
 
 import sys
 from dataclasses import asdict
@@ -27,6 +27,7 @@ from .._utils.torch_internals import own_children
 from ..conformal import ConformalPredictor
 from ..conformal._scores import Adapted
 from ..functional._weight_bounds import Table, solve_weight_bounds
+from ..shift._estimators import BBSE, MLLS, RLLS, ConfusionEstimator, PosteriorMean
 from .guarantees import diagnostics_record, premises_of_forecast
 
 
@@ -110,7 +111,10 @@ _NAMES: dict[str, dict[str, Any]] = {
     "calibration._refit": {"Refit": _Relic},
     "conformal._labelled": {"LabelledPredictor": _Relic},
     "shift._evidence": {"Counts": _Counts, "Evidence": _Relic},
-    "shift._moments": {"Moments": _Relic},
+    # Release 0.3, and those before it.
+    "shift._confusion": {"BBSE": BBSE, "RLLS": RLLS, "ConfusionEstimator": ConfusionEstimator},
+    "shift._mlls": {"MLLS": MLLS},
+    "shift._moments": {"Moments": _Relic, "PosteriorMean": PosteriorMean},
 }
 
 for _path, _members in _NAMES.items():

@@ -13,7 +13,7 @@ from ..conformal._quantiles import ScoredRows
 from ..shift import MLLS
 from ..shift._base import Estimator
 from ..shift._choice import _UsersEstimator
-from ..shift._confusion import ConfusionEstimator
+from ..shift._estimators import ConfusionEstimator
 
 _FIRST_MEMBERS = {
     Correction: "conformal binning scaling estimator",

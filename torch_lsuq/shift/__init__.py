@@ -1,6 +1,5 @@
 """Estimators of the weights ``q / p`` from unlabelled target outputs."""
 
-from ._confusion import BBSE, RLLS
-from ._mlls import MLLS
+from ._estimators import BBSE, MLLS, RLLS
 
 __all__ = ["BBSE", "MLLS", "RLLS"]

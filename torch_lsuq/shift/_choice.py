@@ -11,9 +11,7 @@ from .._parts.choices import Choices
 from .._parts.summary import Needs, Summary
 from .._utils.checks import check_weights
 from ._base import Estimator
-from ._confusion import BBSE, RLLS
-from ._mlls import MLLS
-from ._moments import PosteriorMean
+from ._estimators import BBSE, MLLS, RLLS, PosteriorMean
 
 EstimatorFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 EstimatorOption = str | Estimator | EstimatorFunction

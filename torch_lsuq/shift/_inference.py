@@ -21,8 +21,7 @@ from .._stats.design import design_effect
 from .._stats.sample import Sample
 from .._utils.tensors import off_mps, sums_by_index
 from . import _constants as constants
-from ._features import Features, features_of, features_of_cells
-from ._goodness import GoodnessOfFit, goodness_of_fit
+from ._goodness import Features, GoodnessOfFit, features_of, features_of_cells, goodness_of_fit
 from ._likelihood import MomentEquation, SharePosterior, pilot_weights
 from ._prior import CAUTIOUS, DriftPrior
 from ._source import SourceModel
