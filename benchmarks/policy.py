@@ -196,8 +196,8 @@ def real_file(path, draws):
             add("without `adapt`", kind, level, unadapted[kind](logits), labels)
             policy = policy_of(uq, kind, level, k)
             add("no labels", kind, level, policy(logits), labels)
-            if "guarantee: none" not in repr(policy):
-                add("no labels, where it names a guarantee", kind, level, policy(logits), labels)
+            if not any(x in repr(policy) for x in ("guarantee: none", "signs of drift")):
+                add("no labels, where it sees no drift", kind, level, policy(logits), labels)
     uq = calibrated(source[:2], preset="sharp")
     for logits, labels, *_ in read_real(path, 4)[1] * draws:
         few, rest = torch.randperm(len(labels)).tensor_split([LABELS])

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from ._data.models import check_model, first_float_tensor
 from ._data.names import class_names_of, names_in, warn_of_moved_names
-from ._decisions.aims import checked_aim
-from ._decisions.policy import Policy
+from ._decisions.policy import Policy, checked_aim
 from ._engine.adapting import with_options
 from ._engine.correction import Correction
 from ._engine.limits import require

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -153,3 +154,34 @@ def test_bins_that_rank_a_class_poorly_get_advice_that_works():
         binned = LabelShiftUQ(calibration="binning", bins=1).calibrate(rows).policy(recall={2: 0.8})
     scaled = LabelShiftUQ(calibration="scaling").calibrate(rows).policy(recall={2: 0.8})
     assert scaled.evaluate(rows)["flagged"][2] < binned.evaluate(rows)["flagged"][2] / 2
+
+
+@pytest.mark.parametrize("aim", [{"recall": {"ill": 0.95}}, {"max_error": 0.02}], ids=str)
+def test_a_policy_that_drift_makes_useless_offers_to_assume_label_shift(aim):
+    logits, labels = populations.target(4000)
+    with pytest.warns(LabelShiftWarning, match="does not explain"):
+        uq = adapted(calibration="scaling").adapt(0.8 * logits)
+    with pytest.warns(LabelShiftWarning, match="assume='label-shift'") as caught:
+        cautious = uq.policy(**aim).evaluate((0.8 * logits, labels))
+    assert len(str(caught[0].message).split()) <= 45
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Label shift does not explain")
+        policy = uq.fork(assume="label-shift").policy(**aim)
+    assert "WARNING" not in repr(policy)
+    assert "guarantee: none" in repr(policy)  # the alarm still rings
+    found = policy.evaluate((0.8 * logits, labels))
+    if "recall" in aim:
+        assert found["recall"][0] > 0.94
+        assert found["flagged"][0] < cautious["flagged"][0] - 0.3
+    else:
+        assert found["error"] < 0.025
+        assert found["answered"] > cautious["answered"] + 0.3
+
+
+def test_assuming_is_not_offered_where_it_would_not_help():
+    with pytest.warns(LabelShiftWarning, match="does not explain"):
+        uq = adapted().adapt(0.8 * populations.target(4000)[0])
+    for aim in ({"recall": {"ill": 0.999}}, {"max_error": 0.0001}):
+        with pytest.warns(LabelShiftWarning, match="promised") as caught:
+            uq.policy(**aim)
+        assert "assume" not in str(caught[0].message)

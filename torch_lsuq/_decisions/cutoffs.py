@@ -48,10 +48,13 @@ class Search:
         self._cutoffs, mass = evidence.candidates(scores), evidence.row_mass
         self._rows = effective_sample_size(torch.from_numpy(mass))
 
-        def law(index: int) -> BetaMixture:
-            return evidence.error(chosen(self._cutoffs[index]), wrong)
+        # A wider Beta can put more mass near 0, so allowing for drift might loosen a cutoff.
+        cases = [evidence, evidence.under_label_shift()] if evidence.drifts.any() else [evidence]
 
-        self._law = cache(law)
+        def laws(index: int) -> list[BetaMixture]:
+            return [x.error(chosen(self._cutoffs[index]), wrong) for x in cases]
+
+        self._laws = cache(laws)
         order = np.argsort(-scores, kind="stable")
         last = np.searchsorted(-scores[order], -self._cutoffs, side="right") - 1
         self._mass, self._expected_errors = (
@@ -71,8 +74,8 @@ class Search:
         """
 
         def risk(index: int) -> float:
-            law = self._law(index)
-            return 1.0 if law.mean.mean() > error else 1 - law.chance_below(error)
+            laws = self._laws(index)
+            return max(1.0 if x.mean.mean() > error else 1 - x.chance_below(error) for x in laws)
 
         power = (error * self._mass - self._expected_errors) / np.sqrt(self._mass + 1e-30)
         looks = max(1, math.log2(1e-9 + self._rows / fewest_rows(error, delta)))
@@ -80,6 +83,10 @@ class Search:
         if risk(int(power.argmax())) > delta and all(risk(i) > delta / looks for i in rising):
             return math.inf
         return next(float(self._cutoffs[i]) for i in rising if risk(i) <= delta)
+
+    def share(self, cutoff: float) -> float:
+        """Of the target's rows, those from one of the search's own cutoffs upward."""
+        return float(self._mass[self._cutoffs >= cutoff].max(initial=0))
 
     def rows_needed(self, error: float, delta: float) -> int | None:
         """About how many rows of the target would show the bound, if the scores are right.
@@ -127,7 +134,8 @@ def _cure_for_few_rows(evidence: Evidence) -> str:
 def _out_of_reach(search: Search, best: str | None, error: float, delta: float, chosen: str) -> str:
     need = f"It takes at least {fewest_rows(error, delta):,} independent {chosen} rows"
     drifted, rows = search.evidence.premises.allows_for_drift, search.rows_needed(error, delta)
-    helps = drifted and search.under_label_shift().loosest(error, delta) < math.inf
+    enough = rows is not None and rows <= len(search.evidence.labels)  # but for the drift
+    helps = drifted and (enough or search.under_label_shift().loosest(error, delta) < math.inf)
     if rows is None and not helps:
         why = f"{need}, and the model is that sure of none. Ask for less, or improve the model."
     elif drifted:
@@ -136,6 +144,18 @@ def _out_of_reach(search: Search, best: str | None, error: float, delta: float, 
         why = f"{need}: about {rows:,} labelled rows of the target's mix. "
         why += _cure_for_few_rows(search.evidence)
     return f"{_best(best)} {why}"
+
+
+def _lost_to_drift(
+    search: Search, cutoff: float, error: float, delta: float, aim: str
+) -> list[str]:
+    """A warning if allowing for drift takes more than half of the rows that would be chosen."""
+    if not search.evidence.premises.allows_for_drift:
+        return []
+    plain = search.under_label_shift()
+    share, without = search.share(cutoff), plain.share(plain.loosest(error, delta))
+    warning = f"{aim} can be promised for only about {share:.0%} of rows. {_cure_for_drift(True)}"
+    return [warning] * (share < without / 2)
 
 
 def for_error(correction: Correction, error: float, delta: float) -> Solution:
@@ -149,6 +169,8 @@ def for_error(correction: Correction, error: float, delta: float) -> Solution:
             f"max_error={error:g} cannot be promised, so every row abstains. "
             + _out_of_reach(search, best, error, delta, "answered")
         )
+    else:
+        warnings += _lost_to_drift(search, cutoff, error, delta, f"max_error={error:g}")
     cutoffs = torch.full((correction.num_classes,), cutoff)
     return Solution(cutoffs, policy_guarantee(correction, of_recall=False), warnings)
 
@@ -174,13 +196,16 @@ def for_precision(correction: Correction, levels: dict[int, float], delta: float
             search = Search(evidence, scores, chosen, wrong)
             cutoff = search.loosest(1 - level, delta)
             cutoffs[place] = max(cutoff, float(cutoffs[place]))
+            aim = f"A precision of {level:g} for class {names[k]}"
             if cutoff == math.inf:
                 least = search.least_error(1 - level, delta)
                 best = f"{1 - least:.6g}" if least else None
                 warnings.append(
-                    f"A precision of {level:g} for class {names[k]} cannot be promised, so no row "
-                    "is flagged as it. " + _out_of_reach(search, best, 1 - level, delta, "flagged")
+                    f"{aim} cannot be promised, so no row is flagged as it. "
+                    + _out_of_reach(search, best, 1 - level, delta, "flagged")
                 )
+            elif not turn:
+                warnings += _lost_to_drift(search, cutoff, 1 - level, delta, aim)
         if len(levels) == 1 or (turn and cutoffs.equal(earlier)):
             break
     guarantee = policy_guarantee(correction, of_recall=False)

@@ -71,9 +71,11 @@ class Evidence:
         self._mixes = mixes / mixes.sum(axis=1, keepdims=True)
 
     def under_label_shift(self) -> "Evidence":
-        """As it would be if the user assumed label shift. For source rows."""
-        twin = copy.copy(self)
-        twin._take(PosteriorDraws.without_drift(self._without_drift.mixes))
+        """About as it would be if the user assumed label shift. For source rows."""
+        twin, (mixes, drifts) = copy.copy(self), self._without_drift
+        if drifts.any():  # no draw is free of drift, and the spread of their mixes is drift's too
+            mixes = mixes.mean(dim=0, keepdim=True)
+        twin._take(PosteriorDraws.without_drift(mixes))
         return twin
 
     @property

@@ -89,6 +89,7 @@ def _from_labels(correction: Correction) -> Guarantee:
 def _from_source(correction: Correction) -> Guarantee:
     conformal, origin = correction.conformal, correction.posterior.origin
     found = conformal.rule.guarantee(origin)
+    is_given_mix = origin.shifted and not (origin.exact or origin.estimated)
     if origin.estimated and conformal.rule.needs is Need.MEAN and not _consistent(correction):
         found = found.assuming("the estimator is consistent")
     if (
@@ -97,6 +98,8 @@ def _from_source(correction: Correction) -> Guarantee:
         and _has_uncounted_mass(conformal)
     ):
         found = found.weakened(Kind.ASYMPTOTIC, "some classes have no calibration row")
+    if correction.options.plug_in and conformal.rule.needs is Need.MEAN and is_given_mix:
+        found = found.weakened(Kind.ASYMPTOTIC, "the source's class mix is estimated")
     if correction.score_moves and correction.crossed:
         found = found.weakened(Kind.ASYMPTOTIC, "the score is cross-fitted")
     elif correction.score_moves and origin.estimated and conformal.rule.corrects:

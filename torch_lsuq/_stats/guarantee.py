@@ -162,7 +162,9 @@ class Guarantee:
         reasons = " and ".join(map(say, self.reasons))
         if self.kind is Kind.NONE:
             return say(self.kind) + f": {reasons}" * bool(reasons)
-        words = f"{say(self.kind)} {_AVERAGES[self.average]}{say(self.scope)}"
+        average = _AVERAGES[self.average]
+        comma = "," * (bool(average) and self.scope is not Scope.ANY_SHIFT)
+        words = f"{say(self.kind)}{average}{comma} {say(self.scope)}"
         clauses = {"": self.limits, "as ": reasons, "if ": " and ".join(self.assumptions)}
         words += "".join(f", {lead}{clause}" for lead, clause in clauses.items() if clause)
         words += "; label shift is assumed" * self.premises.assumed
@@ -176,8 +178,8 @@ class Guarantee:
 
 _AVERAGES = {
     Average.ROWS: "",
-    Average.CLASSES: "on average over the classes that have calibration rows, ",
-    Average.NOTHING: "for each class, ",
+    Average.CLASSES: " on average over the classes that have calibration rows",
+    Average.NOTHING: " for each class",
 }
 _PLAIN: dict[Any, str] = {
     Kind.NONE: "nothing is promised",

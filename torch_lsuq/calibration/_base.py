@@ -9,7 +9,7 @@ from torch import Tensor
 from .._cpu.batch import CpuBatch
 from .._parts.fitted import Deriving, all_or_nothing
 from .._parts.summary import Needs, Summary
-from .._stats.guarantee import Guarantee
+from .._stats.guarantee import Guarantee, Scope
 from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity
 from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
@@ -54,8 +54,8 @@ class Calibrator(Deriving):
         """Whether to prefer it to the next in line."""
         return True
 
-    def guarantee(self, scope: str) -> Guarantee:
-        """What holds in this scope, such as "under label shift"."""
+    def guarantee(self, scope: Scope) -> Guarantee:
+        """What holds for these targets."""
         return Guarantee.none()
 
     def allow_for_drift(self, source: Sample, target: Sample, chance: float) -> None:

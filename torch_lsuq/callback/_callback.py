@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._data.distributed import Ranks, in_lockstep
-from .._decisions.aims import checked_aim
+from .._decisions.policy import checked_aim
 from .._parts.records import current, exported, versioned
 from .._report.report import Report
 from .._utils.checks import check_choice
