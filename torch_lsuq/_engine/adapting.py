@@ -49,7 +49,7 @@ def adapt(
         _estimate(correction, value)
     else:
         assert labelled is not None
-        _, labels, groups, _ = labelled.rows
+        labels, groups = labelled.rows.labels, labelled.rows.groups
         counts = labels.bincount(minlength=correction.num_classes)
         posterior.take_labels(source, counts, groups if groups.numel() else None)
     unlike = labelled is not None and warn_if_unlike_target(correction, labelled)

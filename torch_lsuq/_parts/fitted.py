@@ -305,13 +305,11 @@ class KeepsSample(Deriving):
     def sample(self) -> Sample | None:
         if not self._logits.numel():
             return None
-        columns = self._labels, self._groups
+        columns = self._labels, self._groups, self._row_weights
         return Sample(self._logits, *(x if x.numel() else None for x in columns))
 
     def _store_sample(self, device: torch.device, sample: Sample, *, copy: bool = True) -> None:
         """Without ``copy``, no one else may hold the sample's tensors."""
         names, nothing = ("_logits", "_labels", "_groups", "_row_weights"), torch.empty(0)
-        columns = {
-            name: nothing if x is None else x for name, x in zip(names, sample, strict=False)
-        }
+        columns = {name: nothing if x is None else x for name, x in zip(names, sample, strict=True)}
         (self._store if copy else self._adopt)(device, **columns)

@@ -98,6 +98,7 @@ class Sample(NamedTuple):
     logits: Tensor
     labels: Tensor | None = None
     groups: Tensor | None = None
+    weights: Tensor | None = None
 
     @classmethod
     def of(cls, columns: dict[str, Tensor]) -> "Sample":
