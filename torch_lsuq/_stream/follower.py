@@ -84,7 +84,7 @@ class Follower(Running):
             self._replay(correction.posterior.sample or labelled, labelled)
 
     def _fit_tracker_and_alarm(self, source: Sample) -> None:
-        (logits, labels, groups), correction, tracker = source, self.correction, self.tracker
+        (logits, labels, groups, _), correction, tracker = source, self.correction, self.tracker
         assert labels is not None
         tracker.fit(logits, labels)
         log_probs, likelihoods = tracker.read(logits)
