@@ -48,6 +48,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings], link
 
 
+def test_the_pages_that_the_source_names_exist():
+    text = "".join(path.read_text("utf-8") for path in ROOT.glob("torch_lsuq/**/*.py"))
+    pages = set(re.findall(r"docs/[\w/-]+\.md", text))
+    assert pages
+    assert not [page for page in pages if not (ROOT / page).exists()]
+
+
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
     for module in (torch_lsuq, torch_lsuq.functional, torch_lsuq.metrics, torch_lsuq.plots):

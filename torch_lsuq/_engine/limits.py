@@ -150,7 +150,7 @@ def require(correction: "Correction", feature: str, num_classes: int | None = No
 
 
 def limits_table() -> str:
-    """In Markdown, as docs/options.md shows it."""
+    """In Markdown, as docs/reference.md shows it."""
     rows = [
         (", ".join(f"`{x}`" for x in limit.features), limit.when, limit.cure) for limit in LIMITS
     ]

@@ -73,7 +73,7 @@ class _RowsOrGroups(Rule):
 # Full conformal prediction for a score that is fitted to the labelled rows' class counts.
 #
 # Among ``n`` labelled rows and a new one, each row is scored with weights from the counts of the
-# other ``n``. The weights have a closed form, so no candidate label needs a refit. docs/labels.md
+# other ``n``. The weights have a closed form, so no candidate label needs a refit. docs/theory.md
 # has the proof.
 
 

@@ -136,7 +136,7 @@ class Stratified(Weighted):
     """For a given mix q: a row of class k has the mass ``q_k / n_k``, and so has the test row.
 
     A label is kept while its own mass and that of the rows that score no lower exceed alpha. That
-    is finite-sample whatever mix the rows have; docs/guarantees.md has the proof. Theorem 2
+    is finite-sample whatever mix the rows have; docs/theory.md has the proof. Theorem 2
     compares the same sum with ``alpha * (1 + own mass)``, so it serves at a lower level.
     """
 

@@ -59,7 +59,7 @@ def certificate(
 ) -> Tensor:
     """Theorems 3 and 4 for every true weight in a box, with each bin's own denominator.
 
-    docs/guarantees.md derives it. ``bin_counts`` is ``(M, K)``, as is ``table``, the smoothed
+    docs/theory.md derives it. ``bin_counts`` is ``(M, K)``, as is ``table``, the smoothed
     probabilities that are served; ``used`` are the weights applied.
     """
     counts = in_float64(bin_counts)
