@@ -1,6 +1,7 @@
 """Readiness for accelerators: checks that need none, and a run on any that is present."""
 
 import copy
+import weakref
 
 import pytest
 import torch
@@ -9,11 +10,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests import populations
-from tests.simulated_cuda import SimulatedCuda, SimulatedMps, refused_on_cuda
+from tests.simulated_cuda import SimulatedCuda, SimulatedMps, refused_on_cuda, tensors_in
 from torch_lsuq import ConformalPredictor, LabelShiftUQ
 from torch_lsuq import metrics as M
+from torch_lsuq._stats.sample import Sample
+from torch_lsuq._utils import tensors
 from torch_lsuq.calibration import HistogramBinning, TemperatureScaling
-from torch_lsuq.shift import BBSE
+from torch_lsuq.shift import BBSE, MLLS
 
 CLASSES = 50
 OPTIONS = [
@@ -136,28 +139,73 @@ def test_the_sums_for_mps_are_the_same_and_use_no_index(monkeypatch):
     torch.testing.assert_close(figures(), expected, rtol=0, atol=0)
 
 
-@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"calibration": "binning"},
-        {"calibration": "classwise", "estimator": "mlls", "method": "label-conditional"},
-        {"preset": "sharp", "group_fn": lambda batch: batch[2]},
-        {"confidence": 0.9, "group_fn": lambda batch: batch[2]},
-        {"method": "robust", "group_fn": lambda batch: batch[2]},
-    ],
-    ids=range(5),
-)
-def test_the_whole_job_suits_deterministic_cuda(options):
+class Peak(TorchDispatchMode):
+    """The most bytes that the tensors made inside held at one time."""
+
+    def __init__(self):
+        super().__init__()
+        self.held, self.most = weakref.WeakKeyDictionary(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        if not func.is_view:
+            made = [x.untyped_storage() for x in tensors_in(result)]
+            self.held |= {storage: storage.nbytes() for storage in made}
+        self.most = max(self.most, sum(self.held.values()))
+        return result
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "sharp"}, OPTIONS[1]], ids=range(3))
+def test_large_images_need_at_most_four_times_their_logits(options):
+    logits, labels = populations.uniform(19, 4000)
+    source = logits.view(400, 10, 1, 19).movedim(-1, 1), labels.view(400, 10, 1)
+    uq = LabelShiftUQ(layout="pixels", **options).calibrate(source)
+    modules = [uq.to("meta")] if options else [uq.policy(max_error=0.3).to("meta"), uq.to("meta")]
+    images = torch.empty(4, 19, 1024, 1024, device="meta")
+    for module in modules:
+        with Peak() as peak:
+            module.from_logits(images)
+        assert images.nbytes < peak.most <= 4 * images.nbytes
+
+
+@pytest.mark.parametrize("options", [*OPTIONS[:4], OPTIONS[5]], ids=range(5))
+def test_chunks_change_no_prediction(options, monkeypatch):
+    def predictions():
+        twin, u = uq.fork(), torch.linspace(0, 1, 50).to("cuda")
+        return twin.from_logits(logits), twin.from_logits(logits, u=u), twin.p_values(logits)
+
+    uq = calibrated({"seed": 0} | options)
     with SimulatedCuda():
-        source, target = (
-            tuple(x.to("cuda") for x in (*rows, torch.arange(600) // 3))
-            for rows in (populations.source(600), populations.target(600))
-        )
-        uq = LabelShiftUQ(seed=0, **options).calibrate(source).adapt(target)
-        assert uq.thresholds.is_cuda
-        uq.forecast(), uq.diagnostics, uq.weight_bounds()
-        assert uq.adapt(target, labelled=target).evaluate(target)["coverage"] > 0.8
+        uq, logits = uq.to("cuda"), populations.uniform(CLASSES, 50)[0].to("cuda")
+        whole = predictions()
+        monkeypatch.setattr(tensors, "row_chunks", lambda *_, **__: [slice(0, 7), slice(7, 64)])
+        parts = predictions()
+    torch.testing.assert_close(parts, whole)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda *rows: LabelShiftUQ(preset="sharp", seed=0).calibrate(rows).calibrator(rows[0]),
+        lambda *rows: TemperatureScaling().fit(*rows)(rows[0]),
+        lambda *rows: MLLS().fit(*rows)(rows[0]),
+    ],
+    ids=["wrapper", "calibrator", "estimator"],
+)
+def test_autocast_does_not_reach_a_fit_that_is_large_enough_for_float32(fit):
+    with SimulatedCuda() as cuda:
+        rows = [x.to("cuda") for x in populations.uniform(CLASSES, 12_000)]
+        with cuda.autocast():
+            assert fit(*rows).dtype == torch.float32
+            assert torch.is_autocast_enabled("cuda")
+    assert not cuda.lowered
+
+
+def test_deterministic_cuda_thins_a_sample_as_the_cpu_does():
+    sample = Sample(*populations.source(600))
+    with SimulatedCuda():
+        found = Sample(*(x.to("cuda") for x in sample[:2])).thinned(100).cpu()
+    assert found.logits.equal(sample.thinned(100).logits)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,6 @@ LAYERS = [
     "_utils",
     "_stats",
     "functional",
-    "_cpu",
     "_parts",
     "plots",
     "calibration",

@@ -11,7 +11,7 @@ import torch
 from tests import populations
 from tests.conformal.test_predictor import LOGITS, labelled
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._cpu.batch import CpuBatch
+from torch_lsuq._parts.cpu import CpuBatch
 from torch_lsuq._parts.summary import Needs, Summary
 from torch_lsuq._stats.bins import top_and_margin, uniform_mass_edges
 from torch_lsuq._stats.sample import Picked

@@ -1,6 +1,7 @@
 """From probabilities to actions. This is the per-batch path."""
 
 import io
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -50,8 +51,9 @@ class DecisionRule(Fitted):
     def forward(self, probs: Tensor) -> Tensor:
         device = probs.device
         if self.costs.numel():
-            wide = widest_float(device)  # which neither autocast nor TF32 rounds
-            actions = (probs.to(wide) @ moved(self.costs, device).to(wide)).argmin(dim=1)
+            wide = widest_float(device)  # neither autocast nor TF32 rounds float64
+            with torch.autocast("mps", enabled=False) if probs.is_mps else nullcontext():
+                actions = (probs.to(wide) @ moved(self.costs, device).to(wide)).argmin(dim=1)
             actions = actions.masked_fill(actions == probs.shape[1], ABSTAIN)
         else:
             actions = by_cutoffs(probs, self.cutoffs.to(device), self.named.to(device))

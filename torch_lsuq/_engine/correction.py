@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch, cpu_batch
 from .._data.names import names_or_numbers
 from .._data.options import Reading, SourceProfile
+from .._parts.cpu import CpuBatch, cpu_batch
 from .._parts.fitted import Deriving, Fitted
 from .._parts.summary import Needs, Split
 from .._stats.sample import Sample

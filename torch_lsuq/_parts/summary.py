@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._cpu.batch import cpu_batch
 from .._stats.bins import top_and_margin
 from .._stats.sample import Columns, Picked, Reservoir
 from .._stats.scaling import fit_scaling
 from .._utils.random import Draws
 from .._utils.tensors import moved, off_mps, sorted_in_groups, widest_float
+from .cpu import cpu_batch
 
 MOST_CLASSES_FOR_MATRICES = 10_000
 

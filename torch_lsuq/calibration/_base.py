@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch
+from .._parts.cpu import CpuBatch
 from .._parts.fitted import Deriving, all_or_nothing
 from .._parts.summary import Needs, Summary
 from .._stats.guarantee import Guarantee, Scope

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._cpu.batch import BinLookup
+from .._parts.cpu import BinLookup
 from .._parts.summary import Needs, Summary
 from .._stats.bins import bins_per_group, top_and_margin
 from .._stats.design import Clusters

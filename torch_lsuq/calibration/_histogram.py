@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cpu.batch import BinLookup
+from .._parts.cpu import BinLookup
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Summary
 from .._stats.bins import (
     assign_bins,

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._cpu.batch import ScaledSoftmax
+from .._parts.cpu import ScaledSoftmax
 from .._parts.summary import Needs, Summary
 from .._stats.scaling import apply_scaling
 from .._utils.tensors import contiguous, probabilities

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cpu.batch import CpuBatch
+from .._parts.cpu import CpuBatch
 from .._parts.fitted import all_or_nothing
 from .._utils.checks import (
     IGNORE_INDEX,

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._cpu.sets import MassSets, OddsSets, opaque_sets_on_cpu
+from .._parts.cpu import MassSets, OddsSets, opaque_sets_on_cpu
 from .._utils.checks import check_choice, usable_rows
 from .._utils.random import permutations_from
 from .._utils.tensors import at_most, compiling_for_cpu, row_chunks
