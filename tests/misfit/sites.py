@@ -1,8 +1,7 @@
 """Synthetic sources and targets, in groups or with a class that is never the top label."""
 
-import math
-
 import torch
+from scipy import stats
 
 from torch_lsuq import LabelShiftUQ
 
@@ -35,5 +34,10 @@ def patients(share, rows, classes=2):
 
 
 def at_most(events, chance):
-    """Whether the events are no more frequent than ``chance``, within three standard errors."""
-    return sum(events) / len(events) <= chance + 3 * math.sqrt(chance * (1 - chance) / len(events))
+    """Whether an exact binomial test at level 1% lets the events have at most this ``chance``.
+
+    It refuses so few trials that a chance 0.3 higher would pass more than one time in five.
+    """
+    limit = stats.binom.ppf(0.99, len(events), chance)
+    assert stats.binom.cdf(limit, len(events), chance + 0.3) < 0.2, "too few trials to fail"
+    return sum(events) <= limit

@@ -25,7 +25,7 @@ def test_the_example_repairs_the_sites_that_look_different(capsys):
 def test_the_alarm_is_for_sites_and_not_for_videos():
     with np.load(FISH) as file:
         *data, sites = (torch.from_numpy(file[x]) for x in ("logits", "labels", "group", "site"))
-    false, missed, of_few_fish = [], [], []
+    false, missed, few_fish = [], [], []
     for _ in range(20):
         source = (torch.rand(int(data[2].max()) + 1) < 0.5)[data[2]]
         uq = grouped(calibration=None).calibrate(tuple(column[source] for column in data))
@@ -35,7 +35,9 @@ def test_the_alarm_is_for_sites_and_not_for_videos():
         )
         false.append(unshifted.label_shift_p_value < 0.01)
         missed.append(shifted.label_shift_p_value >= 0.01)
-        of_few_fish.append(small.label_shift_p_value >= 0.01)
+        few_fish.append(small.label_shift_p_value)
     assert at_most(false, 0.05)
     assert not any(missed)
-    assert at_most(of_few_fish, 1 / 3)  # about 20 fish, so one split in three is missed
+    # With about 22 fish the alarm's power is about 70%, and 93% at level 0.05 (docs/theory.md).
+    assert sum(p < 0.01 for p in few_fish) >= 11
+    assert at_most([p >= 0.05 for p in few_fish], 0.07)

@@ -34,15 +34,27 @@ def test_the_estimated_noise_is_the_contrasts_true_variance(frames, ids):
     assert sum(variances) / len(variances) == pytest.approx(true, abs=3 * error)
 
 
+def p_values_under_label_shift(classes, rows):
+    even, p_values = torch.ones(classes), []
+    for _ in range(6):
+        uq = LabelShiftUQ(calibration=None).calibrate(populations.uniform(classes, 600, gap=2))
+        for prior in torch.distributions.Dirichlet(0.3 * even).sample((4,)):
+            target = populations.draw(prior, rows, source=even)[0]
+            p_values.append(uq.adapt(target).diagnostics.label_shift_p_value)
+    return p_values
+
+
 @pytest.mark.parametrize(("classes", "rows"), [(2, 10), (6, 10), (6, 4000), (150, 600)])
 def test_the_level_holds_for_targets_of_any_size(classes, rows):
-    even, alarms = torch.ones(classes), []
-    for _ in range(20 if classes < 100 else 8):
-        prior = torch.distributions.Dirichlet(0.3 * even).sample()
-        target = populations.draw(prior, rows, source=even)[0]
-        alarms.append(found(populations.uniform(classes, 600, gap=2), target).label_shift_p_value)
-    assert at_most([p < 0.1 for p in alarms], 0.1)
-    assert min(alarms) > 1e-4
+    p_values = p_values_under_label_shift(classes, rows)
+    assert at_most([p < 0.1 for p in p_values], 0.1)
+    assert min(p_values) > 1e-4
+
+
+def test_that_check_catches_a_variance_that_is_too_small_by_half(monkeypatch):
+    scales = Contrast.scales
+    monkeypatch.setattr(Contrast, "scales", lambda *args: scales(*args) / 2**0.5)
+    assert not at_most([p < 0.1 for p in p_values_under_label_shift(6, 4000)], 0.1)
 
 
 @pytest.mark.skipif("LSUQ_DATA" not in os.environ, reason="LSUQ_DATA is not set")
@@ -156,7 +168,8 @@ def test_the_warning_gives_the_size_and_the_way_out():
 
 
 @pytest.mark.parametrize("score", ["aps", "adapted"])
-def test_an_offset_that_poses_as_a_new_mix_does_no_more_harm_than_not_correcting(score):
+def test_an_offset_that_poses_as_a_new_mix_rings_the_alarm_and_costs_little_coverage(score):
+    """With two classes it is largely taken for a new mix, so the Brier score does suffer."""
     losses = []
     for _ in range(5):
         uq = LabelShiftUQ(score=score, include_top=False, seed=0)
@@ -164,6 +177,7 @@ def test_an_offset_that_poses_as_a_new_mix_does_no_more_harm_than_not_correcting
         logits, labels = populations.uniform(2, 2000, gap=1)
         target = logits + torch.tensor([0, 4]), labels
         report = uq.adapt(target[0]).evaluate(target)
+        assert uq.diagnostics.label_shift_p_value < 0.01
         losses.append(report["uncorrected/coverage"] - report["coverage"])
     assert sum(losses) / len(losses) < 0.01
 

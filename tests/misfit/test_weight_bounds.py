@@ -28,7 +28,7 @@ def test_such_a_class_is_seen_among_many():
 
 def test_the_bounds_on_such_a_class_hold():
     misses, true = [], torch.tensor([0.8 / 0.95, 4])
-    for _ in range(20):
+    for _ in range(30):
         uq = LabelShiftUQ(calibration=None).calibrate(patients(0.05, 2000))
         lower, upper = uq.adapt(patients(0.2, 1000)[0]).weight_bounds(0.2)
         misses.append(bool(((true < lower) | (true > upper)).any()))
