@@ -55,8 +55,6 @@ def test_few_modules_lie_loose():
 @pytest.mark.parametrize("path", FILES, ids=name_of)
 def test_imports_point_down(path):
     layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    if name_of(path) == "_data/passes.py":  # it runs the guards
-        layer = "_engine"
     allowed = ONLY.get(layer, set(LAYERS[: LAYERS.index(layer)]))
     assert not [x for x, _ in layers_imported(path) if x not in allowed]
     # A result's plot() imports matplotlib only when it is called.

@@ -398,7 +398,7 @@ class LabelShiftUQ(CalibratedModule):
                 uq.model = network
         uq._correction.options.check_names(uq._correction.num_classes)
         if "class_names" in options:
-            saved = payload["options"]["class_names"] or uq._correction.seen.get("names")
+            saved = payload["options"]["class_names"] or uq._correction.seen.names
             warn_of_moved_names(saved, uq.class_names)
         if uq._has_other_weights():
             warn(

@@ -72,6 +72,11 @@ def test_lists_and_classes_as_options():
     assert_same_calibration(callback.uq, expected)
 
 
+def test_the_paper_and_an_assumption_from_a_file():
+    write_config(options := {"preset": "paper", "assume": "label-shift"})
+    assert run("fit")[1].state_key == LabelShiftCallback(**options).state_key
+
+
 def test_a_misspelt_option_is_refused(capsys):
     write_config({"alhpa": 0.2})
     with pytest.raises(SystemExit):

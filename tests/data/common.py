@@ -1,7 +1,7 @@
 import torch
 
 from torch_lsuq import LabelShiftUQ
-from torch_lsuq._data.passes import run_pass
+from torch_lsuq._engine.passes import run_pass
 from torch_lsuq._wrapper import session_of
 
 NAMES = ["cat", "dog", "emu"]

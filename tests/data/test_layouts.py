@@ -12,9 +12,9 @@ from tests import populations
 from tests.data.common import NAMES, assert_same, read, reader_of
 from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._data import passes
 from torch_lsuq._data.distributed import Ranks
-from torch_lsuq._data.passes import run_pass
+from torch_lsuq._engine import passes
+from torch_lsuq._engine.passes import run_pass
 
 SHAPES = [("tokens", (12,)), ("pixels", (12,)), ("pixels", (4, 3)), ("pixels", (2, 3, 2))]
 

@@ -51,6 +51,3 @@ class SourceProfile:
         """The known fields, as a calibration's notes store them."""
         unknown = vars(SourceProfile())
         return {name: x for name, x in vars(self).items() if x != unknown[name]}
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self.plain().get(name, default)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._data.layouts import Rows
-from .._data.passes import empty_data_error
+from .._engine.passes import empty_data_error
 from .._parts.pages import Estimate, Table, TradeOff, as_html, as_text, by_class, with_interval
 from .._report.figures import class_shares, finished, of_law
 from .._stats import tallies

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from .._data.layouts import Rows
 from .._data.names import by_class
-from .._data.passes import run_pass
 from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
+from .._engine.passes import run_pass
 from .._engine.storage import unpickled
 from .._parts.pages import Estimate
 from .._parts.records import exported

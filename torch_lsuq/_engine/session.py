@@ -13,7 +13,6 @@ from .._data.layouts import Rows
 from .._data.models import module_of
 from .._data.names import by_class
 from .._data.options import SourceProfile
-from .._data.passes import empty_data_error, run_pass
 from .._data.reader import Reader
 from .._guards.weights import fingerprint
 from .._parts.fitted import all_or_nothing
@@ -30,6 +29,7 @@ from .adapting import adapt
 from .collector import Collector, add_rows, add_scored_rows, check_groups
 from .correction import Correction
 from .labelled import LabelledTarget
+from .passes import empty_data_error, run_pass
 from .storage import payload_of
 
 _CPU = torch.device("cpu")

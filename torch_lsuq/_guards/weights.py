@@ -111,9 +111,9 @@ def _words(module: nn.Module, partly: bool) -> list[str]:
         return digests and digests + _first_rows(module)
 
     state = list(_tensors(nn.Module.state_dict(module)))
-    named = ((name, _with_values(module, name, x)) for name, x in state)
+    valued = ((name, _with_values(module, name, x)) for name, x in state)
     on_host = all(x.is_cpu for _, x in state)  # where the digests are quicker than a checksum
-    found = words() if on_host else _remembered(named, words, partly)
+    found = words() if on_host else _remembered(valued, words, partly)
     return found and [*found, adapters]
 
 

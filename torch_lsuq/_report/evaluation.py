@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._data.layouts import Rows
-from .._data.passes import empty_data_error, run_pass
 from .._engine.correction import Correction
 from .._engine.limits import allows
+from .._engine.passes import empty_data_error, run_pass
 from .._engine.session import Session
 from .._stats import tallies
 from .._stats.intervals import clopper_pearson

@@ -39,7 +39,7 @@ def premises_of_outputs(correction: Correction, alarm: bool, chance_of_drift: fl
 
 
 def _doubt_of_source(correction: Correction) -> str | None:
-    resampled = correction.seen.get("resampled")
+    resampled = correction.seen.resampled
     return "the source's loader repeated or reweighted its rows" if resampled else None
 
 

@@ -117,9 +117,9 @@ class LabelShiftCallback(_EitherCallback):
             raise TypeError("network must be the name of a submodule or method, such as 'model'.")
         known = {"prior": prior, "weights": weights}
         known |= {"prior_range": prior_range, "weight_range": weight_range}
-        parts = {"score": score, "estimator": estimator, "calibration": calibration}
+        parts: dict[str, Any] = {"score": score, "estimator": estimator, "calibration": calibration}
         parts |= {"folds": folds, "include_top": include_top}
-        given: dict[str, Any] = {name: x for name, x in parts.items() if x != _AS_PRESET}
+        given = {name: x for name, x in parts.items() if x != _AS_PRESET}
         uq = LabelShiftUQ(model=None, **options, **given)
         if not isinstance(policy, Mapping | None):
             raise TypeError(

@@ -70,7 +70,8 @@ class CalibrationManager:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "CalibrationManager":
         # It looks into no value: a pickle that starts at the module has not yet filled them all.
-        return cls(**record | {role: LoaderSource(**record[role]) for role in _ROLES})
+        data: dict[str, Any] = {role: LoaderSource(**record[role]) for role in _ROLES}
+        return cls(**record | data)
 
     @property
     def weights(self) -> dict[str, str]:

@@ -5,19 +5,19 @@ from typing import Any
 
 import torch
 
+from .._data.batches import batched
+from .._data.distributed import Ranks, as_one_model, in_lockstep
+from .._data.labels import hashed
+from .._data.layouts import Rows
+from .._data.models import evaluation_mode, module_of
+from .._data.reader import Reader
+from .._data.shards import RowsThatCount, Tally, own_batches
 from .._guards.rows import mostly_skipped
 from .._guards.suites import PassGuards
 from .._stats.sample import Picked, Reservoir
 from .._utils.checks import require_usable
 from .._utils.messages import warn
 from .._utils.random import Draws
-from .batches import batched
-from .distributed import Ranks, as_one_model, in_lockstep
-from .labels import hashed
-from .layouts import Rows
-from .models import evaluation_mode, module_of
-from .reader import Reader
-from .shards import RowsThatCount, Tally, own_batches
 
 # A uniform sample of bounded size from the tokens or pixels of a whole pass.
 
