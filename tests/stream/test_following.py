@@ -6,6 +6,7 @@ import torch
 from tests import populations
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed
 from torch_lsuq import ConformalPredictor, LabelShiftUQ, LabelShiftWarning, functional
+from torch_lsuq._stats.scaling import apply_scaling, fit_scaling, floored_and_scaled
 from torch_lsuq._stream.thresholds import Thresholds
 
 BOTH = pytest.mark.parametrize("options", [{}, {"score": "adapted", "folds": 5}], ids=str)
@@ -51,6 +52,14 @@ def test_a_miscalibrated_model_is_covered_better_than_by_adapting_once(options):
     # A run's deviation is about 0.012; three jumps each cost one batch in sixty.
     assert 0.87 < sum(followed) / 4 < 0.93
     assert abs(sum(followed) / 4 - 0.9) < abs(sum(once) / 4 - 0.9)
+
+
+def test_its_scaling_is_the_wrappers():
+    logits, labels = populations.source(500)
+    temperature, bias, floor = scaling = fit_scaling(logits, labels)
+    logits = 9 * logits.double()  # so that the floor binds
+    found = floored_and_scaled(logits, 1 / temperature, bias, floor)[1]
+    torch.testing.assert_close(found, apply_scaling(logits, scaling))
 
 
 def thresholds_for(logits, labels, **options):

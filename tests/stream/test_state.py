@@ -118,6 +118,20 @@ def test_what_release_0_2_stored_keeps_its_trace_and_takes_labels(route, name):
     assert same_state(pickle.loads(pickle.dumps(live)).state_dict(), live.state_dict())
 
 
+@pytest.mark.parametrize("name", ["default", "sharp"])
+def test_what_release_0_3_stored_keeps_its_labels_and_refits_with_them(name):
+    live, data = unpickle("0.3.0", f"streams/{name}.pickle"), expectations("0.3.0")["data"]
+    inputs, labels = (x[:50] for x in data["target"])
+    assert "50 labels" in live.forecast().basis
+    before = live(inputs).probs
+    live.feedback(live(inputs[:5]), labels[:5])
+    assert "55 labels" in live.forecast().basis
+    kept = live._follower.recalibration.latest(55)[0].labels
+    assert kept[:50].bincount().equal(labels.bincount())
+    assert (live(inputs).probs - before).abs().mean() < 0.05
+    assert same_state(pickle.loads(pickle.dumps(live)).state_dict(), live.state_dict())
+
+
 def test_a_state_dict_that_does_not_fit_changes_nothing():
     uq = calibrated(populations.identity())
     live, other = uq.stream(), calibrated(populations.identity()).stream()

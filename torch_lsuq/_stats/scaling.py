@@ -107,6 +107,17 @@ def apply_scaling(logits: Tensor, scaling: Scaling) -> Tensor:
     return log_probabilities(logits).clamp_min_(floor).div_(temperature).add_(bias)
 
 
+def floored_and_scaled(
+    logits: Tensor, slope: Tensor, bias: Tensor, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The floored log-probabilities, and ``apply_scaling`` at a temperature of ``1 / slope``.
+
+    It takes three operators, for a stream's small batches.
+    """
+    log_probs = logits.log_softmax(dim=1, dtype=bias.dtype).clamp_min(floor)
+    return log_probs, bias.addcmul(log_probs, slope)
+
+
 def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
     """``(n, K)``: how far each row, with its group, has drawn the fitted bias toward itself.
 

@@ -19,7 +19,7 @@ from ..calibration._base import SLOPE_DEVIATION, apply_refit, floored_log
 from .trace import empty_queue, pushed
 
 _PRIOR = SLOPE_DEVIATION**-2, 1.0  # precisions: the middle one of fit_refit's priors
-_TOLERANCE = 0.3  # nats a parameter before the last Newton step; sampling alone costs 0.5
+_TOLERANCE = 0.002  # nats a row that Newton's last step may gain; what it leaves is far less
 
 _HOW = (
     "Pass the Prediction that the stream returned, or some of its rows as "
@@ -148,7 +148,8 @@ class Recalibration(Running):
 
 def _refit(log_probs: Tensor, labels: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     """The slope and the bias, each drawn toward no change by the chance that there is none."""
-    (point,), (evidence,) = fit_near_identity(log_probs, labels, [_PRIOR], offsets, _TOLERANCE)
+    tolerance = _TOLERANCE * len(labels) / (1 + log_probs.shape[1])
+    (point,), (evidence,) = fit_near_identity(log_probs, labels, [_PRIOR], offsets, tolerance)
     unchanged = -cross_entropy(log_probs + offsets, labels, reduction="sum")
     point = point * (evidence - like(unchanged, evidence)).sigmoid()
     return point[0].exp(), point[1:].clone()

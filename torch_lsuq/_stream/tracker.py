@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._parts.fitted import Running
-from .._stats.scaling import apply_scaling, fit_scaling
+from .._stats.scaling import apply_scaling, fit_scaling, floored_and_scaled
 from .._utils.tensors import sums_by_index
 from .alarm import describe
 
@@ -97,9 +97,8 @@ class Tracker(Running):
 
     def read(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Floored log-probabilities, and class likelihoods that sum to 1; NaN where unusable."""
-        logits = logits.to(self._bias.dtype)
-        scaled = apply_scaling(logits, (self._slope.reciprocal(), self._bias, self._least))
-        return logits.log_softmax(dim=1).clamp_min(self._least), scaled.softmax(dim=1)
+        log_probs, scaled = floored_and_scaled(logits, self._slope, self._bias, self._least)
+        return log_probs, scaled.softmax(dim=1)
 
     def update(self, logits: Tensor, may_drift: bool) -> None:
         """Learn from the usable rows of a batch. Unless they ``may_drift``, ``d`` is 0."""
