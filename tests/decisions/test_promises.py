@@ -99,6 +99,11 @@ def test_under_drift_it_is_more_careful_and_names_no_guarantee():
         assert "guarantee: none: label shift does not explain" in repr(uq.policy(**aim))
 
 
+def test_allowing_for_drift_promises_no_error_that_the_rows_cannot_show():
+    uq = adapted(calibration="scaling").adapt(0.6 * populations.target(4000)[0])
+    assert uq.policy(max_error=0.004).cutoffs.isinf().all()  # a wide Beta has much mass near 0
+
+
 def test_several_recalls_hold_together():
     population, breaks = populations.target(20_000), []
     for _ in range(15):

@@ -86,7 +86,7 @@ class Evidence:
     def top(self) -> tuple[Array, Mask]:
         """Each row's highest probability, and whether that class is wrong."""
         scores, top = self.probs.max(dim=1)
-        return on_cpu(scores), on_cpu(top != self.rows.labels)
+        return on_cpu(scores), on_cpu(top) != self.labels
 
     def candidates(self, scores: Array) -> Array:
         """Falling cutoffs down to 0, at even and at geometric steps of the target's rows."""

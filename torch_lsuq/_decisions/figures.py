@@ -77,8 +77,8 @@ def figures_of(
         flagged[k], precision[k] = share(actions == k), (1 - value, 1 - high, 1 - low)
     value, low, high = class_shares(evidence.by_label, right, tail, evidence.drifts.mean())
     recall = value * (evidence.by_label.rows > 0), low, high
-    columns = zip(BY_CLASS, (precision.T, recall, flagged.T), strict=True)
-    return found | {key: finished(*x) for key, x in columns}
+    columns = zip(BY_CLASS, (tuple(precision.T), recall, tuple(flagged.T)), strict=True)
+    return found | {key: finished(x[0], x[1], x[2]) for key, x in columns}
 
 
 def trade_offs(

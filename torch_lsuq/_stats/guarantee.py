@@ -147,8 +147,8 @@ class Guarantee:
     @classmethod
     def of_stored(cls, state: dict[str, Any]) -> "Guarantee":
         premises = Premises(**state["premises"] | {"basis": Basis[state["premises"]["basis"]]})
-        named = {x.__name__.lower(): x[state[x.__name__.lower()]] for x in (Kind, Scope, Average)}
-        return cls(**state | named | {"premises": premises})
+        kind, scope, average = Kind[state["kind"]], Scope[state["scope"]], Average[state["average"]]
+        return replace(cls(**state), kind=kind, scope=scope, average=average, premises=premises)
 
     def __str__(self) -> str:
         return self.words()
