@@ -188,6 +188,16 @@ def test_the_interval_of_a_class_with_a_dozen_rows_holds():
     assert sum(held) / 40 >= 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
 
 
+def test_the_intervals_of_a_tiny_target_hold_under_a_large_shift():
+    uq, held = LabelShiftUQ(preset="sharp").calibrate(uniform(8, 2000)), []
+    for mix in torch.distributions.Dirichlet(torch.full((8,), 0.3)).sample((25,)):
+        mixes = draws_of(uq.adapt(draw(mix, 20, source=[1] * 8, gap=3)[0])).mixes
+        low, high = mixes.quantile(torch.tensor([0.025, 0.975]), dim=0)
+        held.append(float(((low <= mix) & (mix <= high)).float().mean()))
+    mean, error = mean_and_error(held)
+    assert mean > 0.95 - 3 * error
+
+
 def test_an_interval_allows_for_the_error_of_a_named_estimator():
     """BBSE sees a tenth of the rows that the posterior does, so it errs far more."""
     held = []

@@ -145,8 +145,11 @@ def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
     equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)
     near = _smoothed(prior * pilot, prior, equation.target_rows)
     rough, centre = (x[present] / x[present].sum() for x in (near, prior))
-    shares = SharePosterior(equation.likelihood(rough), centre, equation.target_rows)
-    mix = _with_absent_classes(shares.mean, prior, present)
+    likelihood = equation.likelihood(rough)
+    # The estimate of a small target stays near the source, but its intervals must not.
+    point = SharePosterior(likelihood, centre, equation.target_rows)
+    shares = SharePosterior(likelihood, centre, math.inf, start=point.mean)
+    mix = _with_absent_classes(point.mean, prior, present)
     move = (mix - prior)[present] @ equation.class_means
     ambiguity = (seen - probs.square_().mean(dim=0)).clamp_min(0)
     signal = float(move @ move) / equation.ambiguity
@@ -259,8 +262,8 @@ def _draws(
     assert found.ambiguity is not None
     generator = torch.Generator().manual_seed(0)
     shares, centre = found.shares.draws(DRAWS, generator).cpu(), found.shares.mean.cpu()
-    # An estimator may have moved the mean by d, and then errs by d on top of the posterior's own
-    # error. Moving half of the draws by 2 d gives them that mean, and adds d**2 to their variance.
+    # An estimator or a small target may move the mean by d, an error on top of the posterior's own.
+    # Moving half of the draws by 2 d gives them that mean, and adds d**2 to their variance.
     move = found.label_shift[present] / found.label_shift[present].sum() / centre
     half = torch.randperm(DRAWS, generator=generator)[:, None] < DRAWS // 2
     shares *= move if binding else (2 * move - 1).clamp_min(1e-6).where(half, 1)

@@ -8,6 +8,7 @@ each share keeps the solution positive.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -54,12 +55,19 @@ class SharePosterior:
     of the shares near 1.
     """
 
-    def __init__(self, likelihood: Likelihood, source_mix: Tensor, target_rows: float) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        source_mix: Tensor,
+        target_rows: float,
+        start: Tensor | None = None,
+    ) -> None:
         shape, centre = share_prior(source_mix, target_rows)
         precision, pull = likelihood.precision, likelihood.precision_mean - shape / centre
         # Newton's method in primal-dual form (Nocedal and Wright, 2006, chapter 19): ``slopes``
         # stands for a / q, which lets a share near 0 arrive in a few steps.
-        shares, slopes = centre, shape / centre
+        shares = centre if start is None else start
+        slopes = shape / shares
         for _ in range(_NEWTON_STEPS):
             root = cholesky_root(precision + (slopes / shares).diag())
             gradient = pull - precision @ shares + shape / shares
@@ -71,8 +79,12 @@ class SharePosterior:
             if torch.cat([step / shares, slopes * shares / shape - 1]).abs().max() < 0.01:
                 break
         self.mean = shares / shares.sum()
-        # Its product with its own transpose is the covariance of q over its mean.
-        self._factor = solve_triangular(root, shares.reciprocal().diag(), upper=False).T
+        self._root, self._mode = root, shares
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        """Its product with its own transpose is the covariance of q over its mean."""
+        return solve_triangular(self._root, self._mode.reciprocal().diag(), upper=False).T
 
     @property
     def variance(self) -> Tensor:
