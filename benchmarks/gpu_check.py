@@ -90,9 +90,9 @@ def drift(job):
 
 
 def labelled_rows(job, **options):
-    uq = job.calibrated(**options)
-    beside = {"target": job.logits}, {}, {"prior": job.prior}, {"weights": job.prior}
-    return [results_of(uq.adapt(labelled=job.few, **given), job.target) for given in beside]
+    uq, beside = job.calibrated(**options), ({}, {"prior": job.prior}, {"weights": job.prior})
+    found = [uq.adapt(labelled=job.few, **given)(job.logits)[:2] for given in beside]
+    return found, results_of(uq.adapt(job.logits, labelled=job.few), job.target)
 
 
 def groups(job, **options):
@@ -231,7 +231,7 @@ PATHS = {
     "preset sharp": partial(wrapper, preset="sharp"),
     "label-conditional": partial(wrapper, method="label-conditional", calibration="classwise"),
     "macro": partial(wrapper, method="macro", score="lac", estimator="rlls"),
-    "robust": partial(wrapper, method="robust", score="raps", calibration=None),
+    "robust": partial(wrapper, method="robust", confidence=0.9, score="raps", calibration=None),
     "standard": partial(wrapper, method="standard", score="saps", estimator="bbse-hard"),
     "confidence": partial(wrapper, confidence=0.9, estimator="mlls", tie_break="random"),
     "known mix": known_mix,
@@ -241,6 +241,7 @@ PATHS = {
     "labelled rows, sharp": partial(labelled_rows, preset="sharp"),
     "groups": groups,
     "groups, sharp": partial(groups, preset="sharp", confidence=0.9),
+    "groups, by class": partial(groups, method="label-conditional", confidence=0.5),
     "tokens": partial(positions, layout="tokens"),
     "pixels": partial(positions, layout="pixels"),
     "NumPy logits": numpy_logits,

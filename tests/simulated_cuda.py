@@ -19,7 +19,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 _NOT_THE_CALLER = (__file__, str(Path(torch.__file__).parent))
 _HELPERS = ("tensors.py", "arrays.py")  # their callers say more
@@ -51,7 +51,10 @@ def refused_on_cuda(name, args, kwargs):
 
 
 def tensors_in(values):
-    return [x for x in tree_leaves(values) if isinstance(x, Tensor)]
+    if isinstance(values, list | tuple | dict):
+        parts = values.values() if isinstance(values, dict) else values
+        return [x for part in parts for x in tensors_in(part)]
+    return [values] if isinstance(values, Tensor) else []
 
 
 def on_device(tensor):

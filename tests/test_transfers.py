@@ -15,10 +15,11 @@ from torch_lsuq import LabelShiftUQ
 SETUPS = {
     "default": {},
     "sharp": {"preset": "sharp"},
+    "confidence": {"confidence": 0.9},
     "groups": {"group_fn": lambda batch: batch[2]},
 }
 # At a tenth of the size at which 10 MB is the limit: 4 MB of logits a side.
-ROWS, CLASSES, MOST_BYTES, MOST_WAITS = 20_000, 50, 1e6, 2000
+ROWS, CLASSES, MOST_BYTES, MOST_WAITS = 25_000, 40, 1e6, 2000
 
 
 def transfers(setup, rows, classes):

@@ -20,7 +20,6 @@ from .._stats.intervals import (
     Strata,
     as_floats,
     dirichlet_draws,
-    ids_of,
     one_stratum,
 )
 from ..shift._inference import PosteriorDraws
@@ -35,13 +34,12 @@ def rows_for_confidence(alpha: float, confidence: float) -> int:
 
 def class_ranks(labels: Tensor, groups: Tensor | None, alpha: Tensor, confidence: float) -> Tensor:
     """Each class covers its own ``1 - alpha`` with that chance. Finite-sample without groups."""
-    order, ids = labels.cpu().numpy().argsort(kind="stable"), ids_of(groups)
-    ends = labels.bincount(minlength=len(alpha)).cumsum(0).tolist()
+    by_class = labels.argsort(stable=True).split(labels.bincount(minlength=len(alpha)).tolist())
     ranks = []
-    for rows, level in zip(np.split(order, ends[:-1]), alpha.tolist(), strict=True):
-        rank = _plain_rank(len(rows), None if ids is None else ids[rows], level, confidence)
-        ranks.append(int(rows[rank]) if rank < len(rows) else len(labels))
-    return labels.new_tensor(ranks)
+    for rows, level in zip(by_class, alpha.tolist(), strict=True):
+        rank = _plain_rank(len(rows), None if groups is None else groups[rows], level, confidence)
+        ranks.append(rows[rank] if rank < len(rows) else labels.new_tensor(len(labels)))
+    return torch.stack(ranks)
 
 
 def range_ranks(
@@ -56,10 +54,10 @@ def range_ranks(
 
     Finite-sample if all weights are the same and there are no groups; otherwise approximate.
     """
-    low, high, ids = as_floats(lower), as_floats(upper), ids_of(groups)
+    low, high = as_floats(lower), as_floats(upper)
     if low.min() == high.max():
-        return labels.new_full(low.shape, _plain_rank(len(labels), ids, alpha, confidence))
-    strata = Strata(labels.cpu().numpy(), ids, len(low))
+        return labels.new_full(low.shape, _plain_rank(len(labels), groups, alpha, confidence))
+    strata = Strata(labels, groups, len(low))
     source = as_floats(dirichlet_draws(torch.from_numpy(strata.groups)))[:_MOST_MIXES]
     if strata.dependent:  # the shares are the rows', and only their spread is the groups'
         source = source * (strata.rows + 1 / len(low)) / (strata.groups + 1 / len(low))
@@ -69,12 +67,12 @@ def range_ranks(
     )
     low = low.clip(max=high)
 
-    def mixes_at(missed: Array) -> Array:
+    def mixes_at(missed: Tensor) -> Array:
         weights = np.where(strata.means(missed) > alpha, high, low)
         mixes = (source + 1e-100) * (weights if weights.any() else high + 1e-100)
         return mixes / mixes.sum(axis=1, keepdims=True)
 
-    always = unbounded | _too_heavy(strata, mixes_at(np.ones(len(labels))), alpha, confidence)
+    always = unbounded | _too_heavy(strata, mixes_at(torch.ones_like(labels)), alpha, confidence)
     return labels.new_tensor(_least_ranks(strata, mixes_at, always, alpha, confidence))
 
 
@@ -83,18 +81,20 @@ def mix_ranks(
 ) -> Tensor:
     """For a target that is one of the equally plausible ``draws``. Approximate."""
     mixes, drifts = (as_floats(x[:: math.ceil(len(x) / _MOST_MIXES)]) for x in draws)
-    strata = Strata(labels.cpu().numpy(), ids_of(groups), mixes.shape[1])
+    strata = Strata(labels, groups, mixes.shape[1])
     always = _too_heavy(strata, mixes, alpha, confidence)
     ranks = _least_ranks(strata, lambda _: mixes, always, alpha, confidence, drifts)
     return labels.new_tensor(ranks)
 
 
-def _plain_rank(rows: int, groups: Indices | None, alpha: float, confidence: float) -> int:
+def _plain_rank(rows: int, groups: Tensor | None, alpha: float, confidence: float) -> int:
     """Without shift, the coverage of the ``r``-th least score is ``Beta(r, n + 1 - r)``."""
     from scipy.special import betainc
 
     exact = bisect_left(range(rows), confidence, key=lambda r: betainc(rows - r, r + 1, alpha))
-    if groups is None or exact == rows or not (strata := one_stratum(rows, groups)).dependent:
+    if groups is None or exact == rows:
+        return exact
+    if not (strata := one_stratum(rows, groups, groups.device)).dependent:
         return exact
     grouped = _least_ranks(strata, lambda _: WHOLE, np.array([False]), alpha, confidence)
     return max(exact, int(grouped[0]))
@@ -111,17 +111,17 @@ def _too_heavy(strata: Strata, mixes: Array, alpha: float, confidence: float) ->
 
 def _least_ranks(
     strata: Strata,
-    mixes_at: Callable[[Array], Array],
+    mixes_at: Callable[[Tensor], Array],
     always: Mask,
     alpha: float,
     confidence: float,
     drifts: Array | float = 0.0,
 ) -> Indices:
     """One threshold for all classes but those that are ``always`` in the set."""
-    positions = np.arange(len(strata.labels))
+    positions = torch.arange(len(strata.labels), device=strata.labels.device)
 
     def chance(rank: int) -> float:
-        missed = (positions > rank).astype(float)
+        missed = positions > rank
         law = strata.law(missed, mixes_at(missed), always, drifts)
         return law.chance_below(alpha)
 
