@@ -21,8 +21,8 @@ VALUES = {
     "PRIOR_SHAPE": (1e-3, 1.0),
     "chance": (0.0, 0.05, 0.75),
     "variances": ((1.0,),),
-    "roughness": (1.0, 0.05),
-    "mimicry": (0.0, 170.0, 1000.0),
+    "roughness": (0.0, 1.0),
+    "mimicry": (0.0, 80.0, 400.0),
     "hidden": (0.0, 10.0),
 }
 FOR_INTERVALS = ("PRIOR_SHAPE", "hidden")  # the others skip the slow forecast

@@ -22,11 +22,11 @@ class DriftPrior:
             ``hidden * t``.
     """
 
-    chance: float = 0.25
+    chance: float = 0.35
     variances: tuple[float, ...] = tuple(2.0**power for power in range(-9, 3))
-    roughness: float = 0.3
-    mimicry: float = 400.0
-    hidden: float = 5.0
+    roughness: float = 0.15
+    mimicry: float = 170.0
+    hidden: float = 3.0
 
     def __post_init__(self) -> None:
         if not (0 <= self.chance <= 1 and min(self.variances, default=0) > 0):
