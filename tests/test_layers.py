@@ -25,6 +25,7 @@ LAYERS = [
     "_report",
     "_decisions",
     "_stream",
+    "_backtest",
     "_wrapper",
     "callback",
     "_compat",

@@ -6,6 +6,7 @@ from typing import Any as _Any
 
 from . import _compat as _compat
 from . import functional
+from ._backtest import Backtest
 from ._decisions.policy import Policy
 from ._decisions.rule import ABSTAIN
 from ._engine.session import Prediction
@@ -34,6 +35,7 @@ __all__ = [
     "RAPS",
     "RLLS",
     "SAPS",
+    "Backtest",
     "ClasswiseBinning",
     "ConformalPredictor",
     "Diagnostics",

@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._backtest import Backtest, backtest
 from ._data.models import check_model, first_float_tensor
 from ._data.names import class_names_of, names_in, warn_of_moved_names
 from ._decisions.policy import Policy, checked_aim
-from ._engine.adapting import with_options
+from ._engine.adapting import adapt_again, with_options
 from ._engine.correction import Correction
 from ._engine.limits import require
 from ._engine.module import CalibratedModule
@@ -33,7 +34,7 @@ from ._report.guarantees import bin_bounds
 from ._report.report import Report
 from ._stream.stream import LabelShiftStream
 from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
-from ._utils.messages import warn
+from ._utils.messages import quietly, warn
 from .calibration._base import Calibrator
 from .conformal._scores import ScoreOption
 from .shift._choice import EstimatorOption
@@ -203,6 +204,34 @@ class LabelShiftUQ(CalibratedModule):
         ranges = {"prior_range": prior_range, "weight_range": weight_range}
         self._session().adapt(target, labelled, prior=prior, weights=weights, **ranges)
         return self
+
+    def add_history(self, sites: Mapping[Any, Any], *, ordered: bool = False) -> "LabelShiftUQ":
+        """Learn from labelled data of earlier sites or periods how a new one may differ.
+
+        Probabilities, sets, forecasts, policies and the alarm for target data then rest on that.
+        The guarantee is approximate, is about a new site that is like the earlier ones, and fails
+        under a trend; :meth:`backtest` shows how it would have gone. Give at least three sites.
+        At most 1,000 random rows of each are kept, as the model's outputs.
+
+        Args:
+            sites: maps a name to labelled data. Later calls add to the history, and a name that is
+                given again replaces its data in its place.
+            ordered: whether the sites are periods, in the order given, and the target comes after
+                them. Recent ones then count more. A history that was ordered once stays so.
+        """
+        self._calibrated()
+        self._warn_of_other_weights()
+        self._session().add_history(sites, ordered)
+        return self
+
+    def backtest(self, **aim: Any) -> Backtest:
+        """How each site of the history would have fared, from the others or the earlier periods.
+
+        ``aim`` is optional, and takes the arguments of :meth:`policy`.
+        """
+        self._calibrated()
+        self._warn_of_other_weights()
+        return backtest(self._correction, checked_aim(**aim) if aim else None)
 
     def fork(self, **options: Any) -> "LabelShiftUQ":
         """Return a wrapper that shares the network and the calibration, and adapts on its own.
@@ -407,6 +436,19 @@ class LabelShiftUQ(CalibratedModule):
                 "calibrate again."
             )
         return uq
+
+    def _warn_of_other_weights(self) -> None:
+        """The history is of the calibrated network's outputs, so another network voids it."""
+        super()._warn_of_other_weights()
+        correction = self._correction
+        if correction.history.names and self._session().group.from_first(self._has_other_weights):
+            warn(
+                "The network has changed, which voids the history, so it is dropped. Calibrate "
+                "again, and then call add_history() again."
+            )
+            correction.history.clear(correction.device)
+            with quietly():
+                adapt_again(correction)
 
     def __repr__(self) -> str:
         correction, plain = self._correction, self._correction.options.plain()

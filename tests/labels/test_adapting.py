@@ -73,7 +73,7 @@ def test_the_shaped_score_misses_exactly_its_share_of_rows_that_are_left_out():
 def test_labels_shrink_the_sets_through_the_score():
     uq, few, (logits, labels) = calibrated(preset="sharp"), drifted(200), drifted(3000)
     sets = uq.fork().adapt(labelled=few)(logits).sets
-    with mock.patch("torch_lsuq.conformal._on_target.PSEUDO_COUNT", 1e12):
+    with mock.patch("torch_lsuq.conformal._counts.PSEUDO_COUNT", 1e12):
         assert populations.size(sets) < 0.85 * populations.size(uq.adapt(labelled=few)(logits).sets)
     assert populations.coverage(sets, labels) > 0.9 - 3 * (0.09 / 200) ** 0.5
 

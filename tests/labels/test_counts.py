@@ -5,7 +5,7 @@ import itertools
 import pytest
 import torch
 
-from torch_lsuq.conformal._on_target import candidate_scores, count_weights
+from torch_lsuq.conformal._counts import candidate_scores, count_weights
 
 
 def score(logits, label, other_labels, mix):

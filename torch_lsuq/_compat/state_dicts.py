@@ -9,7 +9,6 @@ from ..calibration import TemperatureScaling
 from ..calibration._base import Calibrator
 from ..calibration._histogram import Binning
 from ..conformal import ConformalPredictor
-from ..conformal._quantiles import ScoredRows
 from ..shift import MLLS
 from ..shift._base import Estimator
 from ..shift._choice import _UsersEstimator
@@ -84,7 +83,7 @@ def _from_first_format(state: dict[str, Tensor], prefix: str) -> None:
 
 def _put_labelled_rows_in_force(old: dict[str, Tensor], new: dict[str, Tensor]) -> None:
     """They had a predictor and a refit of their own."""
-    for name in ScoredRows._fields:
+    for name in ("scores", "labels", "groups", "logits"):
         new[f"labelled._source_{name}"] = old[f"conformal._{name}"]
     for key, value in old.items():
         if key.startswith("repair.conformal.") and not key.endswith(".settings"):

@@ -19,6 +19,7 @@ from .._utils.arrays import as_array, as_tensor, is_series, is_table
 from .._utils.checks import check_level, check_logits
 from .._utils.messages import warn
 from .._utils.tensors import by_chunks, cpu_by_default
+from . import across_sites
 from .cutoffs import for_costs, for_error, for_precision, for_recall
 from .evidence import MOST_DRAWS, Evidence, on_cpu
 from .figures import Figures, PolicyEvaluation, figures_of, priced, trade_offs
@@ -50,7 +51,7 @@ class Policy(CalibratedModule):
 
     def __init__(self, correction: Correction, model: Callable[..., Any] | None, aim: Aim) -> None:
         super().__init__()
-        self._correction, self._rule = correction.fork(), _fitted_rule(correction, aim)
+        self._correction, self._rule = correction.fork(), fitted_rule(correction, aim)
         self.model = model
         for warning in self._rule.notes["warnings"]:
             warn(warning)
@@ -86,6 +87,9 @@ class Policy(CalibratedModule):
     def forecast(self, level: float = 0.95) -> dict[str, Estimate]:
         """What :meth:`evaluate` would say of the target, with approximate intervals."""
         level, names = check_level("level", level), self._correction.class_names
+        if self._correction.conformal.from_history:
+            found = across_sites.figures_of(self._correction, self._rule, level)
+            return Figures(found, names, self._rule.notes["classes"])
         # Each class's figures take a pass over all draws of the mix.
         evidence = Evidence(self._correction, min(MOST_DRAWS, max(50, 2**16 // len(names))))
         actions = on_cpu(self._rule(evidence.probs))
@@ -121,7 +125,10 @@ class Policy(CalibratedModule):
         from ..plots._forecast import trade_off
 
         notes = self._rule.notes
-        curves = trade_offs(Evidence(self._correction), self.forecast(), named_classes(self))
+        if self._correction.conformal.from_history:
+            curves = across_sites.trade_offs(self._correction, self.forecast(), named_classes(self))
+        else:
+            curves = trade_offs(Evidence(self._correction), self.forecast(), named_classes(self))
         title = notes["aim"], f"forecast with 95% intervals; guarantee: {notes['guarantee']}"
         return trade_off(curves, notes["kind"], notes["levels"], title, ax)
 
@@ -160,20 +167,26 @@ def named_classes(policy: Policy) -> dict[int, str]:
 
 
 @cpu_by_default
-def _fitted_rule(correction: Correction, aim: Aim) -> DecisionRule:
+def fitted_rule(correction: Correction, aim: Aim) -> DecisionRule:
     names, delta, levels = correction.class_names, 1 - aim.confidence, {}
     named, costs = torch.ones(len(names), dtype=torch.bool), torch.empty(0)
+    by_history = correction.conformal.from_history
     if aim.kind == "costs":
         named, costs = named[:0], cost_matrix(aim, correction)
         found = for_costs(correction, costs)
         words = "costs" + f", abstain_cost={aim.abstain_cost}" * (aim.abstain_cost is not None)
     elif aim.kind == "max_error":
-        found = for_error(correction, aim.value, delta)
+        found = (across_sites.for_error if by_history else for_error)(correction, aim.value, delta)
         words = f"max_error={aim.value:g}, confidence={aim.confidence:g}"
     else:
         levels = class_levels(aim, correction)
         named = torch.tensor([k in levels for k in range(len(names))])
-        found = (for_recall if aim.kind == "recall" else for_precision)(correction, levels, delta)
+        if by_history:
+            found = across_sites.for_classes(aim.kind, correction, levels, delta)
+        else:
+            found = (for_recall if aim.kind == "recall" else for_precision)(
+                correction, levels, delta
+            )
         shown = {names[k]: level for k, level in levels.items()}
         words = f"{aim.kind}={shown}, confidence={aim.confidence:g}"
     notes: dict[str, Any] = {

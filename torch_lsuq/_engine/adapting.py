@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from .._parts.summary import Summary
-from .._stats.sample import Sample
 from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, in_float64, like, row_chunks
 from ..calibration._base import Calibrator, apply_refit, fit_refit
@@ -25,6 +24,7 @@ from ..shift._origins import ORIGINS, Known
 from ..shift._posterior import TargetPosterior
 from ..shift._random_draw import imbalance
 from .correction import Correction, make_predictor
+from .history import move_by_history, sets_from_history, thresholds_from_history
 from .labelled import LabelledTarget
 from .limits import require
 from .options import Options
@@ -53,18 +53,23 @@ def adapt(
         counts = labels.bincount(minlength=correction.num_classes)
         posterior.take_labels(source, counts, groups if groups.numel() else None)
     unlike = labelled is not None and warn_if_unlike_target(correction, labelled)
-    if posterior.goodness_of_fit.alarm and (labelled is None or unlike):
-        warn(_misfit_warning(posterior))
-    for_score = _move_probabilities(correction)
+    by_history = correction.uses_history
+    for_score = move_by_history(correction) if by_history else _move_probabilities(correction)
+    if correction.alarm and (labelled is None or unlike):
+        warn(_misfit_warning(posterior, by_history))
     if labelled is None:
-        conformal = correction.conformal
-        conformal.move_score(for_score)
-        conformal.warn_of_new_full_sets(conformal.set_thresholds(allowed_weights(correction)))
-        return
-    if not (value is not None and RULES[correction.options.method].corrects):
+        return (sets_from_history if by_history else _sets_from_source)(correction, for_score)
+    if not (by_history or (value is not None and RULES[correction.options.method].corrects)):
         for_score = torch.ones_like(for_score)  # it may not have seen the labels
     learn_from_labels(correction, labelled, for_score)
     correction.labelled.notes = {"resampled": labelled.resampled, "unlike": unlike}
+    return None
+
+
+def _sets_from_source(correction: Correction, for_score: Tensor) -> None:
+    conformal = correction.conformal
+    conformal.move_score(for_score)
+    conformal.warn_of_new_full_sets(conformal.set_thresholds(allowed_weights(correction)))
 
 
 def _estimate(correction: Correction, target: Summary) -> None:
@@ -81,8 +86,14 @@ def _estimate(correction: Correction, target: Summary) -> None:
         posterior.revise_mean(source, like(weights, prior) * prior)
 
 
-def _misfit_warning(posterior: TargetPosterior) -> str:
+def _misfit_warning(posterior: TargetPosterior, by_history: bool) -> str:
     fit = posterior.goodness_of_fit
+    if by_history:
+        return (
+            f"The target is unusual among the history's sites (p = {fit.p_value:.2g}), so no "
+            "guarantee holds. Label about 100 random target rows and call adapt(target, "
+            "labelled=rows). See docs/history.md."
+        )
     return (
         f"Label shift does not explain the target (p = {fit.p_value:.2g}, misfit size "
         f"{fit.size:.2f} of 1), so no guarantee holds. Label about 100 random target rows and call "
@@ -164,30 +175,35 @@ def with_options(correction: Correction, options: Options) -> Correction:
     if not twin.num_classes:
         return twin
     options.check_names(twin.num_classes)
-    if options.assume != earlier.assume and twin.posterior.origin.estimated:
-        if (target := twin.posterior.sample) is not None:
-            _adapt_again(twin, target)
-            return twin
-        warn("No sample of the target was kept, so assume applies from the next adapt().")
+    if options.assume != earlier.assume and adapt_again(twin):
+        return twin
     if (options.alpha, options.confidence) == (earlier.alpha, earlier.confidence):
         return twin
     conformal = twin.conformal
     if conformal.on_target:
         twin.labelled.set_thresholds(conformal)
+    elif conformal.from_history:
+        thresholds_from_history(twin)
     else:
         conformal.warn_of_full_sets(conformal.set_thresholds(allowed_weights(twin)))
     return twin
 
 
-def _adapt_again(correction: Correction, target: Sample) -> None:
-    """To the same target, from the rows that were kept of it."""
+def adapt_again(correction: Correction) -> bool:
+    """To the same target, from the rows that were kept of it. Returns whether there were any."""
+    origin, target = correction.posterior.origin, correction.posterior.sample
     labelled, few = correction.labelled, None
     if (sample := labelled.sample) is not None:
         few = LabelledTarget(
             correction.conformal.rows, sample, labelled.notes.get("resampled", False)
         )
-    summary = Summary.of(correction.needs()[2], **target.columns())
-    adapt(correction, "target", summary, few)
+    if target is None and (origin.name != "labelled" or few is None):
+        if origin.estimated:
+            warn("No sample of the target was kept, so this applies from the next adapt().")
+        return False
+    summary = target and Summary.of(correction.needs()[2], **target.columns())
+    adapt(correction, origin.name, summary, few)
+    return True
 
 
 # What labelled target rows do to a correction. docs/theory.md has the mathematics.
@@ -201,8 +217,9 @@ def warn_if_unlike_target(correction: Correction, labelled: LabelledTarget) -> b
     if found.significant:
         warn(
             f"The labelled rows are unlike the target's (p = {found.p_value:.2g}): "
-            f"{found.words(correction.class_names)}. So no guarantee holds, and the sets, the "
-            "probabilities and the forecast may all be far off. Draw the rows to label at random."
+            f"{found.words(correction.class_names)}. So no guarantee holds. "
+            "Draw them at random from the target; "
+            "if they are from other sites or periods, pass them to add_history()."
         )
     return found.significant
 
@@ -238,4 +255,6 @@ def probs_before_refit(correction: Correction, logits: Tensor) -> Tensor:
 
 
 def _weighted_probs(correction: Correction, logits: Tensor, weights: Tensor) -> Tensor:
-    return shifted_logits(correction.scored(logits), weights.clamp(1e-30, 1e30)).softmax(dim=1)
+    return shifted_logits(
+        correction.conformal.sloped(correction.scored(logits)), weights.clamp(1e-30, 1e30)
+    ).softmax(dim=1)

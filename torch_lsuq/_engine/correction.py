@@ -24,6 +24,7 @@ from ..conformal._rules import RULES, WeightRange
 from ..functional._thresholds import per_class_levels
 from ..shift._choice import make_estimator
 from ..shift._constants import FULL_CLASS
+from ..shift._history import History
 from ..shift._posterior import TargetPosterior
 from ..shift._prior import CAUTIOUS, NO_DRIFT, DriftPrior
 from ..shift._source import SourceModel
@@ -69,7 +70,7 @@ class Correction(Deriving):
         for kind in CALIBRATORS[options.calibration]:
             self.add_module(kind.slot, kind.from_options(options.bins, smoothed=not plain))
         self.estimator, self.labelled = make_estimator(options.estimator), LabelledRows()
-        self.source, self.posterior = SourceModel(), TargetPosterior()
+        self.source, self.posterior, self.history = SourceModel(), TargetPosterior(), History()
 
     def use_options(self, options: Options) -> None:
         """As ``build``, on the same device, unless these are the options already."""
@@ -106,6 +107,13 @@ class Correction(Deriving):
     def alarm(self) -> bool:
         """Whether label shift fails to explain the target."""
         return self.posterior.goodness_of_fit.alarm
+
+    @property
+    def uses_history(self) -> bool:
+        """Whether earlier sites correct the present target. What the user states outranks them."""
+        if not self.history.names or self.options.assume:
+            return False
+        return self.posterior.origin.name in ("target", "labelled")
 
     @property
     def drift_prior(self) -> DriftPrior:
@@ -181,6 +189,8 @@ class Correction(Deriving):
 
     def fit(self, source: Split, notes: dict[str, Any]) -> None:
         """Fit every part afresh, with all weights 1."""
+        if self.history.names:
+            warn("Calibrating starts afresh, so the history is dropped. Call add_history() again.")
         self.clear(source.calibration.device)
         self.notes = notes | {"crossed": source.crossed}
         self.source.fit(source)
@@ -256,6 +266,7 @@ class Correction(Deriving):
         """Return a copy with all weights 1."""
         twin, ones = self.fork(), torch.ones_like(self.source.prior)
         twin.labelled.hand_back(twin.conformal)
+        twin.history.clear(self.device)
         twin.conformal.set_weights(WeightRange(ones, ones))
         if twin.calibrator is not None:
             twin.calibrator.reweight(ones)

@@ -14,6 +14,8 @@ from ..conformal import ConformalPredictor
 from ..conformal._quantiles import ScoredRows
 from ..conformal._rules import WeightRange
 
+_DISPLACED = ("scores", "labels", "groups", "logits")
+
 
 class LabelledTarget(NamedTuple):
     """Labelled target rows as they are read.
@@ -64,10 +66,15 @@ class LabelledRows(KeepsSample):
         """
         device = labelled.rows.scores.device
         self._store_sample(device, labelled.sample)
-        displaced = {f"_source_{k}": x for k, x in conformal.rows._asdict().items()}
-        self._store(device, **displaced, _for_score=for_score, _expected_mix=expected_mix)
-        conformal.use_rows(labelled.rows, True)
+        self._store(device, _for_score=for_score, _expected_mix=expected_mix)
+        self.displace(conformal, labelled.rows, on_target=True)
         self.set_thresholds(conformal)
+
+    def displace(self, conformal: ConformalPredictor, rows: ScoredRows, on_target: bool) -> None:
+        """Give the predictor the target's labelled rows, or else a history's."""
+        displaced = {f"_source_{name}": getattr(conformal.rows, name) for name in _DISPLACED}
+        self._adopt(rows.scores.device, **displaced)
+        conformal.use_rows(rows, on_target=on_target, from_history=not on_target)
 
     def set_thresholds(self, conformal: ConformalPredictor) -> None:
         """For the predictor's present ``alpha`` and ``confidence``."""
@@ -78,9 +85,9 @@ class LabelledRows(KeepsSample):
 
     def hand_back(self, conformal: ConformalPredictor) -> None:
         """Return the source's rows to the predictor, which then needs weights again."""
-        if conformal.on_target:
-            rows = (getattr(self, f"_source_{name}") for name in ScoredRows._fields)
-            conformal.use_rows(ScoredRows(*rows), False)
+        if conformal.on_target or conformal.from_history:
+            conformal.use_rows(ScoredRows(*(getattr(self, f"_source_{x}") for x in _DISPLACED)))
+            conformal.set_slope(None)
             self.clear(self._logits.device)
 
 

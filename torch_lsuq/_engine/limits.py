@@ -63,7 +63,7 @@ LIMITS = (
     Limit(
         ("forecast()", "policy()", "confidence"),
         f"a mix estimated for more than {MOST_CLASSES_FOR_DRAWS:,} classes",
-        lambda x: x.posterior.origin.estimated,
+        lambda x: x.posterior.origin.estimated and not x.uses_history,
         f"An estimated mix has intervals for at most {MOST_CLASSES_FOR_DRAWS:,} classes. Adapt to "
         "a known prior or known weights, or use evaluate() on labelled rows.",
         above_classes=MOST_CLASSES_FOR_DRAWS,
@@ -76,7 +76,7 @@ LIMITS = (
         RuntimeError,
     ),
     Limit(
-        ("forecast()", "policy()"),
+        ("forecast()", "policy()", "add_history()"),
         "a calibration that release 0.1 stored",
         _has_no_sample,
         "It kept no sample of the source's outputs. Call calibrate() and adapt() again.",
@@ -89,6 +89,12 @@ LIMITS = (
         "It kept no sample of the source's outputs. Calibrate again, or adapt to a known prior or "
         "known weights.",
         RuntimeError,
+    ),
+    Limit(
+        ("add_history()",),
+        "method='standard' or calibration=None",
+        lambda x: x.options.method == "standard" or x.options.calibration is None,
+        "Those leave the sets or the probabilities uncorrected. Calibrate with preset='sharp'.",
     ),
     Limit(
         ("labelled",),
@@ -126,9 +132,9 @@ LIMITS = (
     ),
     Limit(
         ("calibration_certificate()",),
-        "labelled rows",
-        lambda x: x.conformal.on_target,
-        "They have refitted the probabilities. Call adapt() without labelled= to get it.",
+        "labelled rows or a history",
+        lambda x: x.conformal.on_target or x.uses_history,
+        "They have refitted the probabilities. Call adapt() without them to get it.",
         RuntimeError,
     ),
 )

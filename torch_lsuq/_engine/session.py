@@ -1,6 +1,6 @@
 """One piece of work on a calibration: what the wrapper and the callback both use."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,16 +19,19 @@ from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
 from .._parts.summary import Needs, Split, Summary
 from .._stats.sample import Sample
-from .._utils.checks import check_logits, require_usable
-from .._utils.messages import warn
+from .._utils.checks import check_choice, check_logits, require_usable
+from .._utils.messages import quietly, warn
 from .._utils.random import Draws, seed_or_drawn
 from .._utils.tensors import cpu_by_default
 from .._utils.torch_internals import name_for_export
 from ..conformal._quantiles import ScoredRows
-from .adapting import adapt
+from ..shift._history import rows_to_keep
+from .adapting import adapt, adapt_again
 from .collector import Collector, add_rows, add_scored_rows, check_groups
 from .correction import Correction
+from .history import add_sites
 from .labelled import LabelledTarget
+from .limits import require
 from .passes import empty_data_error, run_pass
 from .storage import payload_of
 
@@ -129,6 +132,28 @@ class Session:
         few = None if labelled is None else self._read_labelled(labelled, stream)
         return self._update(partial(self._adapt, origin, value, few))
 
+    def add_history(self, sites: Any, ordered: bool) -> None:
+        """As the wrapper's ``add_history``."""
+        correction, named = self.correction, checked_sites(sites, ordered)
+        require(correction, "add_history()")
+        if len(set(self.group.gather(lambda: tuple(named)))) > 1:
+            raise ValueError(
+                "Every rank must give add_history() the same names, in the same order."
+            )
+        stream, samples = self.streams(), {}
+        for name, data in named.items():
+            part = Summary(Needs(sample=True), stream(f"site {name}"))
+            site = replace(self, reader=replace(self.reader, seen=replace(self.reader.seen)))
+            part = site._summarise(data, f"history {name!r}", part, partial(add_rows, part))
+            samples[name] = Sample.of(part.sample).thinned(rows_to_keep(correction.num_classes))
+
+        def add() -> None:
+            add_sites(correction, samples, ordered)
+            with quietly():  # the user has heard of this target
+                adapt_again(correction)
+
+        self._update(add)
+
     def _adapt(self, origin: str, *given: Any) -> None:
         correction = self.correction
         adapt(correction, origin, *given)
@@ -202,6 +227,20 @@ class Session:
             for whole, part in zip(ranks[0], others, strict=True):
                 whole.merge(part)
         return [part.move(device) for part in ranks[0]]
+
+
+def checked_sites(sites: Any, ordered: bool) -> dict[str, Any]:
+    """A history's data by name, as text."""
+    check_choice("ordered", ordered, (True, False))
+    if not isinstance(sites, Mapping):
+        raise TypeError(
+            "A history must map each site's name to its labelled data, such as {'2025-01': "
+            f"loader}}; got {type(sites).__name__}."
+        )
+    named = {str(name): data for name, data in sites.items()}
+    if not named or len(named) < len(sites):
+        raise ValueError("A history needs at least one site, and names that differ as text.")
+    return named
 
 
 def only_target(labelled: bool = False, /, **given: Any) -> tuple[str, Any]:

@@ -3,11 +3,14 @@
 A page is a list of paragraphs and tables. Plots draw the records at the end of this file.
 """
 
+import base64
+import io
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import singledispatch
 from html import escape
+from importlib.util import find_spec
 from textwrap import fill
 from typing import Any, NamedTuple
 
@@ -96,6 +99,29 @@ def _text(block: Block, width: int) -> str:
 def as_html(page: Iterable[Block]) -> str:
     """It sets no colour, so it suits light and dark notebooks."""
     return "\n".join([_FRAME, *map(_html, page), "</div>"])
+
+
+def as_document(title: str, page: Sequence[Block], plot: Callable[[], Any] | None = None) -> str:
+    """A whole page that loads nothing else. The picture follows the first block."""
+    blocks = [_html(block) for block in page]
+    if plot is not None and find_spec("matplotlib"):
+        from matplotlib import pyplot
+
+        with pyplot.ioff():
+            figure = plot()
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
+        pyplot.close(figure)
+        data = base64.b64encode(picture.getvalue()).decode()
+        look = 'style="max-width:100%" alt="A picture of the figures below"'
+        blocks.insert(1, f'<img {look} src="data:image/png;base64,{data}">')
+    head = f'<meta charset="utf-8"><title>{escape(title)}</title>'
+    head += '<meta name="viewport" content="width=device-width, initial-scale=1">'
+    body = "\n".join([f"<h1>{escape(title)}</h1>", *blocks])
+    look = "font:16px/1.45 system-ui,sans-serif;max-width:62em;margin:2em auto;padding:0 1em"
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n'
+        f'<body style="{look}">\n{body}\n</body></html>\n'
+    )
 
 
 def _html(block: Block) -> str:

@@ -32,7 +32,8 @@ class Diagnostics:
             weights' error grows with it.
         shift_p_value: small if source and target predictions differ. Asymptotic.
         label_shift_p_value: small if no class mix explains the target's outputs, in which case no
-            guarantee holds. Asymptotic, and conservative. A large value proves nothing.
+            guarantee holds. Asymptotic, and conservative. A large value proves nothing. With a
+            history, it is small if the target is unusual among the history's sites instead.
         calibration: the calibrator in use: "binning", "classwise", "scaling" or ``None``.
         set_guarantee: which guarantee the sets have, in words.
         probability_guarantee: likewise for the probabilities.
@@ -117,11 +118,15 @@ def diagnose(correction: Correction) -> Diagnostics:
     row_weights = (conformal.weight_range.lower if from_sets else posterior.weights)[
         conformal.labels
     ]
-    if conformal.rule.averages_classes:
+    if conformal.row_weights is not None:
+        row_weights = conformal.row_weights
+    elif conformal.rule.averages_classes:
         row_weights = 1 / conformal.labels.bincount()[conformal.labels]
     source, target = (correction.notes.get(x, (None, None)) for x in ("source_rows", "target_rows"))
     of_sets, of_probs = set_guarantee(correction), probability_guarantee(correction)
-    inferred = posterior.origin.estimated and correction.options.assume is None
+    inferred = posterior.origin.estimated and not (
+        correction.options.assume or correction.uses_history
+    )
     found = Diagnostics(
         class_names=correction.class_names,
         source_prior=tuple(correction.source.prior.tolist()),
@@ -161,6 +166,8 @@ def status(correction: Correction) -> str:
     if not correction.num_classes:
         return "not calibrated"
     kind = "labelled target rows" if correction.conformal.on_target else "rows"
+    if correction.conformal.from_history:
+        kind = f"rows of {len(correction.history.names)} sites and"
     rows = f"{len(correction.conformal.labels):,} {kind} of {correction.num_classes:,} classes"
     if correction.posterior.weights.is_meta:
         return f"calibrated on {rows}"
@@ -181,7 +188,11 @@ def findings(found: Diagnostics) -> list[Finding]:
     if (p := found.shift_p_value) is not None:
         words = f"{'yes' if p < ALARM_LEVEL else 'no clear sign'} ({_p_value(p)})"
         lines.append(Finding("the new data differs from the source", words, "shift_p_value"))
-    if found.label_shift_p_value is not None:
+    if (p := found.label_shift_p_value) is not None and (sites := of_sets.premises.sites):
+        subject = f"the new data is unusual among the history's {sites} sites"
+        words = f"{'yes' if p < ALARM_LEVEL else 'no clear sign'} ({_p_value(p)})"
+        lines.append(Finding(subject, words, "label_shift_p_value"))
+    elif found.label_shift_p_value is not None:
         lines.append(_drift(found, found.label_shift_p_value))
     if (number := found.confusion_condition) is not None:
         words = f"{number:,.1f} (condition number; 1 is a perfect model)"

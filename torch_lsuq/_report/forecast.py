@@ -33,6 +33,7 @@ from .._utils.checks import check_level
 from .._utils.tensors import cpu_by_default
 from ..functional._thresholds import per_class_levels
 from ..shift._inference import PosteriorDraws
+from .across_sites import figures_from_history
 from .classwise import classwise_figures, sampled_classwise
 from .figures import Figures, labelled_figures, mix_figure, shifted_figures
 from .guarantees import premises_of, set_guarantee
@@ -55,6 +56,7 @@ _MISFIT_ASSUMED = (
     "WARNING: label shift does not explain the target, but assume='label-shift' keeps the "
     "intervals from allowing for drift, so they may be far too narrow. Use fork(assume=None)."
 )
+_UNUSUAL = "WARNING: the target is unusual among the sites, so the intervals may be too narrow."
 _RESAMPLED = (
     "WARNING: the source's loader repeated or reweighted rows, so the intervals may be too narrow. "
     "Calibrate on a loader that gives each row once."
@@ -220,6 +222,10 @@ def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     if correction.labelled.sample is not None:
         figures, basis, notes = labelled_forecast(correction, level)
         return _assembled(correction, figures, level, basis, notes, premises)
+    if premises.basis is Basis.HISTORY:
+        basis, notes = f"from {premises.sites} earlier sites", [_UNUSUAL] * premises.alarm
+        figures = figures_from_history(correction, level)
+        return _assembled(correction, figures, level, basis, notes, premises)
     require(correction, "forecast()")
     drift = ", as assumed" if premises.assumed else " and the drift that the outputs show"
     basis = {
@@ -285,7 +291,7 @@ def forecast_from_late_labels(
 
 def class_mix(correction: Correction, level: float) -> Estimate:
     """The forecast's figure alone."""
-    if correction.labelled.sample is not None:
+    if correction.labelled.sample is not None or correction.uses_history:
         return forecast(correction, level)["class_mix"]
     posterior = correction.posterior
     return mix_figure(posterior.mean, posterior.draws(correction.source), level)

@@ -15,6 +15,7 @@ from ..conformal import ConformalPredictor
 from ..conformal._rules import Need, Rule
 from ..functional._calibration_bounds import certificate
 from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
+from ..shift._history import FEWEST_SITES
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS
 
 _DELTA = 0.05
@@ -23,9 +24,11 @@ _RANDOM_DRAW = "the labelled rows are a random draw"
 
 def premises_of(correction: Correction) -> Premises:
     """What the calibration's guarantees rest on now."""
-    posterior = correction.posterior
+    posterior, sites = correction.posterior, len(correction.history.names) * correction.uses_history
     if correction.conformal.on_target:
-        return Premises.of_labels(correction.labelled.doubt)
+        return replace(Premises.of_labels(correction.labelled.doubt), sites=sites)
+    if sites:
+        return Premises(Basis.HISTORY, alarm=correction.alarm, sites=sites)
     if posterior.origin.estimated:
         return premises_of_outputs(correction, correction.alarm, posterior.chance_of_drift)
     basis = Basis.GIVEN if posterior.origin.shifted else Basis.SOURCE
@@ -51,7 +54,10 @@ def average_of(rule: Rule) -> Average:
 
 def set_guarantee(correction: Correction) -> Guarantee:
     conformal, premises = correction.conformal, premises_of(correction)
-    found = _from_labels(correction) if premises.on_target else _from_source(correction)
+    if premises.basis is Basis.HISTORY:
+        found = _from_history(correction)
+    else:
+        found = _from_labels(correction) if premises.on_target else _from_source(correction)
     found = replace(found, average=average_of(conformal.rule)).resting_on(premises)
     return found.with_confidence(conformal.confidence, exact=conformal.confidence_is_exact())
 
@@ -64,6 +70,8 @@ def policy_guarantee(correction: Correction, *, of_recall: bool, exact: bool = F
     premises, kind = premises_of(correction), Kind.FINITE_SAMPLE if exact else Kind.APPROXIMATE
     if premises.on_target:
         found = Guarantee(kind, Scope.ANY_SHIFT).assuming(_RANDOM_DRAW)
+    elif premises.basis is Basis.HISTORY:
+        found = _from_history(correction)
     elif of_recall:
         found = Guarantee(kind, Scope.ANY_LABEL_SHIFT)
     elif premises.basis is Basis.SOURCE:
@@ -73,6 +81,13 @@ def policy_guarantee(correction: Correction, *, of_recall: bool, exact: bool = F
         if premises.basis is Basis.GIVEN:
             found = found.assuming(f"the given {correction.posterior.origin.name} is right")
     return found.resting_on(premises)
+
+
+def _from_history(correction: Correction) -> Guarantee:
+    if len(correction.history.names) < FEWEST_SITES:
+        return Guarantee.none(f"the history needs at least {FEWEST_SITES} sites")
+    found = Guarantee(Kind.APPROXIMATE, Scope.LIKE_SITES)
+    return found.assuming("no trend takes it further than they went")
 
 
 def _from_labels(correction: Correction) -> Guarantee:
@@ -127,7 +142,7 @@ def _consistent(correction: Correction) -> bool:
 
 def probability_guarantee(correction: Correction) -> Guarantee:
     calibrator, premises = correction.calibrator, premises_of(correction)
-    if calibrator is None or premises.alarm or premises.on_target:
+    if calibrator is None or premises.alarm or premises.on_target or premises.sites:
         return Guarantee(Kind.NONE, premises=premises)
     scope = Scope.SOURCE if premises.basis is Basis.SOURCE else Scope.LABEL_SHIFT
     found = calibrator.guarantee(scope).resting_on(premises)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._engine.correction import Correction
 from .._parts.pages import Estimate, listed, shortened
-from .._stats.guarantee import Average, Basis, Guarantee, Premises, Scope
+from .._stats.guarantee import Average, Basis, Guarantee, Kind, Premises, Scope
 from .._stats.intervals import Strata
 from .._utils.messages import method_without_weights
 from ..conformal._rules import Shortage
@@ -26,7 +26,7 @@ def remedy_for(correction: Correction) -> str | None:
     conformal, options, size = correction.conformal, correction.options, correction.num_classes
     if conformal.rule.per_class:
         return None
-    strata = Strata(conformal.labels, conformal.groups, size)
+    strata = Strata(conformal.labels, None if conformal.from_history else conformal.groups, size)
     rows = torch.from_numpy(strata.groups)[[k for k in range(size) if k != conformal.void_class]]
     alpha = float(per_class_levels(options.alpha, size).min())
     needed = Shortage(rows > 0, alpha, options.confidence).fewest_rows
@@ -86,7 +86,7 @@ class Undercoverage(NamedTuple):
 def _reliability(premises: Premises) -> str:
     """The end of a sentence that begins "That"."""
     if premises.alarm:
-        return "may be far off: more than the class mix has changed, so no guarantee holds"
+        return f"may be far off: {premises.plain_failure}, so no guarantee holds"
     if premises.doubt and premises.on_target:
         return "may be far off, as it rests on labelled rows that do not seem a random draw"
     if premises.doubt:
@@ -101,6 +101,8 @@ def _reliability(premises: Premises) -> str:
         f"{'you assume and ' * premises.assumed}the model's outputs do not contradict",
         Basis.LABELS: "rests on your labelled rows, and holds whatever has changed if they are a "
         "random draw",
+        Basis.HISTORY: f"is approximate, and holds if this target is like the {premises.sites} "
+        "earlier ones, with no trend that takes it further",
     }[premises.basis]
 
 
@@ -126,6 +128,7 @@ def _next_step(guarantee: Guarantee, streaming: bool = False) -> str:
     return {
         Basis.SOURCE: "Adapt to the new data before you rely on it there.",
         Basis.LABELS: "To know more precisely, label more rows.",
+        Basis.HISTORY: "To see how that went in the past, call backtest().",
     }.get(premises.basis, f"If much is at stake, {action}.")
 
 
@@ -133,8 +136,9 @@ def diagnostics_verdict(guarantee: Guarantee) -> str:
     premises, step = guarantee.premises, _next_step(guarantee)
     relabel = "Label random rows of the new data, each once, and calibrate on them."
     if premises.failure:
-        words = "more than the class mix has changed" if premises.alarm else premises.doubt
-        return f"Nothing is promised of the sets here, as {words}. {step}"
+        return f"Nothing is promised of the sets here, as {premises.plain_failure}. {step}"
+    if guarantee.kind is Kind.NONE and guarantee.reasons:
+        return f"Nothing is promised of the sets here, as {guarantee.reasons[0]}. {step}"
     if not guarantee.survives_shift and premises.basis is not Basis.SOURCE:
         why = "they are not corrected for the shift"
         return f"Nothing is promised of the sets here, as {why}. {relabel}"
@@ -245,11 +249,15 @@ def _report_step(found: Measured, shortfall: float, harm: bool) -> str:
     guarantee, under, premises = found.guarantee, found.under, found.guarantee.premises
     action, cure = better_evidence(guarantee), _cure_for_shortfall(guarantee, found.method)
     if premises.alarm:
-        return f"More than the class mix has changed, so no guarantee holds until you {action}."
+        return (
+            f"{str(premises.plain_failure).capitalize()}, so no guarantee holds until you {action}."
+        )
     if premises.doubt:
         rows = "adapted with" if premises.on_target else "calibrated on"
         return f"The rows it was {rows} do not seem a random draw, so {action}."
     by_chance = 2 * math.hypot(found.calibration_error, found.test_error)
+    if shortfall and premises.basis is Basis.HISTORY:
+        return f"One site can fall short, as backtest() shows; to cover this one, {action}."
     if shortfall > by_chance or under.breaks(guarantee):
         return f"Before you rely on it, {cure}."
     if harm:

@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass, replace
 from enum import Enum, IntEnum
 from typing import Any
 
+_UNUSUAL = "the target is unusual among the history's sites"
+
 
 class Kind(IntEnum):
     """From the weakest to the strongest."""
@@ -28,6 +30,7 @@ class Scope(Enum):
     LABEL_SHIFT = "under label shift"
     ANY_LABEL_SHIFT = "under any label shift"
     ANY_SHIFT = "whatever has changed"
+    LIKE_SITES = "for a new site that is like those of the history"
 
     def __str__(self) -> str:
         return self.value
@@ -48,6 +51,7 @@ class Basis(Enum):
     GIVEN = "what the user stated of its class mix"
     OUTPUTS = "the model's outputs"
     LABELS = "labelled rows"
+    HISTORY = "the model's outputs, beside those of labelled earlier sites"
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,10 @@ class Premises:
         basis: what is known of the target.
         on_target: whether the target's own rows set the thresholds, rather than the source's.
         assumed: whether the user vouches that only the class mix has changed.
-        alarm: whether the outputs reject label shift, where that is a premise.
+        alarm: whether the outputs reject label shift or the history, where that is a premise.
         drift: whether more than the mix has probably changed, with or without an alarm.
         doubt: why the rows that set the thresholds may not be a random draw.
+        sites: how many earlier sites correct the probabilities.
     """
 
     basis: Basis = Basis.SOURCE
@@ -69,6 +74,7 @@ class Premises:
     alarm: bool = False
     drift: bool = False
     doubt: str | None = None
+    sites: int = 0
 
     @classmethod
     def of_outputs(cls, alarm: bool, chance_of_drift: float, assumed: bool = False) -> "Premises":
@@ -82,7 +88,13 @@ class Premises:
     @property
     def failure(self) -> str | None:
         """Why no guarantee holds, if none does."""
-        return "label shift does not explain the target" if self.alarm else self.doubt
+        if not self.alarm:
+            return self.doubt
+        return _UNUSUAL if self.sites else "label shift does not explain the target"
+
+    @property
+    def plain_failure(self) -> str | None:
+        return _PLAIN.get(self.failure, self.failure)
 
     @property
     def allows_for_drift(self) -> bool:

@@ -62,9 +62,9 @@ class Follower(Running):
         require(correction, "stream()")
         source, labelled = correction.source.sample, correction.labelled.sample
         assert source is not None
-        if labelled is not None:
+        if labelled is not None or correction.uses_history:
             self.correction = correction.uncorrected()
-            if doubt := correction.labelled.doubt:
+            if labelled is not None and (doubt := correction.labelled.doubt):
                 self.notes = self.notes | {"doubted_labels": len(labelled.logits)}
                 warn(
                     f"The stream starts from this wrapper's labels, but {doubt}. They will mislead "

@@ -122,12 +122,12 @@ def kth_smallest(values: Tensor, k: int) -> Tensor:
 
 
 def sorted_with_order(values: Tensor) -> tuple[Tensor, Tensor]:
-    """As ``values.sort(stable=True)`` for a vector without NaN."""
+    """As ``values.sort(stable=True)``, along the last dimension, for values without NaN."""
     if not _packs(values):
         return values.sort(stable=True)
-    places = torch.arange(len(values), device=values.device)
+    places = torch.arange(values.shape[-1], device=values.device)
     order = sorted_integers(_ranked_bits(values).long() << 32 | places) & (2**32 - 1)
-    return values.index_select(0, order), order
+    return values.gather(-1, order), order
 
 
 def sorted_in_groups(groups: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,7 @@ class Calibrator(Deriving):
     """
 
     _weights: Tensor
+    _history: Tensor  # a slope and biases that earlier sites gave; empty without them
     _refit: Tensor  # a last touch from labelled target rows; empty without them
 
     name: str  # in reports
@@ -102,19 +103,30 @@ class Calibrator(Deriving):
         return self
 
     def _set_weights(self, weights: Tensor, device: torch.device) -> None:
-        self._store(device, _weights=(weights / weights.max()).float(), _refit=weights[:0].float())
+        self._store(
+            device,
+            _weights=(weights / weights.max()).float(),
+            _refit=(none := weights[:0].float()),
+            _history=none,
+        )
         self._refresh()
 
     def take_refit(self, refit: Tensor) -> None:
         """Adjust the present probabilities to labelled target rows, until the next ``reweight``."""
         self._store(self._weights.device, _refit=refit)
 
-    def before_refit(self, logits: Tensor) -> Tensor:
-        return self._probs(logits)
+    def take_history(self, refit: Tensor) -> None:
+        """Likewise to what earlier sites say of this target. Labelled rows then adjust that."""
+        self._store(self._weights.device, _history=refit)
 
-    def refitted(self, probs: Tensor) -> Tensor:
-        refit = own_buffers(self)["_refit"]
-        return apply_refit(probs, refit) if refit.numel() else probs
+    def before_refit(self, logits: Tensor) -> Tensor:
+        return self.refitted(self._probs(logits), ("_history",))
+
+    def refitted(self, probs: Tensor, steps: tuple[str, ...] = ("_history", "_refit")) -> Tensor:
+        for step in steps:
+            if (refit := own_buffers(self)[step]).numel():
+                probs = apply_refit(probs, refit)
+        return probs
 
     def forward(self, logits: Tensor) -> Tensor:
         """``(N, K)`` probabilities; NaN in a row whose logits hold NaN or +inf."""

@@ -228,7 +228,7 @@ class ConformalPredictor(Quantiles):
     def _scored(self, logits: Tensor, cutoffs: Tensor) -> Tensor:
         if cutoffs.dtype == torch.float64 and logits.device.type != "mps":
             logits = logits.double()
-        return self._shifted(logits)
+        return self.shifted(logits)
 
     def _draws(self, logits: Tensor, u: Tensor | None, batch: CpuBatch | None = None) -> Tensor:
         rows = logits.shape[0]

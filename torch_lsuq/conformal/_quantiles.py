@@ -12,9 +12,10 @@ from .._utils.tensors import like, row_chunks, sorted_with_order
 from .._utils.torch_internals import own_buffers
 from ..functional._thresholds import per_class_levels, scores_at
 from ..shift._inference import PosteriorDraws
-from ._on_target import candidate_scores, count_weights, rule_on_target, without_own_count
+from ._counts import candidate_scores, count_weights, without_own_count
 from ._rules import RULES, STRATIFIED, Rule, Shortage, Stratified, WeightRange
 from ._scorer import Scorer
+from ._weighted_rows import AcrossSites, rule_on_target
 
 _Self = TypeVar("_Self", bound="Quantiles")
 
@@ -26,6 +27,7 @@ class ScoredRows(NamedTuple):
     labels: Tensor
     groups: Tensor
     logits: Tensor
+    weights: Tensor | None = None  # sampling weights, of a target's or a history's rows
 
 
 class Quantiles(Deriving):
@@ -34,8 +36,10 @@ class Quantiles(Deriving):
     _scores: Tensor  # ascending, on the score's internal scale
     _labels: Tensor  # in the order of _scores
     _groups: Tensor  # likewise, if the rows are dependent
+    _row_weights: Tensor  # likewise, if they have sampling weights
     _logits: Tensor  # likewise; for score="adapted" alone
     _log_weights: Tensor  # that score's own weights
+    _slope: Tensor  # and its slope, if a history gave one
     _scores_by_label: Tensor  # (K, n) ascending, if they depend on the label that is tried
     _lower: Tensor  # the weights; a range of them with method="robust"
     _upper: Tensor
@@ -56,13 +60,25 @@ class Quantiles(Deriving):
         """The part that ``method`` names."""
         rule = RULES[self._method]
         if self.on_target:
-            return rule_on_target(rule, self.groups)
+            return rule_on_target(rule, self.groups, self.row_weights)
+        if self.from_history:
+            plain = rule if rule.per_class or rule.averages_classes else RULES["weighted"]
+            return AcrossSites(plain, None, self.row_weights)
         return STRATIFIED if self.notes.get("stratified") else rule
 
     @property
     def on_target(self) -> bool:
         """Whether the rows are labelled ones of the target itself."""
         return self.notes.get("on_target", False)
+
+    @property
+    def from_history(self) -> bool:
+        """Whether they are those of earlier sites, each of which is then a group."""
+        return self.notes.get("from_history", False)
+
+    @property
+    def row_weights(self) -> Tensor | None:
+        return self._row_weights if self._row_weights.numel() else None
 
     @property
     def void_class(self) -> int | None:
@@ -72,7 +88,7 @@ class Quantiles(Deriving):
 
     @property
     def rows(self) -> ScoredRows:
-        return ScoredRows(self._scores, self._labels, self._groups, self._logits)
+        return ScoredRows(self._scores, self._labels, self._groups, self._logits, self.row_weights)
 
     @property
     def is_fitted(self) -> bool:
@@ -135,11 +151,13 @@ class Quantiles(Deriving):
         self.notes = {"rotated_draws": True}  # what 0.1 and 0.2 stored keeps its seeded sets
         self._store(scores.device, _drawn=labels.new_zeros(()))
         groups, logits = (scores[:0] if x is None else x for x in (groups, logits))
-        self.use_rows(ScoredRows(scores, labels, groups, logits), on_target=False)
+        self.use_rows(ScoredRows(scores, labels, groups, logits))
         ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
         self.warn_of_full_sets(self.set_weights(WeightRange(ones, ones)))
 
-    def use_rows(self, rows: ScoredRows, on_target: bool) -> None:
+    def use_rows(
+        self, rows: ScoredRows, on_target: bool = False, from_history: bool = False
+    ) -> None:
         """Take these rows in place of the present ones. Their thresholds need ``set_weights``."""
         if rows.scores.isnan().any():
             raise ValueError("The score gave NaN for a calibration row. Return a number or inf.")
@@ -147,7 +165,7 @@ class Quantiles(Deriving):
             rows = rows._replace(logits=rows.scores[:0])
         self._keep_sorted(rows)
         self._store(rows.scores.device, _scores_by_label=rows.scores[:0])
-        self.notes = self.notes | {"on_target": on_target}
+        self.notes = self.notes | {"on_target": on_target, "from_history": from_history}
 
     def move_score_on_target(self, weights: Tensor, mix: Tensor) -> None:
         """As ``move_score``, and on to the rows' own class counts where that keeps the guarantee.
@@ -160,7 +178,7 @@ class Quantiles(Deriving):
         table = self._scores[:0]
         # A promise for each class compares only rows of the label tried, whose scores stay.
         if counted and not self.rule.per_class:
-            table = candidate_scores(self._shifted(self._logits), self._labels)
+            table = candidate_scores(self.shifted(self._logits), self._labels)
             table = table.T.contiguous().sort().values
         self._store(table.device, _scores_by_label=table)
 
@@ -178,10 +196,10 @@ class Quantiles(Deriving):
 
     def _keep_sorted(self, rows: ScoredRows) -> None:
         ascending, order = sorted_with_order(rows.scores)
-        labels, groups, logits = (
-            x.index_select(0, order) if x.numel() else x.clone() for x in rows[1:]
-        )
-        self._adopt(order.device, _scores=ascending, _labels=labels, _groups=groups, _logits=logits)
+        given = rows._replace(weights=rows.scores[:0] if rows.weights is None else rows.weights)[1:]
+        columns = (x.index_select(0, order) if x.numel() else x.clone() for x in given)
+        names = "_labels", "_groups", "_logits", "_row_weights"
+        self._adopt(order.device, _scores=ascending, **dict(zip(names, columns, strict=True)))
 
     def apply_weights(self: _Self, weights: WeightRange) -> _Self:
         """As ``set_weights``, with a warning of labels that will be in every set."""
@@ -196,18 +214,25 @@ class Quantiles(Deriving):
 
     def move_score(self, weights: Tensor) -> None:
         """Score the rows again, if the score moves. Their thresholds then need setting."""
-        score = self._scorer.score
-        if not score.moves_with_weights:
+        if not self._scorer.score.moves_with_weights:
             return
-        weights = self.rule.score_weights(weights, self._labels)
-        self._store(self._scores.device, _log_weights=score.offsets(weights))
+        self.set_offsets(self.rule.score_weights(weights, self._labels))
         parts = []
         for chunk in row_chunks(self._logits):
-            logits = self._shifted(self._logits[chunk])
+            logits = self.shifted(self._logits[chunk])
             unused = logits.new_zeros(len(logits), 1)
             parts.append(self._scorer.true_label(logits, self._labels[chunk], unused))
         scores = torch.cat(parts)
         self._keep_sorted(self.rows._replace(scores=scores))
+
+    def set_offsets(self, weights: Tensor) -> None:
+        """Move the score, if it moves, without scoring the rows again."""
+        if (score := self._scorer.score).moves_with_weights:
+            self._store(self._scores.device, _log_weights=score.offsets(weights))
+
+    def set_slope(self, slope: Tensor | None) -> None:
+        """What a score that moves multiplies the logits by, before it adds its offsets."""
+        self._store(self._scores.device, _slope=self._scores[:0] if slope is None else slope)
 
     def set_thresholds(self, weights: WeightRange) -> Tensor:
         """As ``set_weights``, leaving the score as it is."""
@@ -287,6 +312,12 @@ class Quantiles(Deriving):
                 "probabilities, or raise alpha."
             )
 
-    def _shifted(self, logits: Tensor) -> Tensor:
-        moves = self._scorer.score.moves_with_weights
-        return logits + like(self._log_weights, logits) if moves else logits
+    def shifted(self, logits: Tensor) -> Tensor:
+        """The logits that the score reads."""
+        if not self._scorer.score.moves_with_weights:
+            return logits
+        return self.sloped(logits) + like(self._log_weights, logits)
+
+    def sloped(self, logits: Tensor) -> Tensor:
+        slope = own_buffers(self)["_slope"]
+        return logits * like(slope, logits) if slope.numel() else logits

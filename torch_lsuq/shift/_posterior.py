@@ -122,10 +122,16 @@ class TargetPosterior(KeepsSample):
         self._take(source, "labelled", mix, torch.where(prior > 0, mix / prior, 1), _given=given)
 
     def revise_mean(self, source: SourceModel, mix: Tensor) -> None:
-        """Labelled rows have corrected the mix, whatever part of its change is label shift."""
+        """Take this mix, whatever part of its change is label shift."""
         prior = in_float64(source.prior)
         mix = mix.to(prior.device) / float(mix.sum())
         self._store(self.mean.device, mean=mix, weights=torch.where(prior > 0, mix / prior, 1))
+
+    def revise_test(self, p_value: float) -> None:
+        """A history has put its own test in the place of the test of label shift."""
+        findings = self._findings.clone()
+        findings[1] = p_value
+        self._store(self.mean.device, _findings=findings)
 
     def take_data(
         self,

@@ -1,0 +1,268 @@
+"""How each site of a history would have fared, had it been the target."""
+
+from collections.abc import Sequence
+from statistics import fmean, stdev
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ._decisions.figures import priced
+from ._decisions.policy import Aim, fitted_rule
+from ._decisions.rule import ABSTAIN, DecisionRule
+from ._engine.adapting import adapt
+from ._engine.correction import Correction
+from ._engine.history import SiteEvidence, move_by_history, sets_from_history
+from ._parts.pages import Block, Lead, Table, as_document, as_frame, as_html, as_json, as_text
+from ._parts.records import current, exported, versioned
+from ._parts.summary import Summary
+from ._report.across_sites import accuracy, estimate_of
+from ._utils.messages import quietly
+from ._utils.random import Draws
+from ._utils.tensors import cpu_by_default, like
+from .functional._thresholds import per_class_levels
+from .shift._history import FEWEST_SITES
+from .shift._site_model import Sites
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Row = dict[str, Any]
+WAYS = {"with the history": "", "without it": "without_history/", "uncorrected": "uncorrected/"}
+_MARGIN = 0.05  # a site that is covered this far below the level has fallen clearly short
+
+
+@exported
+class Backtest:
+    """What ``backtest`` returns: a row of figures for each site. Not built by hand.
+
+    A row has ``rows`` and ``history_sites``, the numbers of rows scored and of sites learnt from;
+    ``coverage``, ``set_size``, ``brier`` and ``accuracy``; ``forecast``, ``forecast_low`` and
+    ``forecast_high``, the 95% forecast of that accuracy, and ``forecast_holds``; and ``alarm``.
+    With an aim it has the policy's ``answered``, ``error`` and any ``cost``; ``flagged/<class>``,
+    ``recall/<class>`` and ``precision/<class>`` for each named class; and ``aim_met``. The counted
+    figures come again as ``without_history/...`` and ``uncorrected/...``. The first period has no
+    history, so it is corrected without one and has no forecast.
+
+    Attributes:
+        verdict: whether to rely on the history, in a few plain sentences.
+    """
+
+    def __init__(self, sites: dict[str, Row], level: float, ordered: bool, aim: str | None) -> None:
+        self._sites, self._level, self._ordered, self._aim = sites, level, ordered, aim
+        self.verdict = _verdict(self._judged(), level, ordered, aim)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row for each ``site``. Needs pandas."""
+        columns = list(next(iter(self._sites.values())))
+        rows = [(name, *map(row.get, columns)) for name, row in self._sites.items()]
+        return as_frame(rows, ["site"], columns)
+
+    def to_json(self) -> str:
+        """The verdict, and a list of the sites' rows. A figure that is missing becomes null."""
+        sites = [{"site": name, **row} for name, row in self._sites.items()]
+        context = {"level": self._level, "ordered": self._ordered, "aim": self._aim}
+        return as_json({"verdict": self.verdict, **context, "sites": sites})
+
+    def to_html(self) -> str:
+        """One self-contained page, with the picture if matplotlib is installed."""
+        return as_document("Backtest", self._page(), lambda: self._plot(""))
+
+    def plot(self) -> "Figure":
+        """Each figure, site by site, under the verdict. Needs the ``plots`` extra."""
+        return self._plot(self.verdict)
+
+    def _plot(self, title: str) -> "Figure":
+        from .plots._backtest import backtest_sheet
+
+        return backtest_sheet(self._sites, WAYS, self._shown(), self._level, self._ordered, title)
+
+    def __repr__(self) -> str:
+        return as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._page())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned({name.lstrip("_"): x for name, x in vars(self).items()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in current(state, Backtest).items():
+            setattr(self, name if name == "verdict" else f"_{name}", value)
+
+    def _judged(self) -> list[Row]:
+        """The sites that had enough others to learn from, or else those that had the most."""
+        fewest = min(FEWEST_SITES, max(row["history_sites"] for row in self._sites.values()))
+        return [row for row in self._sites.values() if row["history_sites"] >= fewest]
+
+    def _shown(self) -> list[str]:
+        """The policy's workload and errors, where there is one."""
+        row = next(iter(self._sites.values()))
+        named = [key for key in row if key.partition("/")[0] in ("flagged", "recall", "precision")]
+        return named[:3] or [key for key in ("answered", "error", "cost") if key in row]
+
+    def _page(self) -> list[Block]:
+        judged, keys = self._judged(), ["coverage", "set_size", "brier", *self._shown()]
+        unit, others = ("period", "earlier") if self._ordered else ("site", "other")
+        means = [
+            [way, *(f"{_mean(judged, x + key):.3f}" for key in keys)] for way, x in WAYS.items()
+        ]
+        rows = [
+            [
+                name,
+                *(_number(row[key]) for key in (*keys, "accuracy")),
+                _span(row["forecast_low"], row["forecast_high"]),
+                "rang" * row["alarm"],
+            ]
+            for name, row in self._sites.items()
+        ]
+        return [
+            Lead(self.verdict),
+            f"Each {unit} was treated as a target without labels, with only the {others} {unit}s "
+            "as its history. Coverage is the share of sets that held the true label, and the Brier "
+            "score is the squared error of the probabilities, so lower is better.",
+            Table([f"mean of {len(judged)}", *keys], means),
+            Table([unit, *keys, "accuracy", "its forecast", "alarm"], rows),
+        ]
+
+
+def _number(value: float) -> str:
+    return "-" if value != value else f"{value:.3f}"
+
+
+def _span(low: float, high: float) -> str:
+    return "-" if low != low else f"{low:.3f} to {high:.3f}"
+
+
+def _mean(rows: Sequence[Row], key: str) -> float:
+    values = [row[key] for row in rows if row[key] == row[key]]
+    return fmean(values) if values else torch.nan
+
+
+def _falls_short(rows: Sequence[Row], level: float) -> bool:
+    """Whether the mean coverage is below the level by more than the sites' scatter explains."""
+    error = stdev(row["coverage"] for row in rows) / len(rows) ** 0.5 if len(rows) > 1 else 0
+    return _mean(rows, "coverage") < level - min(_MARGIN, max(_MARGIN / 5, 2 * error))
+
+
+def _verdict(rows: list[Row], level: float, ordered: bool, aim: str | None) -> str:
+    unit, count = "period" if ordered else "site", len(rows)
+    if rows[0]["history_sites"] < FEWEST_SITES:
+        return (
+            f"Do not rely on it yet: a backtest needs at least {FEWEST_SITES + 1} {unit}s, so that "
+            f"one can be judged from {FEWEST_SITES} others. Add {unit}s to the history."
+        )
+    low = sum(row["coverage"] < level - _MARGIN for row in rows)
+    change = _mean(rows, "brier") / max(_mean(rows, "uncorrected/brier"), 1e-9) - 1
+    held = sum(row["forecast_holds"] for row in rows)
+    facts = (
+        f"Over {count} {unit}{'s' * (count > 1)}, the sets held the true label "
+        f"{_mean(rows, 'coverage'):.0%} of the time, against {level:.0%} aimed at and "
+        f"{_mean(rows, 'uncorrected/coverage'):.0%} uncorrected; {low} fell below "
+        f"{level - _MARGIN:.0%}. The error of the probabilities was {abs(change):.0%} "
+        f"{'higher' if change > 0 else 'lower'} than uncorrected, and the forecast of accuracy "
+        f"held in {held} of {count}."
+    )
+    broken = sum(not row.get("aim_met", True) for row in rows)
+    if aim:
+        facts += f" The policy answered {_mean(rows, 'answered'):.0%} of the rows"
+        facts += f", and missed its aim in {broken} of {count}." if "aim_met" in rows[0] else "."
+    label = f"Label about 100 random rows of each new {unit}, and adapt with them."
+    if _falls_short(rows, level) or (ordered and _falls_short(rows[count // 2 :], level)):
+        trend = ": a trend may be taking each period further than all before it" * ordered
+        return f"Do not rely on it, as the sets fell short{trend}. {facts} {label}"
+    faults = {
+        f"single {unit}s fell short too often": low > count / 4,
+        "the probabilities got worse": change > _MARGIN / 2,
+        "the forecast missed too often": held < 0.75 * count,
+        "the policy missed its aim too often": broken > count / 4,
+    }
+    if found := [words for words, fails in faults.items() if fails]:
+        return f"Rely on it only with care, as {' and '.join(found)}. {facts} {label}"
+    return f"You can rely on it for a new {unit} that is like these. {facts}"
+
+
+@cpu_by_default
+def backtest(correction: Correction, aim: Aim | None) -> Backtest:
+    """It changes nothing, and runs no network."""
+    history, options = correction.history, correction.options
+    if not history.names:
+        raise RuntimeError("There is no history to test on. Call add_history(sites) first.")
+    sites, source, found = history.sites, correction.uncorrected(), {}
+    with quietly():
+        source.posterior.take_source(source.source)
+        unchanged = aim and fitted_rule(source, aim)
+        for place, name in enumerate(history.names):
+            others = [
+                s for s in range(place if sites.ordered else len(history.names)) if s != place
+            ]
+            site = sites.take(slice(place, place + 1))
+            logits = site.logits[0][site.shares[0] > 0]
+            plain = source.fork()
+            adapt(plain, "target", Summary.of(plain.needs()[2], logits))
+            learnt = _with_history(plain, correction, others) if others else plain
+            row: Row = {"rows": len(logits), "history_sites": len(others), "alarm": learnt.alarm}
+            for prefix, side in zip(WAYS.values(), (learnt, plain, source), strict=True):
+                rule = unchanged if side is source else aim and fitted_rule(side, aim)
+                row |= {prefix + key: x for key, x in _counted(side, site, rule).items()}
+            found[name] = row | _forecast(learnt, row["accuracy"], float(site.rows[0]))
+    level = 1 - float(per_class_levels(options.alpha, correction.num_classes).mean())
+    return Backtest(found, level, sites.ordered, unchanged.notes["aim"] if unchanged else None)
+
+
+def _with_history(plain: Correction, whole: Correction, others: list[int]) -> Correction:
+    """What ``adapt`` would have done with those sites alone. The target is already read."""
+    twin = plain.fork()
+    twin.options, twin.history = plain.options.changed(assume=None), whole.history.fork()
+    index = torch.tensor(others, device=plain.device)
+    twin.history.learn([whole.history.names[s] for s in others], whole.history.sites.take(index))
+    sets_from_history(twin, move_by_history(twin))
+    return twin
+
+
+def _counted(correction: Correction, site: Sites, rule: DecisionRule | None) -> Row:
+    logits, labels, shares = site.logits[0], site.labels[0], site.shares[0]
+    sets, probs = correction(logits, Draws(0, "backtest").draw(logits))
+    covered, own = (x.gather(1, labels[:, None])[:, 0] for x in (sets, probs))
+
+    def mean(values: Tensor, among: Tensor | None = None) -> float:
+        weights = shares if among is None else shares * among
+        return float((weights * values).sum() / weights.sum())
+
+    found: Row = {
+        "coverage": mean(covered),
+        "set_size": mean(sets.sum(dim=1)),
+        "brier": mean(probs.square().sum(dim=1) - 2 * own + 1),
+        "accuracy": mean(probs.argmax(dim=1) == labels),
+    }
+    if correction.conformal.rule.averages_classes:  # the promise is then for the average class
+        totals = (shares * (labels == labels.unique()[:, None])).sum(dim=1)
+        found["coverage"] = mean(covered, 1 / totals[labels.unique(return_inverse=True)[1]])
+    if rule is None:
+        return found
+    actions, kind, levels = rule(probs), rule.notes["kind"], rule.notes["levels"]
+    answered, right = actions != ABSTAIN, actions == labels
+    found |= {
+        "answered": mean(answered),
+        "error": mean(~right, answered) if answered.any() else 0.0,
+    }
+    if kind == "costs":
+        return found | {"cost": mean(like(priced(rule.costs), shares)[labels, actions])}
+    met = kind != "max_error" or found["error"] <= levels[0]
+    for k, level in zip(rule.notes["classes"], levels, strict=False):
+        name = correction.class_names[k]
+        found[f"flagged/{name}"] = mean(actions == k)
+        found[f"recall/{name}"] = mean(right, labels == k)
+        found[f"precision/{name}"] = mean(right, actions == k)
+        met &= not found[f"{kind}/{name}"] < level  # NaN, without such rows, breaks nothing
+    return found | {"aim_met": met}
+
+
+def _forecast(correction: Correction, counted: float, rows: float) -> Row:
+    """An interval holds if it comes within two standard errors of the counted accuracy."""
+    value = low = high = torch.nan
+    if correction.conformal.from_history:
+        value, low, high = estimate_of(SiteEvidence(correction), accuracy, 0.95)
+    slack = 2 * (counted * max(0, 1 - counted) / rows) ** 0.5
+    holds = low - slack <= counted <= high + slack
+    return {"forecast": value, "forecast_low": low, "forecast_high": high, "forecast_holds": holds}
