@@ -76,11 +76,16 @@ def range_ranks(
     return labels.new_tensor(_least_ranks(strata, mixes_at, always, alpha, confidence))
 
 
+def thinned_draws(draws: PosteriorDraws) -> PosteriorDraws:
+    """Those that ``mix_ranks`` uses, on the CPU."""
+    return PosteriorDraws(*(x[:: math.ceil(len(x) / _MOST_MIXES)].cpu() for x in draws))
+
+
 def mix_ranks(
     labels: Tensor, groups: Tensor | None, draws: PosteriorDraws, alpha: float, confidence: float
 ) -> Tensor:
     """For a target that is one of the equally plausible ``draws``. Approximate."""
-    mixes, drifts = (as_floats(x[:: math.ceil(len(x) / _MOST_MIXES)]) for x in draws)
+    mixes, drifts = map(as_floats, thinned_draws(draws))
     strata = Strata(labels, groups, mixes.shape[1])
     always = _too_heavy(strata, mixes, alpha, confidence)
     ranks = _least_ranks(strata, lambda _: mixes, always, alpha, confidence, drifts)

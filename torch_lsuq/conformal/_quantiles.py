@@ -13,6 +13,7 @@ from .._utils.torch_internals import own_buffers
 from ..functional._thresholds import per_class_levels, scores_at
 from ..shift._inference import PosteriorDraws
 from ._counts import candidate_scores, count_weights, without_own_count
+from ._pac import thinned_draws
 from ._rules import RULES, STRATIFIED, Rule, Shortage, Stratified, WeightRange
 from ._scorer import Scorer
 from ._weighted_rows import AcrossSites, rule_on_target
@@ -267,6 +268,8 @@ class Quantiles(Deriving):
         )
         if self.confidence is None:
             return ranks
+        if weights.draws is not None:  # one copy serves all the levels
+            weights = weights._replace(draws=thinned_draws(weights.draws))
         levels = alpha.expand(ranks.shape).reshape(-1, ranks.shape[-1])
         sure = [
             self.rule.pac_ranks(labels, self.groups, weights, x, self.confidence) for x in levels
