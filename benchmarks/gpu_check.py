@@ -9,6 +9,7 @@ To cover a new feature, write a function of a ``Job`` that returns its results, 
 """
 
 import argparse
+import json
 import logging
 import sys
 import tempfile
@@ -72,6 +73,20 @@ def results_of(uq, target):
 
 def wrapper(job, **options):
     return results_of(job.adapted(**options), job.target)
+
+
+def history(job, **options):
+    sites = dict(enumerate(zip(*(x.chunk(4) for x in job.target), strict=True)))
+    uq = job.calibrated(**options).add_history(sites, ordered=True).adapt(job.logits)
+    policies = (
+        uq.policy(max_error=0.2),
+        uq.policy(recall={0: 0.5}),
+        uq.policy(costs=1 - torch.eye(job.classes)),
+    )
+    past = json.loads(uq.backtest(max_error=0.2).to_json())["sites"][-1]
+    found = {"past": [past[key] for key in ("coverage", "brier", "forecast")]}
+    found |= {f"policy {i}": policy.forecast()["answered"] for i, policy in enumerate(policies)}
+    return results_of(uq, job.target) | found | {"few": uq.adapt(labelled=job.few).target_prior}
 
 
 def known_mix(job):
@@ -247,6 +262,8 @@ PATHS = {
     "NumPy logits": numpy_logits,
     "NumPy logits, sharp": partial(numpy_logits, preset="sharp"),
     "NumPy logits, classwise": partial(numpy_logits, calibration="classwise", score="lac"),
+    "history": partial(history, confidence=0.7),
+    "history, sharp": partial(history, preset="sharp"),
     "policies": policies,
     "stream": stream,
     "stream, sharp": partial(stream, preset="sharp"),

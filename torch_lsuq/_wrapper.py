@@ -230,7 +230,7 @@ class LabelShiftUQ(CalibratedModule):
         ``aim`` is optional, and takes the arguments of :meth:`policy`.
         """
         self._calibrated()
-        self._warn_of_other_weights()
+        super()._warn_of_other_weights()  # which, like the backtest, needs no other rank
         return backtest(self._correction, checked_aim(**aim) if aim else None)
 
     def fork(self, **options: Any) -> "LabelShiftUQ":

@@ -353,3 +353,16 @@ def each_ranks_stream_takes_its_own_labels_and_resumes(rank, size):
     assert uq.stream(resume=f"stream-{rank}.pt")(inputs).probs.equal(live(inputs).probs)
     first, *others = everyones(live.target_prior)
     assert not any(first.equal(other) for other in others)
+
+
+@case
+def a_history_is_pooled_over_the_ranks(rank, size):
+    network, sites = Network(), {name: rows(30, name, (0.3, 0.3, 0.4)) for name in (21, 22, 23)}
+    uq = LabelShiftUQ(network, **EXACT).calibrate(whole(SOURCE), estimation=whole(ESTIMATION))
+    with pytest.raises(ValueError, match="same names"):
+        uq.add_history({rank: whole(SOURCE)})
+    uq.add_history({name: part(x, rank, size, empty=name % size) for name, x in sites.items()})
+    expected = in_one_process(network).add_history(sites)
+    assert_same_on_all_ranks(uq.adapt(whole(TARGET)))
+    for name in ("thresholds", "weights"):
+        torch.testing.assert_close(getattr(uq, name), getattr(expected, name), rtol=0, atol=1e-3)

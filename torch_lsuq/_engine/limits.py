@@ -33,7 +33,7 @@ def _needs_draws(correction: "Correction") -> bool:
 
 
 def _has_no_sample(correction: "Correction") -> bool:
-    return correction.source.sample is None
+    return bool(correction.num_classes) and correction.source.sample is None
 
 
 _DATA, _RANGES = "adapt(target)", ("prior_range", "weight_range")

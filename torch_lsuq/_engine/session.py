@@ -134,7 +134,8 @@ class Session:
 
     def add_history(self, sites: Any, ordered: bool) -> None:
         """As the wrapper's ``add_history``."""
-        correction, named = self.correction, checked_sites(sites, ordered)
+        correction, named = self.correction, checked_sites(sites)
+        check_choice("ordered", ordered, (True, False))
         require(correction, "add_history()")
         if len(set(self.group.gather(lambda: tuple(named)))) > 1:
             raise ValueError(
@@ -229,9 +230,8 @@ class Session:
         return [part.move(device) for part in ranks[0]]
 
 
-def checked_sites(sites: Any, ordered: bool) -> dict[str, Any]:
+def checked_sites(sites: Any) -> dict[str, Any]:
     """A history's data by name, as text."""
-    check_choice("ordered", ordered, (True, False))
     if not isinstance(sites, Mapping):
         raise TypeError(
             "A history must map each site's name to its labelled data, such as {'2025-01': "

@@ -66,6 +66,9 @@ class LabelShiftCallback(_EitherCallback):
             test loaders are, gives each of those its own target.
         labelled: a few labelled rows of the target, or of each, as in :meth:`LabelShiftUQ.adapt`.
         estimation: separate labelled data for the estimation part, likewise.
+        history: labelled earlier sites by name, or the name of a method that returns them, as in
+            :meth:`LabelShiftUQ.add_history`. They are read again whenever the weights change.
+        ordered: whether those are periods, in the order given.
         prior: in place of ``target``, as in :meth:`LabelShiftUQ.adapt`.
         weights: likewise.
         prior_range: likewise.
@@ -94,6 +97,8 @@ class LabelShiftCallback(_EitherCallback):
         *,
         estimation: str | Iterable[Any] | None = None,
         labelled: str | Iterable[Any] | None = None,
+        history: str | dict[Any, Any] | None = None,
+        ordered: bool = False,
         prior: list[float] | Any = None,
         weights: list[float] | Any = None,
         prior_range: list[list[float]] | Any = None,
@@ -128,7 +133,9 @@ class LabelShiftCallback(_EitherCallback):
             )
         if policy is not None:
             checked_aim(**policy)
-        manager = CalibrationManager.of(uq, network, (source, estimation, target, labelled), known)
+        check_choice("ordered", ordered, (True, False))
+        data = source, estimation, target, labelled, history
+        manager = CalibrationManager.of(uq, network, data, known, ordered)
         self._prefix, self._reuse_outputs = prefix, reuse_outputs
         self._reports: list[Report | None] = []
         self._checkpoint_path: str | None = None

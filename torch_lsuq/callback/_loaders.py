@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from .._data.batches import as_batches, batched
 from .._data.reader import Reader
+from .._engine.session import checked_sites
 from .._guards.loaders import share_rows
 from .._utils.messages import warn
 from .._utils.torch_internals import tree_leaves, with_own_iterator
@@ -36,6 +37,8 @@ class LoaderSource:
 
     def checked(self, data: Any) -> Any:
         """The batches; or for several loaders of a target or of its labelled rows, a ``BySite``."""
+        if self.role == "history":
+            return checked_sites(data)
         data = (
             data.iterables if type(data).__name__ == "CombinedLoader" and self._of_target else data
         )
@@ -128,7 +131,7 @@ class LoaderSource:
         if isinstance(data, DataLoader) and data.persistent_workers:
             data = with_own_iterator(data)
         limit = dev_run_batches(trainer)
-        if not limit or self.role == "labelled":  # few, and fewer would be refused
+        if not limit or self.role in ("labelled", "history"):  # few, and fewer would be refused
             return data
         data = batched(data, reader.reading, reader.seen, labelled=self.role != "target")
         return list(islice(as_batches(data), limit))

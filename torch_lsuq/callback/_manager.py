@@ -23,7 +23,7 @@ from ._running import correction_of, has_target
 
 Sites = dict[Site, LabelShiftUQ]
 
-_ROLES = ("source", "estimation", "target", "labelled")
+_ROLES = ("source", "estimation", "target", "labelled", "history")
 
 
 @dataclass(eq=False, repr=False)
@@ -37,6 +37,8 @@ class CalibrationManager:
     target: LoaderSource
     labelled: LoaderSource
     known: dict[str, Any]  # a prior, weights or a range, in place of a target
+    history: LoaderSource = field(default_factory=lambda: LoaderSource("history", None))
+    ordered: bool = False
     sites: Sites = field(default_factory=dict)
     stamp: dict[str, str] = field(default_factory=dict)  # what uq was calibrated under, if it was
     offered: dict[str, Any] = field(default_factory=dict)
@@ -45,15 +47,24 @@ class CalibrationManager:
 
     @classmethod
     def of(
-        cls, uq: LabelShiftUQ, network: str | None, data: tuple[Any, ...], known: dict[str, Any]
+        cls,
+        uq: LabelShiftUQ,
+        network: str | None,
+        data: tuple[Any, ...],
+        known: dict[str, Any],
+        ordered: bool,
     ) -> "CalibrationManager":
         """From the user's arguments, which it checks. ``data`` is in the order of the fields."""
-        source, estimation, target, labelled = all_data = [*map(LoaderSource, _ROLES, data)]
+        source, estimation, target, labelled, history = all_data = [
+            *map(LoaderSource, _ROLES, data)
+        ]
         for each in all_data:
             if each.given is not None and each.name is None:
                 each.checked(each.given)
         if labelled.given is not None:
             require(correction_of(uq), "labelled", num_classes=2)
+        if history.given is not None:
+            require(correction_of(uq), "add_history()", num_classes=2)
         if estimation.given is not None and (estimation.name or id(estimation.given)) == (
             source.name or id(source.given)
         ):
@@ -61,7 +72,7 @@ class CalibrationManager:
         if given := {name: value for name, value in known.items() if value is not None}:
             only_target(target=None if target.name == DEFAULT_TARGET else target.given, **known)
             target = LoaderSource("target", None)
-        return cls(uq, network, source, estimation, target, labelled, given)
+        return cls(uq, network, source, estimation, target, labelled, given, history, ordered)
 
     def record(self) -> dict[str, Any]:
         """The fields, for a pickle. They name no private class."""
@@ -70,7 +81,7 @@ class CalibrationManager:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "CalibrationManager":
         # It looks into no value: a pickle that starts at the module has not yet filled them all.
-        data: dict[str, Any] = {role: LoaderSource(**record[role]) for role in _ROLES}
+        data: dict[str, Any] = {x: LoaderSource(**record[x]) for x in _ROLES if x in record}
         return cls(**record | data)
 
     @property
@@ -148,7 +159,7 @@ class CalibrationManager:
 
     def _check_data(self, trainer: Trainer, module: LightningModule) -> None:
         self.source.check(trainer, module)
-        for data in (self.estimation, self.labelled):
+        for data in (self.estimation, self.labelled, self.history):
             if data.given is not None:
                 data.check(trainer, module)
         if self._has_target(trainer, module):
@@ -193,6 +204,8 @@ class CalibrationManager:
                 origin = self.weights["origin"] if same else _origin_of_weights(trainer)
                 stamp = run | {"origin": origin, "source": self._calibrate(trainer, module)}
                 sites = {}
+            if self.history.given is not None and ("prior" not in stamp or self.loaded):
+                self._add_history(trainer, module)
             if self._must_adapt(trainer, module, stamp):
                 sites = self._adapt(trainer, module, sites)
                 stamp["prior"] = self._priors(sites)
@@ -287,10 +300,25 @@ class CalibrationManager:
             estimation = ranks.each(lambda: self.estimation.open(trainer, estimation, reader))
         source = ranks.each(lambda: self.source.open(trainer, source, reader))
         correction = correction_of(self.uq)
+        if self.history.given is not None:  # it is read again next, so its loss needs no warning
+            correction.history.clear(correction.device)
         Session(correction, reader, ranks).calibrate(source, estimation)
         if self.network is not None:  # so that load() finds the same submodule or method
             correction.notes = correction.notes | {"network": self.network}
         return found
+
+    def _add_history(self, trainer: Trainer, module: LightningModule) -> None:
+        """Read the sites that the calibration does not hold yet."""
+        ranks, correction = self.ranks(trainer), correction_of(self.uq)
+        reader = _running.own_reader(self.uq, trainer, module, 0)
+
+        def opened() -> dict[str, Any]:
+            given = self.history.fetch(trainer, module).items()
+            new = {name: x for name, x in given if name not in correction.history.names}
+            return {name: self.history.open(trainer, x, reader) for name, x in new.items()}
+
+        if sites := ranks.each(opened):
+            Session(correction, reader, ranks).add_history(sites, self.ordered)
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
         # A checkpoint was adapted to the target of its day, which may not be this one.
