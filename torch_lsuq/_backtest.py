@@ -13,7 +13,7 @@ from ._decisions.rule import ABSTAIN, DecisionRule
 from ._engine.adapting import adapt
 from ._engine.correction import Correction
 from ._engine.history import SiteEvidence, move_by_history, sets_from_history
-from ._parts.pages import Block, Lead, Table, as_document, as_frame, as_html, as_json, as_text
+from ._parts.pages import Block, Lead, Result, Table, as_frame, as_json
 from ._parts.records import current, exported, versioned
 from ._parts.summary import Summary
 from ._report.across_sites import accuracy, estimate_of
@@ -33,7 +33,7 @@ _MARGIN = 0.05  # a site that is covered this far below the level has fallen cle
 
 
 @exported
-class Backtest:
+class Backtest(Result):
     """What ``backtest`` returns: a row of figures for each site. Not built by hand.
 
     A row has ``rows`` and ``history_sites``, the numbers of rows scored and of sites learnt from;
@@ -64,24 +64,12 @@ class Backtest:
         context = {"level": self._level, "ordered": self._ordered, "aim": self._aim}
         return as_json({"verdict": self.verdict, **context, "sites": sites})
 
-    def to_html(self) -> str:
-        """One self-contained page, with the picture if matplotlib is installed."""
-        return as_document("Backtest", self._page(), lambda: self._plot(""))
-
     def plot(self) -> "Figure":
         """Each figure, site by site, under the verdict. Needs the ``plots`` extra."""
-        return self._plot(self.verdict)
-
-    def _plot(self, title: str) -> "Figure":
         from .plots._backtest import backtest_sheet
 
-        return backtest_sheet(self._sites, WAYS, self._shown(), self._level, self._ordered, title)
-
-    def __repr__(self) -> str:
-        return as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._page())
+        shown = self._shown()
+        return backtest_sheet(self._sites, WAYS, shown, self._level, self._ordered, self.verdict)
 
     def __getstate__(self) -> dict[str, Any]:
         return versioned({name.lstrip("_"): x for name, x in vars(self).items()})
@@ -101,7 +89,7 @@ class Backtest:
         named = [key for key in row if key.partition("/")[0] in ("flagged", "recall", "precision")]
         return named[:3] or [key for key in ("answered", "error", "cost") if key in row]
 
-    def _page(self) -> list[Block]:
+    def _page(self, classes: int) -> list[Block]:
         judged, keys = self._judged(), ["coverage", "set_size", "brier", *self._shown()]
         unit, others = ("period", "earlier") if self._ordered else ("site", "other")
         means = [

@@ -63,6 +63,27 @@ class Lead(NamedTuple):
 Block = str | Lead | Table | Facts
 
 
+class Result:
+    """Prints and renders a result from its ``_page``, and from its ``plot`` if it has one."""
+
+    _title = ""  # of the HTML page; the class's name by default
+
+    def _page(self, classes: int) -> list[Block]:
+        """The verdict first. Tables show at most so many classes."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._page(12))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._page(30))
+
+    def to_html(self) -> str:
+        """One self-contained page, with any picture if matplotlib is installed."""
+        title = self._title or type(self).__name__
+        return as_document(title, self._page(100), getattr(self, "plot", None))
+
+
 def as_text(page: Iterable[Block], width: int = _WIDTH) -> str:
     return "\n\n".join(_text(block, width) for block in page)
 
@@ -109,6 +130,7 @@ def as_document(title: str, page: Sequence[Block], plot: Callable[[], Any] | Non
 
         with pyplot.ioff():
             figure = plot()
+        figure.suptitle("")  # the page has the verdict already
         figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
         pyplot.close(figure)
         data = base64.b64encode(picture.getvalue()).decode()

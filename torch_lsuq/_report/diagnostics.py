@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 from .._engine.correction import Correction
-from .._parts.pages import Block, Facts, Lead, Table, as_frame, as_html, as_json, as_text
+from .._parts.pages import Block, Facts, Lead, Result, Table, as_frame, as_json
 from .._parts.records import OLD_PICKLES, exported
 from .._stats.design import effective_sample_size
 from .._stats.guarantee import Guarantee, Kind, Premises
@@ -18,7 +18,7 @@ from .verdicts import diagnostics_verdict
 
 @exported
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Diagnostics:
+class Diagnostics(Result):
     """Plain values; those that need target data are ``None`` without it.
 
     Attributes:
@@ -84,12 +84,6 @@ class Diagnostics:
             pairs = zip(names, value, strict=True) if isinstance(value, tuple) else [("all", value)]
             rows += [(key, name, x) for name, x in pairs]
         return as_frame(rows, ["figure", "class"], ["value"])
-
-    def __repr__(self) -> str:
-        return as_text(self._page(10))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._page(30))
 
     def _page(self, classes: int) -> list[Block]:
         named = [(subject, f"{words} [{fields}]") for subject, words, fields in findings(self)]

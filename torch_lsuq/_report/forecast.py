@@ -15,11 +15,10 @@ from .._parts.pages import (
     Estimate,
     ForecastDetails,
     Lead,
+    Result,
     Table,
     as_frame,
-    as_html,
     as_json,
-    as_text,
     by_class,
     details,
     listed,
@@ -64,7 +63,7 @@ _RESAMPLED = (
 
 
 @exported
-class Forecast(Mapping[str, Estimate]):
+class Forecast(Result, Mapping[str, Estimate]):
     """What ``forecast`` returns: a mapping of :class:`Estimate` that prints as a table.
 
     ``coverage``, ``accuracy`` and ``brier`` hold floats. ``class_mix``, ``class_coverage``,
@@ -176,14 +175,8 @@ class Forecast(Mapping[str, Estimate]):
         in_full = len(self.class_names) <= _MOST_CLASSES_IN_FULL
         return [key for key in self if in_full or key != "confusion"]
 
-    def __repr__(self) -> str:
-        return as_text(self._page(classes=12))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._page(classes=30))
-
     @cpu_by_default
-    def _page(self, *, classes: int) -> list[Block]:
+    def _page(self, classes: int) -> list[Block]:
         overall = [[key, with_interval(self[key], 3)] for key in OVERALL]
         return [
             Lead(self.verdict),

@@ -13,11 +13,10 @@ from .._parts.pages import (
     Facts,
     Lead,
     ReportDetails,
+    Result,
     Table,
     as_frame,
-    as_html,
     as_json,
-    as_text,
     by_class,
     details,
     with_interval,
@@ -64,7 +63,7 @@ def _figures(sums: Tallies) -> dict[str, Tensor]:
 
 
 @exported
-class Report(Mapping[str, float]):
+class Report(Result, Mapping[str, float]):
     """What ``evaluate`` returns: a mapping of floats that prints as a table. Not built by hand.
 
     The keys are ``coverage``, ``set_size``, ``empty_rate``, ``worst_class_coverage``, ``ece``,
@@ -162,12 +161,6 @@ class Report(Mapping[str, float]):
         """A DataFrame by ``figure``: ``corrected``, ``uncorrected`` and ``model``. Needs pandas."""
         return as_frame(self._rows(), ["figure"], list(_COLUMNS))
 
-    def __repr__(self) -> str:
-        return as_text([Lead(self.verdict), *self._page(classes=10)])
-
-    def _repr_html_(self) -> str:
-        return as_html([Lead(self.verdict), *self._page(classes=30)])
-
     def _guarantee(self) -> Guarantee:
         """Of the sets. The text of a void one, as old releases stored it, names no average."""
         return replace(guarantees_of(self.diagnostics)[0], average=average_of(RULES[self._method]))
@@ -181,8 +174,7 @@ class Report(Mapping[str, float]):
         return [x / self.rows for x in self._tallies["corrected"]["classes"][0].tolist()]
 
     @cpu_by_default
-    def _page(self, *, classes: int) -> list[Block]:
-        """All but the verdict, with the shares of at most so many classes."""
+    def _page(self, classes: int) -> list[Block]:
         found, alpha, guarantee = self.diagnostics, self._alpha, self._guarantee()
         aim = "each class's own coverage" if isinstance(alpha, tuple) else f"coverage {1 - alpha:g}"
         cells = [
@@ -191,6 +183,7 @@ class Report(Mapping[str, float]):
         ]
         averaged = " on average over the classes" * (guarantee.average is Average.CLASSES)
         return [
+            Lead(self.verdict),
             f"{self.rows:,} rows, {self._method} sets, aiming at {aim}{averaged}",
             Table(["", *_COLUMNS], cells),
             *([class_mix_table(found, classes, self._mix_columns())] if classes else []),
@@ -230,5 +223,5 @@ def _details(report: Report) -> ReportDetails:
         alphas=ALPHA_GRID,
         average=report._guarantee().average,
         verdict=report.verdict,
-        summary=report._page(classes=0),
+        summary=report._page(0)[1:],
     )
