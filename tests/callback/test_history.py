@@ -5,10 +5,10 @@ import pickle
 import pytest
 
 from tests.callback.project import Classifier, attached, by_hand, labelled_target, loader, train
-from tests.callback.rows import TARGET_MIX, rows
+from tests.callback.rows import TARGET_MIX
 from torch_lsuq import LabelShiftCallback
 
-MONTHS = {f"month {s}": loader(rows(120, 40 + s, TARGET_MIX)) for s in range(4)}
+MONTHS = {f"month {s}": loader(120, 40 + s, TARGET_MIX) for s in range(4)}
 
 
 def test_a_fit_learns_the_history_and_a_checkpoint_takes_a_new_month(make_trainer):
@@ -19,7 +19,7 @@ def test_a_fit_learns_the_history_and_a_checkpoint_takes_a_new_month(make_traine
     assert callback.uq.thresholds.allclose(expected.thresholds, atol=1e-4)
     assert "history" in callback.uq.diagnostics.set_guarantee
     later = pickle.loads(pickle.dumps(attached(history=MONTHS, ordered=True)))
-    test = loader(labelled_target()) if isinstance(labelled_target(), tuple) else labelled_target()
+    test = labelled_target()
     make_trainer(later).test(module, test, callback.checkpoint_path, verbose=False)
     assert list(later.uq.backtest().to_pandas().index) == list(MONTHS)
     assert later.uq.thresholds.allclose(expected.add_history(MONTHS).thresholds, atol=1e-4)

@@ -111,7 +111,8 @@ def for_classes(
         for k, level in levels.items()
         if cutoffs[k] == (0 if figure == "recall" else math.inf)
     ]
-    if figure == "recall" and len(levels) > 1 and (warnings or cutoffs != earlier):
+    settled = cutoffs == earlier and min(cutoffs.values()) > 1e-20  # else they race to 0
+    if figure == "recall" and len(levels) > 1 and not settled:
         raise ValueError(
             "These recalls cannot be promised together for a new site, as a row gets one class. "
             "Lower a level, or make one policy for each class."

@@ -10,11 +10,13 @@ from .._engine.correction import Correction
 from .._engine.history import Judged, SiteEvidence
 from .._parts.pages import Estimate
 from .._stats.across_sites import Ratio, Tail
+from .._utils.tensors import cpu_by_default
 from .figures import Figures, finished
 
 _MOST_CELLS_FOR_CONFUSION = 2**22  # over all sites
 
 
+@cpu_by_default
 def estimate_of(
     evidence: SiteEvidence, figure: Callable[[Judged], Ratio], level: float, most: float = 1
 ) -> Estimate:
