@@ -22,6 +22,7 @@ from .evidence import SLACK, Evidence, on_cpu
 from .rule import by_cutoffs, claims
 
 _BOUNDS = np.unique([x * 10.0**power for x in range(10, 100) for power in (-6, -5, -4, -3, -2)])
+_LUCK = 0.1  # the chance that as many rows as a warning asks for are too few
 
 
 def fewest_rows(error: float, delta: float) -> int:
@@ -57,8 +58,8 @@ class Search:
         self._laws = cache(laws)
         order = np.argsort(-scores, kind="stable")
         last = np.searchsorted(-scores[order], -self._cutoffs, side="right") - 1
-        self._mass, self._expected_errors = (
-            (mass * x)[order].cumsum()[last] for x in (1, 1 - scores)
+        self._mass, self._expected_errors, self._errors = (
+            (mass * x)[order].cumsum()[last] for x in (1, 1 - scores, wrong)
         )
 
     def under_label_shift(self) -> "Search":
@@ -89,18 +90,26 @@ class Search:
         return float(self._mass[self._cutoffs >= cutoff].max(initial=0))
 
     def rows_needed(self, error: float, delta: float) -> int | None:
-        """About how many rows of the target would show the bound, if the scores are right.
+        """About how many rows of the target would show the bound, nine times in ten.
 
-        A cutoff whose expected error is e needs ``z**2 b (1 - b) / (b - e)**2`` chosen rows to show
-        the bound b half of the time. ``None`` if no cutoff is expected to keep it.
+        A cutoff's error e is the one that the scores expect, or more if the rows in hand show
+        more. To show the bound b it needs ``(z_delta + z_0.1)**2 / h**2`` chosen rows, where
+        ``h = 2 asin(sqrt(b)) - 2 asin(sqrt(e))`` (Cohen, 1988), and ``1 / (b - e)`` more as
+        mistakes are whole. ``None`` if no cutoff is expected to keep the bound.
         """
         from scipy.special import ndtri
 
-        margins = error - self._expected_errors / self._mass.clip(1e-30)
-        if not (hopeful := (margins > 0) & (self._mass > 0)).any():
+        fewest, mass = fewest_rows(error, delta), self._mass.clip(1e-30)
+        trust = mass * self._rows / (mass * self._rows + fewest)  # of the rows, against the scores
+        excess = trust * (self._errors - self._expected_errors).clip(0)
+        rates = ((self._expected_errors + excess) / mass).clip(0)
+        if not (hopeful := (rates < error) & (self._mass > 0)).any():
             return None
-        chosen = ndtri(delta) ** 2 * error * (1 - error) / margins[hopeful] ** 2
-        rows = (chosen.clip(fewest_rows(error, delta)) / self._mass[hopeful]).min()
+        effects = 2 * (np.arcsin(error**0.5) - np.arcsin(rates[hopeful] ** 0.5))
+        chosen = (ndtri(delta) + ndtri(_LUCK)) ** 2 / effects**2 + 1 / (error - rates[hopeful])
+        rows = (chosen.clip(fewest) / mass[hopeful]).min()
+        if self.evidence.premises.on_target:  # those in hand were too few
+            rows = max(rows, 1.5 * self._rows)
         return int(float(f"{rows:.2g}"))
 
     def least_error(self, above: float, delta: float) -> float | None:
@@ -126,11 +135,6 @@ def _cure_for_drift(assuming_helps: bool) -> str:
     return f"The target shows drift: use adapt(labelled=...){assume}."
 
 
-def _cure_for_few_rows(evidence: Evidence) -> str:
-    on_target = evidence.premises.on_target
-    return "Label more target rows." if on_target else "Add source rows, or adapt(labelled=...)."
-
-
 def _out_of_reach(search: Search, best: str | None, error: float, delta: float, chosen: str) -> str:
     need = f"It takes at least {fewest_rows(error, delta):,} independent {chosen} rows"
     drifted, rows = search.evidence.premises.allows_for_drift, search.rows_needed(error, delta)
@@ -138,11 +142,12 @@ def _out_of_reach(search: Search, best: str | None, error: float, delta: float, 
     helps = drifted and (enough or search.under_label_shift().loosest(error, delta) < math.inf)
     if rows is None and not helps:
         why = f"{need}, and the model is that sure of none. Ask for less, or improve the model."
+        why += f" {search.evidence.cure}" * bool(search.evidence.premises.sites)
     elif drifted:
         why = _cure_for_drift(helps)
     else:
         why = f"{need}: about {rows:,} labelled rows of the target's mix. "
-        why += _cure_for_few_rows(search.evidence)
+        why += search.evidence.cure
     return f"{_best(best)} {why}"
 
 
@@ -227,6 +232,21 @@ def _misses(rows: int, effective: Any, level: float, delta: float) -> int:
     return bisect_left(range(rows), True, key=fails) - 1
 
 
+class _ClassRows(NamedTuple):
+    """One class's rows: their probabilities of the named classes, and any sampling weights."""
+
+    probs: Tensor
+    weights: Tensor | None
+
+    def above(self, scores: Tensor, misses: int) -> Tensor:
+        """The highest score with at most the weight of so many average rows below it."""
+        if self.weights is None:
+            return kth_smallest(scores, misses + 1)
+        ascending, order = scores.sort()
+        sums = (self.weights[order].double() / self.weights.double().mean()).cumsum(dim=0)
+        return ascending[int((sums[:-1] <= misses).sum())]
+
+
 def for_recall(correction: Correction, levels: dict[int, float], delta: float) -> Solution:
     evidence, names, delta = Evidence(correction), correction.class_names, delta / len(levels)
     for k in levels:
@@ -237,19 +257,27 @@ def for_recall(correction: Correction, levels: dict[int, float], delta: float) -
             )
     # Two classes are ranked by the model's own logit, which no row has fitted.
     by_logit = len(names) == 2 and len(levels) == 1
-    sample = correction.labelled.sample or correction.source.sample
-    assert sample is not None
+    sample = evidence.whole_rows() if by_logit else evidence.rows
     assert sample.labels is not None
+    weights = None if sample.weights is None else sample.weights.cpu()
     probs, labels, strata = evidence.probs[:, list(levels)], evidence.labels, evidence.by_label
     if by_logit:
         (k,), logits, labels = levels, sample.logits, on_cpu(sample.labels)
         probs = (logits[:, [k]] - logits[:, [1 - k]]).clamp(-1e30, 1e30)
-        strata = Strata(labels, ids_of(sample.groups), 2)
+        strata = Strata(labels, ids_of(sample.groups), 2, weights)
     probs, drifted = probs.cpu(), evidence.premises.allows_for_drift
-    own, ranks, warnings = [probs[labels == k] for k in levels], [], []
+    own = [
+        _ClassRows(probs[labels == k], None if weights is None else weights[labels == k])
+        for k in levels
+    ]
+    ranks, warnings = [], []
     for place, (k, level) in enumerate(levels.items()):
         scores, rows = probs[:, place].numpy(), int(strata.rows[k])
-        hits = scores >= (np.quantile(scores[labels == k], 1 - level) if rows else 0)
+        hits = scores >= (
+            own[place].above(own[place].probs[:, place], int(rows * (1 - level))).item()
+            if rows
+            else 0
+        )
         effective = strata.effective_sample_sizes(hits)[k]
         misses = partial(_misses, rows, under_drift(effective, evidence.drifts * drifted))
         ranks.append(misses(level, delta))
@@ -260,7 +288,7 @@ def for_recall(correction: Correction, levels: dict[int, float], delta: float) -
             best = f"{1 - least:.6g}" if least else None
             why = (
                 f"It takes at least {fewest_rows(1 - level, delta):,} independent rows of the "
-                f"class, and has {effective:,.0f} to go by. {_cure_for_few_rows(evidence)}"
+                f"class, and has {effective:,.0f} to go by. {evidence.cure}"
             )
             why = _cure_for_drift(True) if plain_rank >= 0 else why
             warnings.append(f"{aim} every row. {_best(best)} {why}")
@@ -274,13 +302,16 @@ def for_recall(correction: Correction, levels: dict[int, float], delta: float) -
     if min(ranks) < 0:
         cutoffs = torch.zeros(1)
     elif by_logit:
-        cutoffs = _least_probability(correction, k, float(kth_smallest(own[0], ranks[0] + 1)))
+        cutoffs = _least_probability(
+            correction, k, float(own[0].above(own[0].probs[:, 0], ranks[0]))
+        )
     else:
         cutoffs = _shared_out(own, ranks)
         if not drifted and isinstance(correction.calibrator, HistogramBinning):
             warnings += _wasted_flags(evidence, names, levels, cutoffs, delta)
     fixed = by_logit or (correction.calibrator is None and len(levels) == 1)
-    guarantee = policy_guarantee(correction, of_recall=True, exact=fixed and not strata.dependent)
+    exact = fixed and not strata.dependent and weights is None
+    guarantee = policy_guarantee(correction, of_recall=True, exact=exact)
     return Solution(_spread(cutoffs, levels, len(names)), guarantee, warnings)
 
 
@@ -315,7 +346,7 @@ def _least_probability(correction: Correction, k: int, margin: float) -> Tensor:
     return correction.probs(logits.to(correction.device))[:, k].min().cpu()[None] * SLACK
 
 
-def _shared_out(own: list[Tensor], ranks: list[int]) -> Tensor:
+def _shared_out(own: list[_ClassRows], ranks: list[int]) -> Tensor:
     """The highest cutoffs at which each named class wins all but so many of its own rows.
 
     A row is won if p / cutoff is at least 1 and at least each rival's. Lowering one cutoff can
@@ -324,11 +355,12 @@ def _shared_out(own: list[Tensor], ranks: list[int]) -> Tensor:
     cutoffs = torch.full((len(own),), math.inf)
     for _ in range(_ROUNDS):
         earlier = cutoffs.clone()
-        for place, (probs, rank) in enumerate(zip(own, ranks, strict=True)):
+        for place, (rows, rank) in enumerate(zip(own, ranks, strict=True)):
+            probs = rows.probs
             rivals = (
                 claims(probs, cutoffs).index_fill(1, torch.tensor(place), 1).amax(1).clamp_min(1)
             )
-            cutoffs[place] = (probs[:, place] / rivals).kthvalue(rank + 1).values * SLACK
+            cutoffs[place] = rows.above(probs[:, place] / rivals, rank) * SLACK
         if cutoffs.equal(earlier) and (len(own) == 1 or cutoffs.min() > 1e-30):
             return cutoffs
     raise ValueError(

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._engine.correction import Correction
 from .._engine.limits import require
-from .._report.guarantees import premises_of
+from .._report.guarantees import policy_premises
 from .._report.held_out import held_out
+from .._stats.design import relative_weights
 from .._stats.intervals import (
     WHOLE,
     Array,
@@ -21,6 +22,7 @@ from .._stats.intervals import (
     ids_of,
     one_stratum,
 )
+from .._stats.sample import Sample
 from ..shift._inference import PosteriorDraws
 
 MOST_DRAWS = 400
@@ -34,8 +36,28 @@ def on_cpu(values: Tensor) -> Any:
     return (values.int() if values.dtype == torch.int64 else values).cpu().numpy()
 
 
+def _joined(parts: list[Sample]) -> Sample:
+    """The source's rows and then the target's, whose largest weight counts as a source row."""
+    if len(parts) == 1:
+        return parts[0]
+    columns = {name: torch.cat([getattr(x, name) for x in parts]) for name in ("logits", "labels")}
+    if any(x.groups is not None for x in parts):  # no group is taken to be in both
+        ids = [
+            torch.arange(len(x.logits), device=x.logits.device) if x.groups is None else x.groups
+            for x in parts
+        ]
+        columns["groups"] = torch.cat(
+            [2 * x.unique(return_inverse=True)[1] + side for side, x in enumerate(ids)]
+        )
+    if any(x.weights is not None for x in parts):
+        columns["weights"] = torch.cat([relative_weights(x.weights, x.logits) for x in parts])
+    return Sample.of(columns)
+
+
 class Evidence:
     """Labelled target rows as they are; or else the source's, under each plausible target.
+
+    Under assumed label shift a class's rows are alike in both, so they are pooled.
 
     Whatever has a number for each row and class stays on the correction's device. The search for
     a cutoff is sequential, so it runs on the CPU, on the one or two numbers a row that it needs.
@@ -49,16 +71,24 @@ class Evidence:
     """
 
     def __init__(self, correction: Correction, most_draws: int = MOST_DRAWS) -> None:
-        self.premises, on_target = premises_of(correction), correction.labelled.sample is not None
+        self.premises, self._correction = policy_premises(correction), correction
+        on_target, parts = self.premises.on_target, []
         if not on_target:
             require(correction, "policy()")
-        self.rows, self.probs = held_out(correction, recount_bins=True)
+            rows, probs = held_out(correction, recount_bins=True, of_source=True)
+            parts.append((rows._replace(weights=None), probs))  # they are alike within a class
+        if correction.labelled.sample is not None:
+            parts.append(held_out(correction))
+        self.rows = _joined([rows for rows, _ in parts])
+        self.probs = torch.cat([x for _, x in parts]) if len(parts) > 1 else parts[0][1]
         assert self.rows.labels is not None
         self.labels, groups = on_cpu(self.rows.labels).astype(np.int64), ids_of(self.rows.groups)
-        self.by_label = self._strata = Strata(self.labels, groups, correction.num_classes)
+        weights = None if self.rows.weights is None else self.rows.weights.cpu()
+        self.by_label = self._strata = Strata(self.labels, groups, correction.num_classes, weights)
         self._most_draws, self._classes = most_draws, self.labels
         if on_target:
-            self._strata, self._classes = one_stratum(len(self.labels), groups), 0 * self.labels
+            self._strata = one_stratum(len(self.labels), groups, weights=weights)
+            self._classes = 0 * self.labels
             self._mixes, self.drifts = WHOLE, np.zeros(1)
         else:
             draws = correction.posterior.draws(correction.source)
@@ -81,7 +111,25 @@ class Evidence:
     @property
     def row_mass(self) -> Array:
         """``(n,)`` the share of the target that each row stands for."""
-        return (self._mixes.mean(axis=0) / self._strata.rows.clip(1))[self._classes]
+        return self._mixes.mean(axis=0)[self._classes] * as_floats(self._strata.shares)
+
+    def whole_rows(self) -> Sample:
+        """Also those that were dropped for having fitted the probabilities."""
+        source, labelled = self._correction.source.sample, self._correction.labelled.sample
+        of_source = [] if self.premises.on_target or not source else [source._replace(weights=None)]
+        return _joined(of_source + ([labelled] if labelled else []))
+
+    @property
+    def cure(self) -> str:
+        """What to do about too few rows."""
+        if not self.premises.on_target:
+            pooled = self._correction.conformal.on_target
+            return "Label more rows." if pooled else "Add source rows, or adapt(labelled=...)."
+        if self.premises.sites:
+            return "Label more, or rest on the history: adapt(target) without labelled=."
+        may_pool = not (self._correction.options.assume or self._correction.alarm)
+        pool = "use fork(assume='label-shift') if only the class mix has changed, " * may_pool
+        return f"Label more target rows, {pool}or use add_history() in their place."
 
     def top(self) -> tuple[Array, Mask]:
         """Each row's highest probability, and whether that class is wrong."""

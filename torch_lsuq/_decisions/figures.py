@@ -100,7 +100,7 @@ def trade_offs(
     for k, name in named.items():
         own = evidence.labels == k
         chosen, (value, low, high) = curve(on_cpu(evidence.probs[:, k]), ~own)
-        recall = [(x & own).sum() / max(1, own.sum()) for x in chosen]
+        recall = [evidence.by_label.shares.numpy() @ (x & own) for x in chosen]
         point = by_class(figures["recall"])[k], by_class(figures["precision"])[k]
         found.append(
             TradeOff(f"class {name}", recall, Estimate(1 - value, 1 - high, 1 - low), point)

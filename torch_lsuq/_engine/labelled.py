@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._parts.fitted import KeepsSample
-from .._stats.design import effective_sample_size
+from .._stats.design import design_effect, relative_weights
 from .._stats.sample import Sample
 from .._utils.messages import name_classes, warn
 from .._utils.tensors import in_float64
@@ -102,7 +102,9 @@ def _check_enough(conformal: ConformalPredictor, ranks: Tensor) -> None:
         f"needed at this level"
     )
     if short.classes.all():
-        worth = effective_sample_size(torch.ones_like(conformal.labels), groups)
-        uneven = f", worth {worth:.0f} of equal size" * (round(worth) < len(given))
+        weights = conformal.row_weights
+        worth = float(relative_weights(weights, conformal.labels).sum()) / design_effect(groups)
+        alike = "equal size" if weights is None else "the largest weight"
+        uneven = f", worth {worth:.0f} of {alike}" * (round(worth) < len(given))
         raise ValueError(f"{need}; got {len(given)} in all{uneven}. Label more, or raise alpha.")
     warn(f"Every set will hold {name_classes(short.classes)}. {need}.")

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._parts.pages import Estimate
+from .._stats.design import Clusters, relative_weights
 from .._stats.intervals import (
     Array,
     BetaMixture,
@@ -35,32 +36,42 @@ _MOST_AUROC_CELLS = 2**16  # draws times classes, of which three tables leave th
 
 
 def classwise_figures(
-    rows: Outcomes, mean: Tensor, draws: PosteriorDraws, level: float
+    rows: Outcomes, mean: Tensor, draws: PosteriorDraws, level: float, weights: Tensor | None = None
 ) -> Deferred:
     """For a target with this mean class mix, which is one of the ``draws``."""
-    found, names = _Resampler(rows, mean, draws, (1 - level) / 2), ["precision", "f1", "auroc"]
-    names += ["confusion"] * (len(mean) <= MOST_CLASSES_FOR_CONFUSION)
+    found = _Resampler(rows, mean, draws, (1 - level) / 2, weights)
+    names = ["precision", "f1", "auroc"] + ["confusion"] * (len(mean) <= MOST_CLASSES_FOR_CONFUSION)
     return {name: cpu_by_default(getattr(found, name)) for name in names}
 
 
-def sampled_classwise(rows: Outcomes, mix: Tensor, level: float) -> Deferred:
+def sampled_classwise(
+    rows: Outcomes, mix: Tensor, level: float, weights: Tensor | None = None
+) -> Deferred:
     """From rows of the target itself. Their precision is a plain share, and is not resampled."""
-    count, counts = len(rows.labels), rows.labels.bincount(minlength=len(mix)).cpu().double()
-    units = one_stratum(count, rows.groups, rows.labels.device).groups[0]
-    draws = PosteriorDraws.without_drift(dirichlet_draws(counts * (units / count)))
-    found = classwise_figures(rows, mix, draws, level)
+    counts = torch.from_numpy(Strata(rows.labels, None, len(mix), weights).mass)
+    units = one_stratum(len(rows.labels), rows.groups, rows.labels.device, weights).groups[0]
+    draws = PosteriorDraws.without_drift(dirichlet_draws(counts * (units / counts.sum())))
+    found = classwise_figures(rows, mix, draws, level, weights)
     del found["precision"]
     return found
 
 
 class _Resampler:
-    def __init__(self, rows: Outcomes, mean: Tensor, draws: PosteriorDraws, tail: float) -> None:
+    def __init__(
+        self,
+        rows: Outcomes,
+        mean: Tensor,
+        draws: PosteriorDraws,
+        tail: float,
+        weights: Tensor | None,
+    ) -> None:
+        self._weights = None if weights is None else weights.clone()
         self._rows, self._mean, self._tail = rows, as_floats(mean).copy(), tail
         self._mixes, self._drifts = (as_floats(x).copy() for x in draws)
 
     @cached_property
     def _strata(self) -> Strata:
-        return Strata(self._rows.labels, self._rows.groups, len(self._mean))
+        return Strata(self._rows.labels, self._rows.groups, len(self._mean), self._weights)
 
     @cached_property
     def _rates(self) -> Any:
@@ -68,9 +79,10 @@ class _Resampler:
         from scipy.sparse import csr_array
 
         rows, size = self._rows, len(self._mean)
-        cells, counts = (rows.labels * size + rows.predicted).unique(return_counts=True)
-        labels, predicted = np.divmod(cells.cpu().numpy(), size)
-        rates = as_floats(counts) / self._strata.rows[labels]
+        cells = Clusters(rows.labels * size + rows.predicted)
+        labels, predicted = np.divmod(cells.ids.cpu().numpy(), size)
+        masses = cells.sums(relative_weights(self._weights, rows.labels))
+        rates = as_floats(masses) / self._strata.mass[labels]
         return csr_array((rates, (labels, predicted)), shape=(size, size))
 
     def _targets(self) -> tuple[Array, Array]:
@@ -112,8 +124,8 @@ class _Resampler:
         return finished(*found)
 
     def auroc(self) -> Estimate:
-        rows, mixes, drifts = self._rows, self._mixes, self._drifts
-        return finished(*auroc(rows.probs, rows.labels, rows.groups, mixes, drifts, self._tail))
+        rows, given = self._rows, (self._mixes, self._drifts, self._tail, self._weights)
+        return finished(*auroc(rows.probs, rows.labels, rows.groups, *given))
 
     def confusion(self) -> Estimate:
         """A class's cells of equal count share their draws."""
@@ -137,7 +149,13 @@ def _cells(shares: Array, rate: Array, rows: Array, generator: np.random.Generat
 
 
 def auroc(
-    probs: Tensor, labels: Tensor, groups: Tensor | None, mixes: Array, drifts: Array, tail: float
+    probs: Tensor,
+    labels: Tensor,
+    groups: Tensor | None,
+    mixes: Array,
+    drifts: Array,
+    tail: float,
+    weights: Tensor | None = None,
 ) -> Array:
     """``(3, K)`` values and ends, for ``(B, K)`` plausible mixes. Without rows, 0 to 1.
 
@@ -154,7 +172,7 @@ def auroc(
     step = -(-len(mixes) // max(100, _MOST_AUROC_CELLS // len(seen)))
     mixes, drifts = mixes[::step] + 1e-12, drifts[::step, None]
     shares, missing = mixes[:, seen], np.delete(mixes, seen, axis=1)
-    strata, others = Strata(labels, groups, len(seen)), 1 - np.eye(len(seen))
+    strata, others = Strata(labels, groups, len(seen), weights), 1 - np.eye(len(seen))
     areas, spreads, placements = _placements(off_mps(probs), seen, strata, shares.mean(axis=0))
 
     def times(left: Array, right: Tensor) -> Array:
@@ -187,21 +205,22 @@ def _placements(
     A row's own is against the rest at this mix. All stay on the device.
     """
     labels, size = strata.labels, len(mix)
-    own = in_float64(torch.zeros_like(labels))
-    counts, masses = own.new_tensor(strata.rows), own.new_tensor(mix / strata.rows)[labels]
+    own, shares = in_float64(torch.zeros_like(labels)), strata.shares
+    masses = own.new_tensor(mix)[labels] * shares
     areas, spreads = own.new_zeros(size, size), own.new_zeros(size, size)
     for k, members in enumerate(labels.argsort().split(strata.rows.astype(int).tolist())):
         scores = probs[:, int(columns[k])].contiguous()
         ascending, order = scores[members].sort()
         sides = [torch.searchsorted(ascending, scores, right=x) for x in (False, True)]
-        placed, rest = (
-            1 - (sides[0] + sides[1]).double() / (2 * len(members)),
-            masses * (labels != k),
-        )
-        areas[:, k] = sums_by_index(labels, placed, size) / counts
-        spreads[:, k] = sums_by_index(labels, placed**2, size) / counts - areas[:, k] ** 2
+        lower = _running_sums(torch.nn.functional.pad(shares[members[order]], (1, 0)))
+        placed, rest = 1 - (lower[sides[0]] + lower[sides[1]]) / 2, masses * (labels != k)
+        areas[:, k] = sums_by_index(labels, placed * shares, size)
+        spreads[:, k] = sums_by_index(labels, placed**2 * shares, size) - areas[:, k] ** 2
         passed = torch.stack([sums_by_index(x, rest, len(members) + 1) for x in sides]).mean(dim=0)
-        # In fixed point, since CUDA has no deterministic running sum of floats.
-        below = (passed / rest.sum() * 2**52).long().cumsum(dim=0).double() / 2**52
-        own[members[order]] = below[:-1]
+        own[members[order]] = _running_sums(passed / rest.sum())[:-1]
     return areas.fill_diagonal_(0), spreads.clamp_min_(0).fill_diagonal_(0), own
+
+
+def _running_sums(shares: Tensor) -> Tensor:
+    """In fixed point, since CUDA has no deterministic running sum of floats."""
+    return (shares * 2**52).long().cumsum(dim=0).double() / 2**52

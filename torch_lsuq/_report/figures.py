@@ -55,7 +55,12 @@ def shifted_figures(
 
 
 def labelled_figures(
-    sets: Coverage, rows: Outcomes, mix: Tensor, level: float, in_sample: Tensor | None = None
+    sets: Coverage,
+    rows: Outcomes,
+    mix: Tensor,
+    level: float,
+    in_sample: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> dict[str, Estimate]:
     """For the population that the rows were drawn from, whose class mix is estimated as ``mix``.
 
@@ -63,10 +68,10 @@ def labelled_figures(
     So the Brier score's interval reaches down to that of the scores ``in_sample``.
     """
     count, tail = len(rows.labels), (1 - level) / 2
-    whole = one_stratum(count, rows.groups, rows.labels.device)
-    by_label = Strata(rows.labels, rows.groups, len(mix))
-    by_prediction = Strata(rows.predicted, rows.groups, len(mix))
-    shares, effective = by_label.rows / count, np.full(len(mix), whole.groups[0])
+    whole = one_stratum(count, rows.groups, rows.labels.device, weights)
+    by_label = Strata(rows.labels, rows.groups, len(mix), weights)
+    by_prediction = Strata(rows.predicted, rows.groups, len(mix), weights)
+    shares, effective = by_label.mass / whole.mass, np.full(len(mix), whole.groups[0])
     for k in np.flatnonzero(shares).tolist() if whole.dependent else ():
         effective[k] = whole.effective_sample_sizes(rows.labels == k)[0]
     value, low, high = (x[0] for x in class_shares(whole, sets.covered, tail))

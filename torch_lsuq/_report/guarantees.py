@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._engine.correction import Correction
-from .._engine.limits import require
+from .._engine.limits import allows, require
 from .._stats.design import design_effect
 from .._stats.guarantee import Average, Basis, Guarantee, Kind, Premises, Scope
 from .._utils.messages import quietly
@@ -17,9 +17,11 @@ from ..functional._calibration_bounds import certificate
 from ..functional._weight_bounds import MOST_CLASSES_FOR_BOUNDS
 from ..shift._history import FEWEST_SITES
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS
+from ..shift._origins import Known
 
 _DELTA = 0.05
 _RANDOM_DRAW = "the labelled rows are a random draw"
+_WEIGHTED_DRAW = "each row's chance of being labelled was inverse to its sample_weight"
 
 
 def premises_of(correction: Correction) -> Premises:
@@ -33,6 +35,15 @@ def premises_of(correction: Correction) -> Premises:
         return premises_of_outputs(correction, correction.alarm, posterior.chance_of_drift)
     basis = Basis.GIVEN if posterior.origin.shifted else Basis.SOURCE
     return Premises(basis, doubt=_doubt_of_source(correction))
+
+
+def policy_premises(correction: Correction) -> Premises:
+    """Under assumed label shift that the outputs do not reject, labelled rows join the source's."""
+    found, pools = premises_of(correction), correction.options.assume and not correction.alarm
+    if not (found.on_target and pools and allows(correction, "policy()")):
+        return found
+    basis = Basis.GIVEN if isinstance(correction.posterior.origin, Known) else Basis.LABELS
+    return Premises(basis, assumed=True, doubt=found.doubt or _doubt_of_source(correction))
 
 
 def premises_of_outputs(correction: Correction, alarm: bool, chance_of_drift: float) -> Premises:
@@ -67,9 +78,9 @@ def policy_guarantee(correction: Correction, *, of_recall: bool, exact: bool = F
 
     A recall is a figure of one class, so no class mix changes it.
     """
-    premises, kind = premises_of(correction), Kind.FINITE_SAMPLE if exact else Kind.APPROXIMATE
+    premises, kind = policy_premises(correction), Kind.FINITE_SAMPLE if exact else Kind.APPROXIMATE
     if premises.on_target:
-        found = Guarantee(kind, Scope.ANY_SHIFT).assuming(_RANDOM_DRAW)
+        found = Guarantee(kind, Scope.ANY_SHIFT)
     elif premises.basis is Basis.HISTORY:
         found = _from_history(correction)
     elif of_recall:
@@ -80,6 +91,8 @@ def policy_guarantee(correction: Correction, *, of_recall: bool, exact: bool = F
         found = Guarantee(kind, Scope.LABEL_SHIFT)
         if premises.basis is Basis.GIVEN:
             found = found.assuming(f"the given {correction.posterior.origin.name} is right")
+    if correction.conformal.on_target:
+        found = found.assuming(_how_drawn(correction))
     return found.resting_on(premises)
 
 
@@ -90,8 +103,20 @@ def _from_history(correction: Correction) -> Guarantee:
     return found.assuming("no trend takes it further than they went")
 
 
+def _how_drawn(correction: Correction) -> str:
+    return _RANDOM_DRAW if correction.conformal.row_weights is None else _WEIGHTED_DRAW
+
+
 def _from_labels(correction: Correction) -> Guarantee:
     found = Guarantee(Kind.FINITE_SAMPLE, Scope.ANY_SHIFT)
+    if correction.conformal.row_weights is not None:
+        found = found.assuming(_WEIGHTED_DRAW).assuming("no target row has a larger weight")
+        grouped = design_effect(correction.conformal.groups) > 1 + 1e-9
+        return (
+            found.weakened(Kind.APPROXIMATE, "the weighted rows are in groups")
+            if grouped
+            else found
+        )
     if design_effect(correction.conformal.groups) < 1 + 1e-9:
         return found.assuming(_RANDOM_DRAW)
     return found.assuming(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._engine.adapting import probs_before_refit
 from .._engine.correction import Correction
-from .._stats.intervals import Array, Mask, as_floats
+from .._stats.intervals import Array, Mask, Strata, as_floats
 from .._stats.sample import Sample, reservoir_size
 from .._stats.scaling import leave_one_out_bias
 from .._utils.random import Draws
@@ -79,14 +79,16 @@ def held_out(
     *,
     folds: list[Fold] | None = None,
     recount_bins: bool = False,
+    of_source: bool = False,
 ) -> tuple[Sample, Tensor]:
     """The target's labelled rows or else the source's, and their out-of-sample probabilities.
 
     Each fitted part is undone in its own way: the refit on labelled rows by cross-validation, the
     scaling by approximate leave-one-out, and bins by dropping the rows that they counted. With
-    ``recount_bins`` those rows stay, and are taken out of their own bins' counts instead.
+    ``recount_bins`` those rows stay, and are taken out of their own bins' counts instead. With
+    ``of_source`` they are the source's in any case.
     """
-    calibrator, on_target = correction.calibrator, _on_target(correction, stream)
+    calibrator, on_target = correction.calibrator, _on_target(correction, stream) and not of_source
     rows = _rows(correction, on_target)
     if on_target and calibrator is not None:
         probs = probs_before_refit(correction, rows.logits)
@@ -97,7 +99,8 @@ def held_out(
     probs = probabilities_of(correction, unseen.logits, stream)
     counted = correction.source.calibrates
     if recount_bins and isinstance(calibrator, HistogramBinning):
-        probs[counted] = like(calibrator.left_out(rows.map(lambda x: x[counted])), probs)
+        left_out = like(calibrator.left_out(rows.map(lambda x: x[counted])), probs)
+        probs[counted] = calibrator.refitted(left_out)
     elif calibrator is not None and calibrator.needs_parts_apart and not counted.all():
         return rows.map(lambda x: x[~counted]), probs[~counted]
     return rows, probs
@@ -129,7 +132,8 @@ def held_out_coverage(correction: Correction, stream: Predict | None = None) -> 
     # A class's own threshold is one of its scores, and that row is covered by construction.
     in_sample = conformal.rule.per_class and on_target == conformal.on_target
     counts = correction.source.class_rows
-    counts = rows.labels.bincount(minlength=len(counts)) if on_target else counts
+    if on_target:
+        counts = torch.from_numpy(Strata(rows.labels, None, len(counts), rows.weights).mass)
     always = np.isposinf(as_floats(conformal.thresholds))
     return Coverage(rows.labels, rows.groups, covered, always, in_sample / (as_floats(counts) + 1))
 

@@ -18,7 +18,7 @@ from .held_out import Fold, Outcomes, folds_of, held_out, held_out_coverage, pro
 
 _NOT_RANDOM = (
     "WARNING: {doubt}, so the figures and their intervals may be far off. Draw the rows to label "
-    "at random from the target, each once."
+    "at random from the target, each once, or give their sample_weight."
 )
 
 
@@ -30,12 +30,19 @@ def labelled_forecast(correction: Correction, level: float) -> tuple[Figures, st
     folds, mix = folds_of(correction, rows), correction.posterior.mean
     found = Outcomes.of(*held_out(correction, folds=folds))
     in_sample = Outcomes.of(rows, probabilities_of(correction, rows.logits)).brier
-    figures = labelled_figures(held_out_coverage(correction), found, mix, level, in_sample)
+    figures = labelled_figures(
+        held_out_coverage(correction), found, mix, level, in_sample, rows.weights
+    )
     powered, advice = _powered_figures(correction, rows, found, folds, level)
     kept, given = len(rows.logits), len(correction.conformal.labels)
     basis = f"from {f'{kept:,} of the ' * (kept < given)}{given:,} labelled target rows"
+    basis += ", weighted" * (rows.weights is not None)
     notes = [_NOT_RANDOM.format(doubt=doubt)] if doubt else [advice] * (kept == given)
-    return {**figures, **powered, **sampled_classwise(found, mix, level)}, basis, notes
+    return (
+        {**figures, **powered, **sampled_classwise(found, mix, level, rows.weights)},
+        basis,
+        notes,
+    )
 
 
 def _powered_figures(
@@ -56,7 +63,7 @@ def _powered_figures(
             guesses[held] = _guesses(correction, rows.logits[held], [(1, refit)]).to(values.dtype)
         shares = [(int(held.sum()) / len(held), refit) for held, refit in folds]
         of_target = Guesses.of(_guesses(correction, target.logits, shares), target.groups)
-    means = powered_mean(values, guesses, of_target, found.groups)
+    means = powered_mean(values, guesses, of_target, found.groups, rows.weights)
     low, high = means.interval(level)
     figures = {
         "accuracy": finished(means.mean[0], low[0], high[0]),

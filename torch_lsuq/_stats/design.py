@@ -52,6 +52,22 @@ def effective_sample_size(row_weights: Tensor, groups: Tensor | None = None) -> 
     return float((weights.sum() / weights.norm()).nan_to_num() ** 2)
 
 
+def relative_weights(weights: Tensor | None, rows: Tensor) -> Tensor:
+    """Sampling weights over their largest, in float64; without any, a 1 for each of the rows.
+
+    Their sum is what the rows are worth if a row that was not drawn may have the largest weight.
+    """
+    if weights is None:
+        return in_float64(rows.new_ones(len(rows)))
+    return in_float64(weights) / in_float64(weights).max()
+
+
+def effective_counts(weights: Tensor) -> Tensor:
+    """Sampling weights, scaled to sum to their effective sample size."""
+    weights = relative_weights(weights, weights)
+    return weights * weights.sum() / weights.square().sum()
+
+
 def design_effect(groups: Tensor | None, residuals: Tensor | None = None) -> float:
     """``1 + (b - 1) * rho``, where ``b`` is the mean size of a row's group.
 

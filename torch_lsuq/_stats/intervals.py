@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._utils.arrays import as_tensor
 from .._utils.tensors import off_mps, sums_by_index
-from .design import Clusters
+from .design import Clusters, relative_weights
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -131,17 +131,27 @@ class Strata:
     Attributes:
         labels: as they were given.
         rows: ``(K,)`` rows of each class.
-        groups: ``(K,)`` how many groups of equal size each class's groups are worth.
+        mass: ``(K,)`` how many rows of the largest sampling weight those make up.
+        groups: ``(K,)`` how many groups of equal size each class's groups are worth, at most that.
+        shares: ``(n,)`` each row's part in its class's mean.
     """
 
     def __init__(
-        self, labels: Tensor | Indices, groups: Tensor | Indices | None, num_classes: int
+        self,
+        labels: Tensor | Indices,
+        groups: Tensor | Indices | None,
+        num_classes: int,
+        weights: Tensor | None = None,
     ) -> None:
         self.labels: Any = labels
         self._labels, self._size = off_mps(as_tensor(labels)).long(), num_classes
         self.rows = as_floats(self._labels.bincount(minlength=num_classes))
-        self._shares = self._of_rows(1 / self.rows.clip(1))  # of its class's mean, for each row
-        self.groups, self.dependent = self.rows, False
+        self._weights, self.mass = None, self.rows
+        if weights is not None:
+            self._weights = self._placed(relative_weights(weights, weights))
+            self.mass = self._by_class(self._labels, self._weights)
+        self.shares = self._weighted(self._of_rows(1 / self.mass.clip(_TINY)))
+        self.groups, self.dependent = self.mass, False
         if groups is None:
             return
         clusters = Clusters(as_tensor(groups).to(self._labels.device))
@@ -150,9 +160,12 @@ class Strata:
         self._cells = Clusters(clusters.index * num_classes + self._labels)
         self._cell_groups = Clusters(self._cells.ids // num_classes)
         self._cell_class = self._cells.ids % num_classes
-        self._cell_share = self._cells.sums(self._shares)
+        self._cell_share = self._cells.sums(self.shares)
         squares = self._by_class(self._cell_class, self._cell_share**2)
-        self.groups = (self.rows > 0) / (squares + _TINY)
+        self.groups = np.minimum(self.mass, 1 / (squares + _TINY))
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        return values if self._weights is None else values * self._weights
 
     def _placed(self, values: Values) -> Tensor:
         return as_tensor(values).detach().to(self._labels.device).double()
@@ -165,7 +178,8 @@ class Strata:
 
     def means(self, values: Values) -> Array:
         """Each class's mean. A class without rows gets the mean of the others' means."""
-        means = self._by_class(self._labels, self._placed(values)) / self.rows.clip(1)
+        sums = self._by_class(self._labels, self._weighted(self._placed(values)))
+        means = sums / self.mass.clip(_TINY)
         return np.where(self.rows > 0, means, means[self.rows > 0].mean())
 
     def _variances(self, values: Tensor, means: Array, grouped: bool) -> Array:
@@ -173,24 +187,34 @@ class Strata:
 
         The degree of freedom that a mean costs is borrowed from all rows.
         """
-        residuals, count = values - self._of_rows(means), self.rows.clip(1)
+        residuals, count = values - self._of_rows(means), self.mass.clip(1)
         if grouped:
-            squares = self._cells.deviations(residuals[:, None], self._shares)[:, 0] ** 2
+            squares = self._cells.deviations(residuals[:, None], self.shares)[:, 0] ** 2
             count = self.groups.clip(1)
             own = self._by_class(self._cell_class, squares) * (1 - 1 / count)
         else:
-            own = self._by_class(self._labels, (residuals * self._shares) ** 2)
+            own = self._by_class(self._labels, (residuals * self.shares) ** 2)
         unknown = np.maximum(means, 1 - means) ** 2 / 2
         return np.where(self.rows > 0, own + float(values.var(correction=0)) / count**2, unknown)
 
     def effective_sample_sizes(self, values: Values) -> Array:
-        """How many independent rows would give each class's mean of ``values`` as precisely."""
-        if not self.dependent:
+        """How many independent rows would give each class's mean of ``values`` as precisely.
+
+        Under sampling weights that is the rows' variance over their mean's (Korn and Graubard,
+        1998), after adding to both one unseen row of the largest weight.
+        """
+        if not self.dependent and self._weights is None:
             return self.rows
-        values = self._placed(values)
+        values, rows = self._placed(values), self.rows
         means = self.means(values)
+        if self._weights is not None:
+            squares, unseen = (values - self._of_rows(means)) ** 2, 1 / self.mass.clip(_TINY)
+            of_mean = self._by_class(self._labels, squares * self.shares**2)
+            rows = np.minimum(rows, (self.means(squares) + unseen) / (of_mean + unseen**2))
+        if not self.dependent:
+            return rows
         alone, together = (self._variances(values, means, grouped) for grouped in (False, True))
-        return (self.rows * alone / (together + _TINY)).clip(self.groups, self.rows)
+        return (rows * alone / (together + _TINY)).clip(self.groups, rows)
 
     def law(
         self, values: Values, mixes: Array, exempt: Mask | None = None, drifts: Array | float = 0.0
@@ -211,7 +235,7 @@ class Strata:
         variance = squares @ self._variances(values, means, self.dependent)
         unseen = squares @ (1 / self.groups.clip(1))
         if self.dependent:
-            mix, sums = mixes.mean(axis=0), self._cells.sums(residuals * self._shares)
+            mix, sums = mixes.mean(axis=0), self._cells.sums(residuals * self.shares)
             variance = variance * self._across_classes(sums, mix)
             unseen = unseen * self._across_classes(self._cell_share, mix)
         within = self.means(residuals**2)
@@ -225,10 +249,13 @@ class Strata:
 
 
 def one_stratum(
-    rows: int, groups: Tensor | Indices | None, device: torch.device | str = "cpu"
+    rows: int,
+    groups: Tensor | Indices | None,
+    device: torch.device | str = "cpu",
+    weights: Tensor | None = None,
 ) -> Strata:
     """Rows that were drawn from the very population of interest, whose mix is ``WHOLE``."""
-    return Strata(torch.zeros(rows, dtype=torch.long, device=device), groups, 1)
+    return Strata(torch.zeros(rows, dtype=torch.long, device=device), groups, 1, weights)
 
 
 WHOLE = np.ones((1, 1))

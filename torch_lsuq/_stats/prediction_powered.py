@@ -9,7 +9,8 @@ rows and a guess ``f`` at it on ``N`` target rows,
 
 The power is the slope of ``g`` on ``f``, kept between 0 and 1. At that slope the two terms are
 uncorrelated, so the variance holds whether the labelled rows are among the ``N`` or not. The mean
-is consistent however bad the guess is.
+is consistent however bad the guess is. With sampling weights, the labelled rows' means are Hájek's
+weighted ones, and the variances are those of such means.
 
 A normal interval fails on a few rows or a rare class, so the variance becomes an effective sample
 size (Korn and Graubard, 1998), which goes into Jeffreys' interval for a share. Sums over rows
@@ -24,7 +25,7 @@ from torch import Tensor
 
 from .._utils.arrays import as_tensor
 from .._utils.tensors import in_float64
-from .design import Clusters, design_effect
+from .design import Clusters, design_effect, relative_weights
 from .intervals import Array, Indices, Values, as_floats
 
 Groups = Tensor | Indices | None
@@ -44,7 +45,7 @@ class Guesses(NamedTuple):
     @classmethod
     def of(cls, guesses: Values, groups: Groups = None) -> "Guesses":
         rows = in_float64(as_tensor(guesses))
-        variance = _variance_of_mean(rows, groups)
+        variance = _variance_of_mean(rows, groups, torch.ones_like(rows[:, 0]) / len(rows))
         return cls(as_floats(rows.mean(dim=0)), variance, _units(len(rows), groups))
 
 
@@ -90,40 +91,44 @@ class PoweredMean(NamedTuple):
 
 
 def powered_mean(
-    values: Values, guesses: Values, target: Guesses | None, groups: Groups = None
+    values: Values,
+    guesses: Values,
+    target: Guesses | None,
+    groups: Groups = None,
+    weights: Tensor | None = None,
 ) -> PoweredMean:
     """From ``(n, M)`` values and guesses on the labelled rows. Without a target, their own mean.
 
     A row's guess must not have been fitted on that row's label, or the variance is understated.
     """
-    units = _units(len(values), groups)
     values, guesses = in_float64(as_tensor(values)), in_float64(as_tensor(guesses))
+    masses = relative_weights(weights, values)
+    units, shares = _units(float(masses.sum()), groups), masses / masses.sum()
     if target is None or target.units <= units:
-        mean, variance = as_floats(values.mean(dim=0)), _variance_of_mean(values, groups)
+        mean, variance = as_floats(shares @ values), _variance_of_mean(values, groups, shares)
         return PoweredMean(mean, variance, 0 * mean, units, 1)
-    of_values, of_guesses = _deviations(values, groups), _deviations(guesses, groups)
+    of_values, of_guesses = (_deviations(x, groups, shares) for x in (values, guesses))
     total = of_guesses.square().sum(dim=0)
     slope = ((of_values * of_guesses).sum(dim=0) / (total + _TINY)).clamp(0, 1)
     residuals, power = values - slope * guesses, as_floats(slope)
     return PoweredMean(
-        mean=(power * target.mean + as_floats(residuals.mean(dim=0))).clip(0, 1),
-        from_labels=_variance_of_mean(residuals, groups),
+        mean=(power * target.mean + as_floats(shares @ residuals)).clip(0, 1),
+        from_labels=_variance_of_mean(residuals, groups, shares),
         from_target=power**2 * target.variance,
         units=units,
         share_labelled=units / target.units,
     )
 
 
-def _deviations(values: Tensor, groups: Groups) -> Tensor:
+def _deviations(values: Tensor, groups: Groups, shares: Tensor) -> Tensor:
     """Terms whose squares sum to the cluster-robust variance of the mean, one for each group."""
     ids = torch.arange(len(values), device=values.device) if groups is None else as_tensor(groups)
-    shares = torch.ones_like(values[:, 0]) / len(values)
-    return Clusters(ids).deviations(values - values.mean(dim=0), shares)
+    return Clusters(ids).deviations(values - shares @ values, shares)
 
 
-def _variance_of_mean(values: Tensor, groups: Groups) -> Array:
-    return as_floats(_deviations(values, groups).square().sum(dim=0))
+def _variance_of_mean(values: Tensor, groups: Groups, shares: Tensor) -> Array:
+    return as_floats(_deviations(values, groups, shares).square().sum(dim=0))
 
 
-def _units(rows: int, groups: Groups) -> float:
+def _units(rows: float, groups: Groups) -> float:
     return rows if groups is None else rows / design_effect(as_tensor(groups))

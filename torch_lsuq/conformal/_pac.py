@@ -92,6 +92,19 @@ def mix_ranks(
     return labels.new_tensor(ranks)
 
 
+def sampled_rank(
+    own: Tensor, groups: Tensor | None, weights: Tensor, alpha: float, confidence: float
+) -> int:
+    """For the rows that ``own`` marks, among rows with sampling weights. Approximate."""
+    positions = torch.arange(len(own), device=own.device)
+    strata, first = Strata(~own, groups, 2, weights), np.eye(1, 2)
+
+    def chance(rank: int) -> float:
+        return strata.law(own & (positions > rank), first).chance_below(alpha)
+
+    return bisect_left(range(len(own)), confidence, key=chance) if own.any() else len(own)
+
+
 def _plain_rank(rows: int, groups: Tensor | None, alpha: float, confidence: float) -> int:
     """Without shift, the coverage of the ``r``-th least score is ``Beta(r, n + 1 - r)``."""
     from scipy.special import betainc

@@ -173,7 +173,7 @@ class Quantiles(Deriving):
 
         ``mix`` is what the weighted logits expect. Neither may have seen the rows' labels.
         """
-        single = design_effect(self.groups) < 1 + 1e-9
+        single = design_effect(self.groups) < 1 + 1e-9 and self.row_weights is None
         counted = self._scorer.score.moves_with_weights and single and self.confidence is None
         self.move_score(weights * count_weights(self._labels, mix) if counted else weights)
         table = self._scores[:0]
@@ -284,7 +284,7 @@ class Quantiles(Deriving):
         """Whether the law of order statistics gives ``confidence``, with no resampling."""
         equal = bool((self._lower == self._upper[0]).all() and self._lower.equal(self._upper))
         plain = equal and not self._mixes.numel() and not isinstance(self.rule, Stratified)
-        return self.groups is None and (self.rule.per_class or plain)
+        return self.groups is None and self.row_weights is None and (self.rule.per_class or plain)
 
     def shortage(self, ranks: Tensor) -> Shortage | None:
         """The classes that these ranks put in every set for want of rows, if any."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._stats.guarantee import Guarantee
 from ..functional._thresholds import FORGIVEN
 from ..shift._origins import Origin
+from ._pac import sampled_rank
 from ._rules import RULES, Rule, WeightRange
 
 
@@ -57,7 +58,13 @@ class WeightedRows(Rule):
         alpha: Tensor,
         chance: float,
     ) -> Tensor:
-        return self.plain.pac_ranks(labels, groups, weights, alpha, chance)
+        if self.weights is None:
+            return self.plain.pac_ranks(labels, groups, weights, alpha, chance)
+        ranks = [
+            sampled_rank((labels == k) | (not self.per_class), groups, self.weights, level, chance)
+            for k, level in enumerate(alpha.tolist()[: None if self.per_class else 1])
+        ]
+        return labels.new_tensor(ranks).expand(len(alpha))
 
     def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
         return torch.zeros(len(weights), dtype=torch.float64, device="cpu")

@@ -5,6 +5,7 @@ whether each class's probability is above its median, and whether the source has
 The cuts come from the pooled rows, so for a random draw the number of labelled rows with a mark is
 hypergeometric, and Fisher's exact test applies. Bonferroni's rule joins the marks of a family, and
 then the four families. Labelled rows that are also among the target's make the test conservative.
+With sampling weights a row counts as its weight over the largest, and the test is approximate.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stats.design import Clusters, design_effect
+from .._stats.design import Clusters, design_effect, relative_weights
 from .._stats.sample import Sample
 from .._utils.tensors import kth_smallest, off_mps
 from ..functional._scores import log_odds_against
@@ -94,11 +95,11 @@ def _hashes(logits: Tensor) -> Tensor:
 
 def _masses(side: Sample, by_group: bool) -> Tensor:
     """Each row's part in the effective sample size, taking a group's rows to be all alike."""
+    masses = relative_weights(side.weights, side.logits)
     if by_group and side.groups is not None:
         clusters = Clusters(side.groups)
-        return 1 / clusters.sizes[clusters.index].double()
-    mass = 1 / design_effect(side.groups)
-    return side.logits.new_full((len(side.logits),), mass, dtype=torch.float64)
+        return masses / clusters.sizes[clusters.index]
+    return masses / design_effect(side.groups)
 
 
 def _fisher(family: str, marks: Tensor, ours: Tensor, theirs: Tensor) -> Imbalance:
