@@ -1,6 +1,7 @@
 """Tokens and pixels: positions become rows at the edge, and results get their layout back."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -24,6 +25,7 @@ class Rows(NamedTuple):
     # Masks that were not used, by name: (N,), or for another shape whether it skips anything.
     unused: tuple[tuple[str, Tensor], ...] = ()
     by_index: Tensor | None = None  # where a table's rows would find their labels by index
+    carried: Mapping[str, Tensor] = {}  # (N,) values that the user gave, such as subgroups
 
     @property
     def examples(self) -> int:
@@ -52,9 +54,10 @@ class Rows(NamedTuple):
         return draws.reshape(-1) if draws.shape == self.positions else draws
 
     def select(self, index: Tensor | slice) -> "Rows":
-        """Some of the logits, labels and groups, which then have no layout."""
+        """Some of the logits, labels, groups and carried values, which then have no layout."""
         labels, groups = (None if x is None else x[index] for x in (self.labels, self.groups))
-        return Rows(self.logits[index], labels, groups, blank=self.blank)
+        carried = {name: x[index] for name, x in self.carried.items()}
+        return Rows(self.logits[index], labels, groups, blank=self.blank, carried=carried)
 
 
 def flatten(outputs: Tensor, layout: str) -> tuple[Tensor, tuple[int, ...]]:

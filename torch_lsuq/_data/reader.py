@@ -1,6 +1,6 @@
 """Runs the model on one batch, and turns its outputs into rows of logits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +24,7 @@ from .batches import (
     stacked,
     type_of,
 )
+from .carried import Carrier
 from .inputs import Convention, run_model, spread, tables_in
 from .labels import group_ids, index_order, with_labels, without_ignored
 from .layouts import Rows, flatten
@@ -88,6 +89,8 @@ class Reader:
         labelled: bool,
         grouped: bool = False,
         learn: bool = False,
+        needs_ids: bool = True,
+        carriers: Sequence[Carrier] = (),
     ) -> Rows:
         """Run the model on a batch of a pass, and mark the rows that count.
 
@@ -102,8 +105,10 @@ class Reader:
                 f"or as dicts with one of the keys {', '.join(LABEL_KEYS)}; or pass batch_fn. "
                 "A list is read as several batches: give a single batch as a tuple."
             )
-        ids = self._ids(batch, required=grouped and labelled)
-        parts = self._without(ids, parts)
+        ids = self._ids(batch, required=grouped and labelled and needs_ids)
+        carried = [carrier.of(batch) for carrier in carriers]
+        for values in (ids, *carried):
+            parts = self._without(values, parts)
         with torch.no_grad(), self.context():
             if self.model is None:
                 outputs, given, way = self._run(*parts[:2]), parts, Convention("none", None)
@@ -130,6 +135,8 @@ class Reader:
         if self.reading.outputs == "probs":
             flat = flatten(tensor, rows.layout)[0] if rows.positions else tensor
             require_probabilities(flat, rows.logits, rows.counts)
+        for carrier, values in zip(carriers, carried, strict=True):
+            rows = carrier.attach(rows, values)
         if ids is None or not grouped:
             return rows
         try:
@@ -139,6 +146,11 @@ class Reader:
                 raise
             return rows  # such as batch[2], which is a row if the batch is inputs alone
         return rows._replace(groups=groups.repeat_interleave(rows.rows_an_example))
+
+    def examples_in(self, batch: Any) -> int:
+        """Of a labelled batch, without running the model."""
+        labels = split(batch, self.reading, self.seen, labelled=True).labels
+        return (*shape_of(labels), 1)[0] if is_array(labels) else len(labels)
 
     def masked(self, rows: Rows, batch: Any, given: Parts) -> Rows:
         """Mark what the masks in a batch or among the model's inputs leave out. No host sync."""

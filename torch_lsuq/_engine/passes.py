@@ -1,11 +1,12 @@
 """One pass over source, target or test data, on all ranks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any
 
 import torch
 
 from .._data.batches import batched
+from .._data.carried import Carried, Carrier
 from .._data.distributed import Ranks, as_one_model, in_lockstep
 from .._data.labels import hashed
 from .._data.layouts import Rows
@@ -40,6 +41,7 @@ class Thinned:
 
     def __init__(self) -> None:
         self._only_blank = True
+        self._carried: list[str] = []
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -53,8 +55,9 @@ class Thinned:
             if rows.blank and not self._only_blank:
                 continue
             require_usable(rows.logits)
-            given = {"labels": rows.labels, "groups": rows.groups}
+            given = {"labels": rows.labels, "groups": rows.groups, **rows.carried}
             columns = {name: x for name, x in given.items() if x is not None}
+            self._carried = list(rows.carried)
             self._reservoir.add(Picked(rows.logits), **columns)
 
     def rows(self, ranks: Ranks) -> Iterator[Rows]:
@@ -67,6 +70,7 @@ class Thinned:
         if not columns:
             return iter(())
         rows = Rows(columns["logits"], labels=columns.get("labels"), groups=columns.get("groups"))
+        rows = rows._replace(carried={name: columns[name] for name in self._carried})
         if len(priorities) > (size := _capacity(rows.logits.shape[1])):
             rows = rows.select(columns["priority"] < float(priorities.kthvalue(size + 1).values))
         return iter([rows])
@@ -83,12 +87,13 @@ def run_pass(
     name: str,
     num_classes: int | None,
     work: Callable[[Iterator[Rows]], Any],
+    carried: Sequence[Carried] = (),
 ) -> list[Any]:
     """Return every rank's result of ``work`` on its own rows that count.
 
     The "target" has no labels. The "source" and the "estimation" data fill ``reader.seen``. Every
     token or pixel of the "test" data is read, without groups; other data is thinned. The rows
-    of all ranks are tallied in ``reader.counts``.
+    of all ranks are tallied in ``reader.counts``. What is ``carried`` comes with the rows.
     """
     reading, module = reader.reading, module_of(reader.model)
 
@@ -99,7 +104,7 @@ def run_pass(
     with evaluation_mode(reader.model), as_one_model(ranks, module):
         data = batched(data, reading, reader.seen, labelled=name != "target")
         own = _Pass(reader, name, ranks.rank, own_batches(ranks, data))
-        rows = own.read(data, num_classes)
+        rows = own.read(data, num_classes, carried)
         if reading.layout != "rows" and name != "test":
             sample = Thinned()
             ranks.each(lambda: consume(sample.read))
@@ -127,18 +132,24 @@ class _Pass:
         self._reader, self._name, self._rank = reader, name, rank
         self._next_id, self._lacks_ids = hashed(f"{name} {rank}"), False
 
-    def read(self, data: Any, num_classes: int | None) -> Iterator[Rows]:
+    def read(
+        self, data: Any, num_classes: int | None, carried: Sequence[Carried]
+    ) -> Iterator[Rows]:
         reader, name = self._reader, self._name
         guards = PassGuards(name, self._batches, data)
-        labelled, grouped = name != "target", name != "test"
+        carriers = [Carrier(x, data, self._batches, reader.examples_in) for x in carried]
+        labelled, grouped = name != "target", name != "test" or any(x.grouped for x in carried)
+        how = {"labelled": labelled, "grouped": grouped, "needs_ids": name != "test"}
         shown = reader.reading.progress and not self._rank
         for batch in _with_progress(guards.batches, name) if shown else guards.batches:
             learn = name in _CALIBRATING and reader.seen.width is None
-            rows = reader.read(batch, num_classes, labelled=labelled, grouped=grouped, learn=learn)
+            rows = reader.read(batch, num_classes, learn=learn, carriers=carriers, **how)
             kept = self.counted(self._with_groups(rows) if grouped else rows)
             num_classes = rows.logits.shape[1]
             yield kept
             guards.update(rows, kept)
+        for carrier in carriers:
+            carrier.finish()
         guards.report(reader)
         self._warn_of_lacking_ids()
 

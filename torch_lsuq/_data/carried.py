@@ -1,0 +1,132 @@
+"""Values that travel with the rows through a pass, such as their subgroups or their weights."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    SequentialSampler,
+)
+
+from .._utils.arrays import as_array, is_array
+from .batches import as_batches
+from .layouts import Rows
+
+
+class Carried(NamedTuple):
+    """What is to be found in ``Rows.carried[name]``.
+
+    Attributes:
+        name: that of the user's argument, for messages.
+        given: one value for each example of all the data, or a function of the batch. A function
+            may return ``None``, and then nothing is carried. With tokens or pixels, an example may
+            have one value for each position.
+        encode: turns one batch's values into a tensor of the same shape, or refuses them.
+        grouped: whether test rows need their groups too, as other rows always have.
+    """
+
+    name: str
+    given: Any
+    encode: Callable[[Any], Tensor]
+    grouped: bool = False
+
+
+class Carrier:
+    """Hands one rank's batches their values in turn.
+
+    ``own`` is that rank's part of ``data``, and ``size_of`` counts the examples in a batch.
+    """
+
+    def __init__(
+        self, carried: Carried, data: Any, own: Iterable[Any], size_of: Callable[[Any], int]
+    ) -> None:
+        self._name, self._given, self._encode, _ = carried
+        self._order: Any = None
+        self._used = 0
+        if callable(self._given):
+            return
+        given = self._given
+        # As objects, so that NumPy does not turn the numbers beside a text into texts.
+        self._given = as_array(given) if is_array(given) else np.array(given, dtype=object)
+        if not self._given.ndim:
+            raise TypeError(
+                f"{self._name} must be one value a row, or a function of the batch; got "
+                f"{given!r:.60}. For a key of the batch, pass lambda batch: batch[key]."
+            )
+        whole = as_batches(data)
+        if isinstance(own, DataLoader):
+            self._order = self._in_dataset(whole, own)
+        elif isinstance(whole, Sequence) and isinstance(own, Sequence) and len(own) < len(whole):
+            sizes = [size_of(batch) for batch in whole]
+            self._require(sum(sizes))
+            places, mine = [], iter(own)
+            wanted = next(mine, None)
+            for batch, size, end in zip(whole, sizes, accumulate(sizes), strict=True):
+                if batch is wanted:
+                    places += range(end - size, end)
+                    wanted = next(mine, None)
+            self._order = np.array(places, dtype=int)
+
+    def _in_dataset(self, whole: Any, own: DataLoader[Any]) -> Any:
+        """The rows of the dataset in the order in which they come; ``None`` for a stream."""
+        plan: Any = own.sampler if own.batch_sampler is None else own.batch_sampler
+        sampler = plan.sampler if type(plan) is BatchSampler else plan
+        fixed = isinstance(sampler, SequentialSampler | DistributedSampler | Sequence)
+        if isinstance(own.dataset, IterableDataset) and own.num_workers < 2:
+            return None
+        if own.batch_sampler is None and own is whole and isinstance(sampler, SequentialSampler):
+            return None
+        if not fixed or own.batch_sampler is None:
+            raise ValueError(
+                f"This loader shuffles its rows or has an order of its own, so {self._name} cannot "
+                f"be matched to them. Use shuffle=False, or put {self._name} into the batches."
+            )
+        self._require(len(own.dataset))  # type: ignore[arg-type]
+        return np.array([index for batch in plan for index in batch], dtype=int)
+
+    def of(self, batch: Any) -> Any:
+        """What a function finds in the batch, which is then no input of the model."""
+        return self._given(batch) if callable(self._given) else None
+
+    def attach(self, rows: Rows, values: Any) -> Rows:
+        """``values`` is what :meth:`of` gave for the batch of these rows."""
+        if not callable(self._given):
+            at = slice(self._used, self._used + rows.examples)
+            self._used = at.stop
+            values = self._given[at if self._order is None else self._order[at]]
+            if len(values) < rows.examples:
+                raise self._miscounted("more")
+        if values is None:
+            return rows
+        found = self._encode(values).to(rows.logits.device)
+        if rows.positions and found.shape == rows.positions:
+            found = found.reshape(-1)
+        elif found.numel() == rows.examples and found.shape[:1] in ((), (rows.examples,)):
+            found = found.reshape(-1).repeat_interleave(rows.rows_an_example)
+        else:
+            raise ValueError(
+                f"{self._name} must give one value for each of a batch's {rows.examples} examples"
+                f"{', or for each position' * bool(rows.positions)}; got shape "
+                f"{tuple(found.shape)}."
+            )
+        return rows._replace(carried={**rows.carried, self._name: found})
+
+    def finish(self) -> None:
+        if not callable(self._given) and self._order is None:
+            self._require(self._used)
+
+    def _require(self, examples: int) -> None:
+        if examples != len(self._given):
+            raise self._miscounted(f"{examples:,}")
+
+    def _miscounted(self, examples: str) -> ValueError:
+        return ValueError(
+            f"{self._name} has {len(self._given):,} values, but the data has {examples} examples. "
+            "Give one for each, in the data's order, also for those whose labels are ignored."
+        )
