@@ -154,7 +154,7 @@ def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
     ambiguity = (seen - probs.square_().mean(dim=0)).clamp_min(0)
     signal = float(move @ move) / equation.ambiguity
     amplification = _squared_ratio(mix - seen, seen - prior)
-    mixes = (x.cpu() for x in (prior, mix, seen, near))
+    mixes = prior.cpu(), mix.cpu(), seen.cpu(), near.cpu()
     return _Estimates(*mixes, signal, amplification, shares, ambiguity.cpu())
 
 
