@@ -38,6 +38,6 @@ def test_the_alarm_is_for_sites_and_not_for_videos():
         few_fish.append(small.label_shift_p_value)
     assert at_most(false, 0.05)
     assert not any(missed)
-    # With about 22 fish the alarm's power is about 70%, and 93% at level 0.05 (docs/theory.md).
+    # With about 22 fish the alarm's power is about 70%, and 90% at level 0.05 (docs/theory.md).
     assert sum(p < 0.01 for p in few_fish) >= 11
     assert at_most([p >= 0.05 for p in few_fish], 0.07)
