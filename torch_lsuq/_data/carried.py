@@ -1,10 +1,11 @@
 """Values that travel with the rows through a pass, such as their subgroups or their weights."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
@@ -17,6 +18,8 @@ from torch.utils.data import (
 from .._utils.arrays import as_array, is_array
 from .batches import as_batches
 from .layouts import Rows
+
+WEIGHT = "sample_weight"
 
 
 class Carried(NamedTuple):
@@ -104,6 +107,8 @@ class Carrier:
                 raise self._miscounted("more")
         if values is None:
             return rows
+        if self._name in rows.carried:
+            raise ValueError(f"{self._name} is given both as an argument and in a batch. Give one.")
         found = self._encode(values).to(rows.logits.device)
         if rows.positions and found.shape == rows.positions:
             found = found.reshape(-1)
@@ -130,3 +135,39 @@ class Carrier:
             f"{self._name} has {len(self._given):,} values, but the data has {examples} examples. "
             "Give one for each, in the data's order, also for those whose labels are ignored."
         )
+
+
+# Sampling weights, which come as an argument or as an item of each batch.
+
+
+def _checked_weights(values: Any) -> Tensor:
+    try:
+        if not isinstance(values, Tensor):
+            values = torch.from_numpy(
+                (as_array(values) if is_array(values) else np.array(values)).astype(float)
+            )
+    except (TypeError, ValueError):
+        raise TypeError(f"{WEIGHT} must be numbers, one a row; got {values!r:.60}.") from None
+    weights = values.detach().float()
+    if (bad := ~(weights.isfinite() & (weights >= 0))).any():
+        raise ValueError(
+            f"{WEIGHT} must be finite and not negative; got {float(weights[bad][0]):g}. Give 1 "
+            "over each row's chance of being labelled, which must be above 0."
+        )
+    return weights
+
+
+def sample_weights(given: Any) -> list[Carried]:
+    """What a pass carries for the argument. The reader itself finds the weights in a batch."""
+    return [] if given is None else [Carried(WEIGHT, given, _checked_weights)]
+
+
+def weights_in(batch: Any) -> Any:
+    return batch.get(WEIGHT) if isinstance(batch, Mapping) else None
+
+
+IN_BATCH = Carrier(Carried(WEIGHT, weights_in, _checked_weights), None, (), len)
+
+
+def partly_weighted() -> ValueError:
+    return ValueError(f"Some batches have a {WEIGHT} and some have none. Give it in all of them.")

@@ -24,7 +24,7 @@ from .batches import (
     stacked,
     type_of,
 )
-from .carried import Carrier
+from .carried import IN_BATCH, WEIGHT, Carrier
 from .inputs import Convention, run_model, spread, tables_in
 from .labels import group_ids, index_order, with_labels, without_ignored
 from .layouts import Rows, flatten
@@ -90,12 +90,14 @@ class Reader:
         grouped: bool = False,
         learn: bool = False,
         needs_ids: bool = True,
+        weighted: bool = True,
         carriers: Sequence[Carrier] = (),
     ) -> Rows:
         """Run the model on a batch of a pass, and mark the rows that count.
 
         With ``grouped``, ``group_fn`` gives the groups; unlabelled data may lack them. With
-        ``learn``, what this batch looks like is noted in ``seen``.
+        ``learn``, what this batch looks like is noted in ``seen``. A labelled batch's
+        ``sample_weight`` is read if ``weighted``, and a row of weight 0 does not count.
         """
         batch = self.transfer(batch)
         parts = split(batch, self.reading, self.seen, labelled=labelled)
@@ -106,7 +108,9 @@ class Reader:
                 "A list is read as several batches: give a single batch as a tuple."
             )
         ids = self._ids(batch, required=grouped and labelled and needs_ids)
+        carriers = [IN_BATCH] * (labelled and weighted) + list(carriers)
         carried = [carrier.of(batch) for carrier in carriers]
+        parts = self._without_weights(batch, parts)
         for values in (ids, *carried):
             parts = self._without(values, parts)
         with torch.no_grad(), self.context():
@@ -137,6 +141,8 @@ class Reader:
             require_probabilities(flat, rows.logits, rows.counts)
         for carrier, values in zip(carriers, carried, strict=True):
             rows = carrier.attach(rows, values)
+        if WEIGHT in rows.carried:
+            rows = rows.only(rows.carried[WEIGHT] > 0)
         if ids is None or not grouped:
             return rows
         try:
@@ -254,6 +260,14 @@ class Reader:
                 "batch, and must return one number or text for each example."
             )
         return ids
+
+    def _without_weights(self, batch: Any, parts: Parts) -> Parts:
+        """They are no input, unless the model asks for them by name."""
+        if type(batch) is dict and WEIGHT in batch and parts.args and parts.args[0] is batch:
+            return parts._replace(args=({k: x for k, x in batch.items() if k != WEIGHT},))
+        if WEIGHT not in parts.kwargs or WEIGHT in parameter_names(self.model):
+            return parts
+        return parts._replace(kwargs={k: x for k, x in parts.kwargs.items() if k != WEIGHT})
 
     def _without(self, ids: Any, parts: Parts) -> Parts:
         """The ids in a dict batch are no input, unless the model asks for them by name."""

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 from .._utils.random import preserved_generators
 from .._utils.torch_internals import tree_leaves, tree_map_only
 from .batches import as_batches
+from .carried import WEIGHT, partly_weighted
 from .distributed import Ranks
 from .layouts import Rows
 
@@ -186,8 +187,12 @@ class RowsThatCount:
     def __init__(self, loader: Any) -> None:
         self._loader, self._remaining = loader, rows_before_padding(loader)
         self.tally, self._copies = Tally(), _WorkerCopies(loader)
+        self.weighted: set[bool] = set()  # whether the batches had sampling weights
 
     def __call__(self, rows: Rows) -> Rows:
+        self.weighted.add(WEIGHT in rows.carried)
+        if len(self.weighted) > 1:
+            raise partly_weighted()
         examples = rows_in_last_batch(self._loader, rows.examples)
         if self._remaining is not None:
             examples = min(examples, self._remaining)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._data.carried import WEIGHT
 from .._data.layouts import Rows
 from .._parts.summary import Summary
 from .._stats.sample import Picked
@@ -14,8 +15,12 @@ from .correction import Correction
 
 
 def add_rows(part: Summary, rows: Rows) -> None:
-    grouped = {} if rows.groups is None else {"groups": rows.groups}
-    part.add(rows.logits, rows.labels, **grouped)
+    part.add(rows.logits, rows.labels, **_columns(rows))
+
+
+def _columns(rows: Rows) -> dict[str, Tensor]:
+    found = {"groups": rows.groups, "weights": rows.carried.get(WEIGHT)}
+    return {name: x for name, x in found.items() if x is not None}
 
 
 def add_scored_rows(
@@ -32,12 +37,11 @@ def add_scored_rows(
 
 
 def _picked(rows: Rows, index: Tensor | None) -> tuple[Picked, Tensor, dict[str, Tensor]]:
-    labels, groups = (
-        x if x is None or index is None else x.index_select(0, index)
-        for x in (rows.labels, rows.groups)
-    )
-    assert labels is not None
-    return Picked(rows.logits, index), labels, {} if groups is None else {"groups": groups}
+    assert rows.labels is not None
+    columns = _columns(rows) | {"labels": rows.labels}
+    if index is not None:
+        columns = {name: x.index_select(0, index) for name, x in columns.items()}
+    return Picked(rows.logits, index), columns.pop("labels"), columns
 
 
 class Collector:

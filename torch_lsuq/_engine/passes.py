@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .._data.batches import batched
-from .._data.carried import Carried, Carrier
+from .._data.carried import Carried, Carrier, partly_weighted, weights_in
 from .._data.distributed import Ranks, as_one_model, in_lockstep
 from .._data.labels import hashed
 from .._data.layouts import Rows
@@ -109,8 +109,12 @@ def run_pass(
             sample = Thinned()
             ranks.each(lambda: consume(sample.read))
             rows = sample.rows(ranks)
-        found = ranks.gather(lambda: (consume(work), reader.seen, own.counted.tally))
-    results, seen, tallies = zip(*found, strict=True)
+        found = ranks.gather(
+            lambda: (consume(work), reader.seen, own.counted.tally, own.counted.weighted)
+        )
+    results, seen, tallies, weighted = zip(*found, strict=True)
+    if len(set().union(*weighted)) > 1:
+        raise partly_weighted()
     if name in _GIVING_GUARANTEES and ranks.size > 1:
         for noted in reversed(seen):  # a rank without rows saw nothing
             vars(reader.seen).update(noted.plain())
@@ -140,16 +144,23 @@ class _Pass:
         carriers = [Carrier(x, data, self._batches, reader.examples_in) for x in carried]
         labelled, grouped = name != "target", name != "test" or any(x.grouped for x in carried)
         how = {"labelled": labelled, "grouped": grouped, "needs_ids": name != "test"}
+        how["weighted"], ignored = labelled and name not in _CALIBRATING, False
         shown = reader.reading.progress and not self._rank
         for batch in _with_progress(guards.batches, name) if shown else guards.batches:
             learn = name in _CALIBRATING and reader.seen.width is None
             rows = reader.read(batch, num_classes, learn=learn, carriers=carriers, **how)
             kept = self.counted(self._with_groups(rows) if grouped else rows)
             num_classes = rows.logits.shape[1]
+            ignored |= not how["weighted"] and weights_in(batch) is not None
             yield kept
             guards.update(rows, kept)
         for carrier in carriers:
             carrier.finish()
+        if ignored:
+            warn(
+                f"The sample_weight in the {name} data is ignored. Only labelled target rows, a "
+                "history and test data can have weights; see docs/labels.md."
+            )
         guards.report(reader)
         self._warn_of_lacking_ids()
 
@@ -190,5 +201,5 @@ def empty_data_error(name: str) -> ValueError:
         f"The {name} data is empty: it gave no row that counts. A generator can be read only "
         "once, drop_last=True drops a short batch, and rows labelled ignore_index (-100 unless you "
         "set it) are skipped. So are positions where an attention_mask or a loss_mask is 0, so "
-        "check that it is not inverted."
+        "check that it is not inverted, and rows whose sample_weight is 0."
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._data.carried import sample_weights
 from .._data.distributed import Ranks
 from .._data.layouts import Rows
 from .._data.models import module_of
@@ -115,9 +116,16 @@ class Session:
         split = Split.of(first, second, crossed=folds is not None)
         self._update(partial(self.correction.fit, split, notes))
 
-    def adapt(self, target: Any = None, labelled: Any = None, **known: Any) -> None:
+    def adapt(
+        self, target: Any = None, labelled: Any = None, sample_weight: Any = None, **known: Any
+    ) -> None:
         """As the wrapper's ``adapt``. Only data makes the ranks meet."""
         correction, reader = self.correction, self.reader
+        if sample_weight is not None and labelled is None:
+            raise ValueError(
+                "sample_weight is for the labelled rows, so pass labelled= too. Unlabelled target "
+                "rows cannot have weights; class weights are weights=."
+            )
         origin, value = only_target(labelled is not None, target=target, **known)
         if target is None and value is not None:
             value = by_class(origin, value, reader.reading, reader.seen, correction.num_classes)
@@ -129,7 +137,7 @@ class Session:
             correction.require_estimable(correction.num_classes)
             part = Summary(correction.needs()[2], stream("target sample"))
             value = self._summarise(target, "target", part, partial(add_rows, part))
-        few = None if labelled is None else self._read_labelled(labelled, stream)
+        few = None if labelled is None else self._read_labelled(labelled, sample_weight, stream)
         return self._update(partial(self._adapt, origin, value, few))
 
     def add_history(self, sites: Any, ordered: bool) -> None:
@@ -162,24 +170,29 @@ class Session:
         count = self.reader.counts.get(origin)  # of the target, or of labelled rows that came alone
         correction.notes = notes if count is None else notes | {"target_rows": list(count)}
 
-    def _read_labelled(self, data: Any, stream: Callable[[str], Draws]) -> LabelledTarget:
+    def _read_labelled(
+        self, data: Any, given: Any, stream: Callable[[str], Draws]
+    ) -> LabelledTarget:
         correction, draws = self.correction, stream("labelled")
         few = Summary(Needs(sample=True, logits=correction.score_moves), stream("labelled sample"))
         seen = replace(self.reader.seen, resampled=False)  # that was the source's
         few = replace(self, reader=replace(self.reader, seen=seen))._summarise(
-            data, "labelled", few, partial(add_scored_rows, few, correction, draws)
+            data, "labelled", few, partial(add_scored_rows, few, correction, draws), given
         )
         rows = few.rows.columns()
         absent = rows["margin"][:0]
         logits = correction.scored(rows["logits"]) if correction.score_moves else absent
         scores = rows["scores"] if "scores" in rows else logits.new_zeros(len(logits))
-        scored = ScoredRows(scores, rows["labels"], rows.get("groups", absent), logits)
-        return LabelledTarget(scored, Sample.of(few.sample), seen.resampled)
+        weights, sample = rows.get("weights"), Sample.of(few.sample)
+        if weights is None or weights.min() == weights.max():
+            weights, sample = None, sample._replace(weights=None)
+        scored = ScoredRows(scores, rows["labels"], rows.get("groups", absent), logits, weights)
+        return LabelledTarget(scored, sample, seen.resampled)
 
     def _summarise(
-        self, data: Any, name: str, part: Summary, take: Callable[[Rows], None]
+        self, data: Any, name: str, part: Summary, take: Callable[[Rows], None], weights: Any = None
     ) -> Summary:
-        (part,) = self._collect(data, name, self.correction.num_classes, take, [part])
+        (part,) = self._collect(data, name, self.correction.num_classes, take, [part], weights)
         device = self.correction.device
         return part if part.device == device else part.move(device)
 
@@ -198,6 +211,7 @@ class Session:
         num_classes: int | None,
         take: Callable[[Rows], None],
         parts: list[Summary],
+        weights: Any = None,
     ) -> list[Summary]:
         """Feed ``data`` to ``take``, which fills ``parts``; return those, pooled over the ranks."""
         device = self.correction.device
@@ -214,7 +228,9 @@ class Session:
                 take(rows)
             return parts if self.group.size == 1 else [part.move(_CPU) for part in parts]
 
-        ranks = run_pass(self.reader, self.group, data, name, num_classes, work)
+        ranks = run_pass(
+            self.reader, self.group, data, name, num_classes, work, sample_weights(weights)
+        )
         ranks = [found for found in ranks if any(map(len, found))]
         if not ranks:
             raise empty_data_error(name)
