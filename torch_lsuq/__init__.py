@@ -8,6 +8,7 @@ from . import _compat as _compat
 from . import functional
 from ._backtest import Backtest
 from ._decisions.policy import Policy
+from ._decisions.results import PolicyReport
 from ._decisions.rule import ABSTAIN
 from ._engine.session import Prediction
 from ._parts.pages import Estimate
@@ -47,6 +48,7 @@ __all__ = [
     "LabelShiftUQ",
     "LabelShiftWarning",
     "Policy",
+    "PolicyReport",
     "Prediction",
     "Report",
     "TemperatureScaling",

@@ -330,11 +330,15 @@ class LabelShiftUQ(CalibratedModule):
         """
         return forecast(self._calibrated(), level)
 
-    def evaluate(self, data: Any) -> Report:
-        """Score labelled data. With a seed, the same data gives the same report each time."""
+    def evaluate(self, data: Any, *, by: Any = None) -> Report:
+        """Score labelled data. With a seed, the same data gives the same report each time.
+
+        ``by`` is each example's subgroup, in the data's order, or a function that gives them for a
+        batch. The report then compares the subgroups, and its ``by`` has the report of each.
+        """
         self._calibrated()
         self._warn_of_other_weights()
-        return evaluate(self._session(), data)
+        return evaluate(self._session(), data, by)
 
     @property
     def alpha(self) -> float | tuple[float, ...]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,47 +9,16 @@ from torch import Tensor
 
 from .._data.layouts import Rows
 from .._engine.passes import empty_data_error
-from .._parts.pages import Estimate, Table, TradeOff, as_html, as_text, by_class, with_interval
+from .._parts.pages import Estimate, TradeOff, by_class
 from .._report.figures import class_shares, finished, of_law
 from .._stats import tallies
 from .._stats.intervals import Array, BetaMixture, Indices, Mask
 from .._utils.tensors import in_float64, off_mps, row_chunks
 from .evidence import Evidence, on_cpu
-from .rule import ABSTAIN
+from .results import BY_CLASS, PolicyReport
+from .rule import ABSTAIN, DecisionRule
 
-BY_CLASS = ("precision", "recall", "flagged")
-_CLASSES_SHOWN = 12
 _POINTS = 60
-
-
-class Figures(dict[str, Estimate]):
-    """Prints as a table, and pickles as a plain dict."""
-
-    def __init__(
-        self, figures: dict[str, Estimate], names: Sequence[str], first: list[int]
-    ) -> None:
-        super().__init__(figures)
-        self._names, self._first = names, first
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-    def __repr__(self) -> str:
-        return as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._page())
-
-    def _page(self) -> list[Table]:
-        overall = [[key, with_interval(x, 3)] for key, x in self.items() if key not in BY_CLASS]
-        often = np.argsort(-self["flagged"].value.numpy(), kind="stable").tolist()
-        shown, rows = sorted([*dict.fromkeys(self._first + often)][:_CLASSES_SHOWN]), []
-        for k in shown:
-            found = (Estimate(*(float(x[k]) for x in self[key])) for key in BY_CLASS)
-            rows.append([self._names[k], *(with_interval(x, 3) for x in found)])
-        hidden = len(often) - len(shown)
-        more = f"{hidden:,} more, which are flagged less often" * (hidden > 0)
-        return [Table(["overall", ""], overall), Table(["class", *BY_CLASS], rows, more)]
 
 
 def figures_of(
@@ -115,10 +83,13 @@ def estimate(law: BetaMixture, tail: float, most: float = 1) -> Estimate:
 
 
 class PolicyEvaluation:
-    """Sums one test set's figures, batch by batch. ``costs`` is empty if there are none."""
+    """Sums one test set's figures, batch by batch."""
 
-    def __init__(self, decide: Callable[[Tensor], Tensor], costs: Tensor) -> None:
-        self._decide, self._costs = decide, priced(costs)
+    def __init__(
+        self, decide: Callable[[Tensor], Tensor], rule: DecisionRule, names: Sequence[str]
+    ) -> None:
+        self._decide, self._costs = decide, priced(rule.costs)
+        self._names, self._notes = names, rule.notes
         self._sums: list[Tensor] = []
 
     def update(self, batch: Rows) -> None:
@@ -144,22 +115,15 @@ class PolicyEvaluation:
         """This rank's sums, on the CPU; an empty list if it saw no row."""
         return [x.cpu() for x in self._sums]
 
-    def figures(self, ranks: list[list[Tensor]]) -> dict[str, Any]:
+    def report(self, ranks: list[list[Tensor]]) -> PolicyReport:
         if not any(ranks):
             raise empty_data_error("test")
         (rows, right), (actions,), *cost = (
             torch.stack(parts).sum(dim=0).double()
             for parts in zip(*filter(None, ranks), strict=True)
         )
-        flagged, total = actions[:-1], rows.sum()
-        found: dict[str, Any] = {
-            "answered": float(flagged.sum() / total),
-            "error": float((flagged - right).sum() / flagged.sum().clamp_min(1)),
-        }
-        if cost:
-            found["cost"] = float(cost[0] / total)
-        shares = right / flagged, right / rows, flagged / total
-        return found | dict(zip(BY_CLASS, shares, strict=True))
+        costs = (float(cost[0]), float(self._costs.max())) if cost else None
+        return PolicyReport(rows, right, actions[:-1], costs, self._names, self._notes)
 
 
 def priced(costs: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The module that ``LabelShiftUQ.policy`` returns, and the aim that it is made from."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
 from .._engine.passes import run_pass
 from .._engine.storage import unpickled
-from .._parts.pages import Estimate
+from .._parts.pages import printable
 from .._parts.records import exported
+from .._report.subgroups import evaluated
 from .._utils.arrays import as_array, as_tensor, is_series, is_table
 from .._utils.checks import check_level, check_logits
 from .._utils.messages import warn
@@ -22,7 +24,8 @@ from .._utils.tensors import by_chunks, cpu_by_default
 from . import across_sites
 from .cutoffs import for_costs, for_error, for_precision, for_recall
 from .evidence import MOST_DRAWS, Evidence, on_cpu
-from .figures import Figures, PolicyEvaluation, figures_of, priced, trade_offs
+from .figures import PolicyEvaluation, figures_of, priced, trade_offs
+from .results import PolicyForecast, PolicyReport
 from .rule import ABSTAIN, DecisionRule
 
 if TYPE_CHECKING:
@@ -84,36 +87,30 @@ class Policy(CalibratedModule):
         return np.array([*names, None], object)[given[None].astype(int)].tolist()[0]
 
     @cpu_by_default
-    def forecast(self, level: float = 0.95) -> dict[str, Estimate]:
+    def forecast(self, level: float = 0.95) -> PolicyForecast:
         """What :meth:`evaluate` would say of the target, with approximate intervals."""
         level, names = check_level("level", level), self._correction.class_names
         if self._correction.conformal.from_history:
             found = across_sites.figures_of(self._correction, self._rule, level)
-            return Figures(found, names, self._rule.notes["classes"])
+            return PolicyForecast(found, names, self._rule.notes, level, self.plot)
         # Each class's figures take a pass over all draws of the mix.
         evidence = Evidence(self._correction, min(MOST_DRAWS, max(50, 2**16 // len(names))))
         actions = on_cpu(self._rule(evidence.probs))
         found = figures_of(evidence, actions, priced(self._rule.costs), level)
-        return Figures(found, names, self._rule.notes["classes"])
+        return PolicyForecast(found, names, self._rule.notes, level, self.plot)
 
-    def evaluate(self, data: Any) -> dict[str, Any]:
+    def evaluate(self, data: Any, *, by: Any = None) -> PolicyReport:
         """Score labelled data, pooled over the ranks.
 
         ``answered``, ``error`` (among the answered; 0 without any) and, with costs, ``cost`` (a
         row) are floats. ``precision``, ``recall`` and ``flagged`` (the share of all rows that get
         each class) are ``(K,)`` tensors on the CPU, with NaN where there is no row to count.
+        ``by`` splits the rows into subgroups, as in :meth:`LabelShiftUQ.evaluate`.
         """
-        correction, evaluation = self._correction, evaluation_of(self)
         self._warn_of_other_weights()
-        ranks = self._session().group
-
-        def work(batches: Iterator[Rows]) -> list[Tensor]:
-            for rows in batches:
-                evaluation.update(rows)
-            return evaluation.totals()
-
-        found = run_pass(self._reader(), ranks, data, "test", correction.num_classes, work)
-        return evaluation.figures(found)
+        ranks, size = self._session().group, self._correction.num_classes
+        run = partial(run_pass, self._reader(), ranks, data, "test", size)
+        return evaluated(evaluation_of(self), run, by)
 
     @cpu_by_default
     def plot(self, ax: "Axes | None" = None) -> "Figure":
@@ -144,7 +141,7 @@ class Policy(CalibratedModule):
     def __repr__(self) -> str:
         notes = self._rule.notes
         lines = [f"Policy({notes['aim']})", f"guarantee: {notes['guarantee']}"]
-        return "\n  ".join(lines + [f"WARNING: {x}" for x in notes["warnings"]])
+        return "\n  ".join(map(printable, lines + [f"WARNING: {x}" for x in notes["warnings"]]))
 
     def _actions(self, rows: Rows) -> Tensor:
         actions = self._decide(rows.logits)
@@ -158,7 +155,7 @@ class Policy(CalibratedModule):
 
 def evaluation_of(policy: Policy) -> PolicyEvaluation:
     """For a trainer, which reads the batches itself."""
-    return PolicyEvaluation(policy._decide, policy._rule.costs)
+    return PolicyEvaluation(policy._decide, policy._rule, policy._correction.class_names)
 
 
 def named_classes(policy: Policy) -> dict[int, str]:

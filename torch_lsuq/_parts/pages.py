@@ -80,8 +80,10 @@ class Result:
 
     def to_html(self) -> str:
         """One self-contained page, with any picture if matplotlib is installed."""
-        title = self._title or type(self).__name__
-        return as_document(title, self._page(100), getattr(self, "plot", None))
+        return as_document(self._title or type(self).__name__, self._page(100), self._picture())
+
+    def _picture(self) -> Callable[[], Any] | None:
+        return getattr(self, "plot", None)
 
 
 def as_text(page: Iterable[Block], width: int = _WIDTH) -> str:
@@ -196,9 +198,9 @@ def as_frame(rows: Iterable[Sequence[Any]], index: list[str], columns: list[str]
     return pandas.DataFrame(list(rows), columns=index + columns).set_index(index)
 
 
-def with_interval(found: Estimate, digits: int) -> str:
+def with_interval(found: Estimate, digits: int, *, always: bool = False) -> str:
     """A figure of which next to nothing is known gets no value, lest it look sure."""
-    value = "unknown" if found.unknown else f"{found.value:.{digits}f}"
+    value = "unknown" if found.unknown and not always else f"{found.value:.{digits}f}"
     return f"{value} ({found.low:.{digits}f} to {found.high:.{digits}f})"
 
 
@@ -210,6 +212,10 @@ def listed(names: Sequence[str], most: int = 6) -> str:
     """The first few names, and the number of the others."""
     rest = len(names) - most
     return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
+
+
+# By figure and subgroup: the estimate, any level, and whether it falls clearly short of that.
+Panels = dict[str, dict[str, tuple[Estimate, float | None, bool]]]
 
 
 class ReportDetails(NamedTuple):
@@ -226,6 +232,7 @@ class ReportDetails(NamedTuple):
     average: Average
     verdict: str
     summary: list[Block]
+    subgroups: Panels
 
 
 class ForecastDetails(NamedTuple):

@@ -1,6 +1,6 @@
 """Scores labelled batches, corrected and uncorrected, in constant memory."""
 
-from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -17,9 +17,10 @@ from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import Draws
 from .._utils.tensors import cpu_by_default, moved, row_chunks
-from .diagnostics import diagnose
+from .diagnostics import Diagnostics, diagnose
 from .forecast import class_mix
-from .report import ALPHA_GRID, Report, Tallies
+from .report import ALPHA_GRID, MixIntervals, Report, Tallies
+from .subgroups import evaluated
 from .verdicts import remedy_for
 
 _BINS = 15
@@ -39,8 +40,9 @@ class Evaluation:
         logits, labels = batch.logits, batch.labels
         if labels is None or not len(logits):
             return
+        u = batch.carried["draws"] if "draws" in batch.carried else self._draws.draw(logits)
         for chunk in row_chunks(logits):
-            rows = logits[chunk], labels[chunk], self._draws.draw(logits[chunk])
+            rows = logits[chunk], labels[chunk], u[chunk]
             pairs = zip(self._sides, self._limits, strict=True)
             found = [*(_tally(*pair, *rows) for pair in pairs), _model_tally(*rows[:2])]
             self._totals = _added(self._totals, found)
@@ -61,7 +63,7 @@ class Evaluation:
                 f"{broken} test rows have NaN or +inf outputs. They count as sets of all labels, "
                 "with equal probabilities."
             )
-        correction, options = self._sides[0], self._sides[0].options
+        options, (diagnostics, mix_intervals, remedy) = self._sides[0].options, self._context
         corrected, uncorrected, model = totals
         return Report(
             corrected=corrected,
@@ -69,13 +71,19 @@ class Evaluation:
             model=model,
             alpha=options.alpha,
             method=options.method,
-            diagnostics=diagnose(correction),
-            mix_intervals=_mix_intervals(correction),
-            remedy=remedy_for(correction),
+            diagnostics=diagnostics,
+            mix_intervals=mix_intervals,
+            remedy=remedy,
         )
 
+    @cached_property
+    def _context(self) -> tuple[Diagnostics, MixIntervals, str | None]:
+        """What the reports of all subgroups share."""
+        correction = self._sides[0]
+        return diagnose(correction), _mix_intervals(correction), remedy_for(correction)
 
-def _mix_intervals(correction: Correction) -> tuple[Tensor, Tensor | None]:
+
+def _mix_intervals(correction: Correction) -> MixIntervals:
     """``(2, K)`` 95% intervals on the source's mix, and the forecast's on the target's."""
     source, posterior = correction.source, correction.posterior
     rows = source.class_rows.cpu()
@@ -86,17 +94,10 @@ def _mix_intervals(correction: Correction) -> tuple[Tensor, Tensor | None]:
     return of_source if posterior.origin.shifted else of_target, of_target
 
 
-def evaluate(session: Session, data: Any) -> Report:
-    correction = session.correction
-    evaluation = Evaluation(correction, session.streams()("predict"))
-
-    def work(batches: Iterator[Rows]) -> list[Tallies]:
-        for rows in batches:
-            evaluation.update(rows)
-        return evaluation.totals()
-
-    size = correction.num_classes
-    return evaluation.report(run_pass(session.reader, session.group, data, "test", size, work))
+def evaluate(session: Session, data: Any, by: Any = None) -> Report:
+    correction, draws = session.correction, session.streams()("predict")
+    run = partial(run_pass, session.reader, session.group, data, "test", correction.num_classes)
+    return evaluated(Evaluation(correction, draws), run, by, draws)
 
 
 def _added(totals: list[Tallies], more: list[Tallies]) -> list[Tallies]:

@@ -13,7 +13,6 @@ from .._parts.pages import (
     Facts,
     Lead,
     ReportDetails,
-    Result,
     Table,
     as_frame,
     as_json,
@@ -28,6 +27,7 @@ from .._utils.tensors import cpu_by_default
 from ..conformal._rules import RULES
 from .diagnostics import Diagnostics, class_mix_table, findings, guarantees_of
 from .guarantees import average_of
+from .subgroups import Counted, Mean
 from .verdicts import FAR_BELOW, Measured, Undercoverage, report_verdict
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def _figures(sums: Tallies) -> dict[str, Tensor]:
 
 
 @exported
-class Report(Result, Mapping[str, float]):
+class Report(Counted, Mapping[str, float]):
     """What ``evaluate`` returns: a mapping of floats that prints as a table. Not built by hand.
 
     The keys are ``coverage``, ``set_size``, ``empty_rate``, ``worst_class_coverage``, ``ece``,
@@ -74,6 +74,8 @@ class Report(Result, Mapping[str, float]):
     Attributes:
         rows: how many labelled rows were scored.
         diagnostics: the :class:`Diagnostics` of the calibration.
+        by: each subgroup's own report, if ``evaluate`` was given ``by``. Printed or exported, it
+            compares them with intervals. ``by.short`` lists those that fall clearly short.
     """
 
     def __init__(
@@ -129,7 +131,15 @@ class Report(Result, Mapping[str, float]):
     @property
     @cpu_by_default
     def verdict(self) -> str:
-        """What to believe and what to do next, in one to three plain sentences."""
+        """What to believe and what to do next, in one to three plain sentences.
+
+        With subgroups, the last is about them if any falls short, and else a fourth says so.
+        """
+        if self._by and self.by.short:
+            return report_verdict(self._measured(), step=self.by.verdict)
+        return report_verdict(self._measured()) + f" {self.by.verdict}" * bool(self._by)
+
+    def _measured(self) -> Measured:
         rows, hits = self._tallies["corrected"]["classes"].double()
         levels, found = (1 - rows.new_tensor(self._alpha)).expand_as(rows), self.diagnostics
         guarantee = self._guarantee()
@@ -137,29 +147,53 @@ class Report(Result, Mapping[str, float]):
         mass, rows = mass / mass.sum(), rows.clamp_min(1)
         aim = float(mass @ levels)
         spread = (aim * (1 - aim) / max(1, found.effective_sample_size)) ** 0.5
-        return report_verdict(
-            Measured(
-                figures=self,
-                rows=self.rows,
-                coverage=float(mass @ (hits / rows)),
-                aim=aim,
-                test_error=float(mass.square() @ (levels * (1 - levels) / rows)) ** 0.5,
-                calibration_error=spread if guarantee.confidence is None else 0,
-                guarantee=guarantee,
-                method=self._method,
-                under=self._undercoverage(),
-            )
+        return Measured(
+            figures=self,
+            rows=self.rows,
+            coverage=float(mass @ (hits / rows)),
+            aim=aim,
+            test_error=float(mass.square() @ (levels * (1 - levels) / rows)) ** 0.5,
+            calibration_error=spread if guarantee.confidence is None else 0,
+            guarantee=guarantee,
+            method=self._method,
+            under=self._undercoverage(),
+            of_subgroup=self._subgroup is not None,
         )
 
+    @cpu_by_default
+    def _means(self) -> list[Mean]:
+        found, sums = self._measured(), self._tallies["corrected"]
+        shares = sums["sizes"].double() / sums["sizes"].sum()
+        variance = float(shares @ (torch.arange(len(shares)) - self["set_size"]).double().square())
+        rows = found.aim * (1 - found.aim) / found.test_error**2
+        means = [
+            Mean("coverage", found.coverage, rows, found.aim),
+            Mean("set_size", self["set_size"], self.rows, most=len(shares) - 1, variance=variance),
+            Mean("accuracy", self["accuracy"], self.rows),
+            Mean("brier", self["brier"], self.rows, most=2),
+        ]
+        if found.guarantee.average is not Average.NOTHING:
+            return means
+        counts, hits = sums["classes"].double()
+        levels = (1 - counts.new_tensor(self._alpha)).expand_as(counts)
+        columns = (x.tolist() for x in (hits / counts, counts, levels))
+        names = (f"coverage/{name}" for name in self.diagnostics.class_names)
+        return means + [Mean(*x) for x in zip(names, *columns, strict=True)]
+
     def to_json(self) -> str:
-        """The figures, the verdict and the diagnostics. An infinite number becomes null."""
+        """The figures, the verdict, the diagnostics and any subgroups. Infinity becomes null."""
         context = {"rows": self.rows, "alpha": self._alpha, "method": self._method}
         more = {"true_mix": self._true_mix(), "diagnostics": asdict(self.diagnostics)}
-        return as_json({"verdict": self.verdict, **self, **context, **more})
+        by = {"by": self.by.records()} if self._by else {}
+        return as_json({"verdict": self.verdict, **self, **context, **more, **by})
 
     def to_pandas(self) -> Any:
-        """A DataFrame by ``figure``: ``corrected``, ``uncorrected`` and ``model``. Needs pandas."""
-        return as_frame(self._rows(), ["figure"], list(_COLUMNS))
+        """A DataFrame by ``figure``: ``corrected``, ``uncorrected`` and ``model``. Needs pandas.
+
+        Each subgroup adds a column ``by/<name>``; ``by.to_pandas()`` has their intervals.
+        """
+        rows = [(*row, *(part[row[0]] for part in self._by.values())) for row in self._rows()]
+        return as_frame(rows, ["figure"], [*_COLUMNS, *(f"by/{name}" for name in self._by)])
 
     def _guarantee(self) -> Guarantee:
         """Of the sets. The text of a void one, as old releases stored it, names no average."""
@@ -182,10 +216,12 @@ class Report(Result, Mapping[str, float]):
             for key, *values in self._rows()
         ]
         averaged = " on average over the classes" * (guarantee.average is Average.CLASSES)
+        among = f" of subgroup {self._subgroup}" * (self._subgroup is not None)
         return [
             Lead(self.verdict),
-            f"{self.rows:,} rows, {self._method} sets, aiming at {aim}{averaged}",
+            f"{self.rows:,} rows{among}, {self._method} sets, aiming at {aim}{averaged}",
             Table(["", *_COLUMNS], cells),
+            *self.by.blocks(classes),
             *([class_mix_table(found, classes, self._mix_columns())] if classes else []),
             Facts([(subject, words) for subject, words, _ in findings(found)]),
             *self._undercoverage().notes(guarantee),
@@ -224,4 +260,5 @@ def _details(report: Report) -> ReportDetails:
         average=report._guarantee().average,
         verdict=report.verdict,
         summary=report._page(0)[1:],
+        subgroups=report.by.panels(30),
     )

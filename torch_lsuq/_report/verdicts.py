@@ -202,9 +202,11 @@ class Measured(NamedTuple):
     guarantee: Guarantee
     method: str
     under: Undercoverage
+    of_subgroup: bool = False
 
 
-def report_verdict(found: Measured) -> str:
+def report_verdict(found: Measured, step: str = "") -> str:
+    """``step`` replaces the last sentence, unless the premises of the guarantee have failed."""
     gap, aim = found.aim - found.coverage, f"the {_percent(found.aim)} aimed at"
     half_a_row = found.test_error**2 / (found.aim * (1 - found.aim)) / 2  # continuity correction
     clear = abs(gap) - half_a_row > 2 * found.test_error
@@ -220,9 +222,11 @@ def report_verdict(found: Measured) -> str:
         share = f"{found.coverage:.1%} of the average class's test rows"
     sets = f"The sets held the true label for {share}, {judged}."
     if rough:
-        return f"{sets} Test on a few hundred labelled rows, with some of every class."
+        return f"{sets} {step or 'Test on a few hundred labelled rows, with some of every class.'}"
     probabilities, harm = _of_probabilities(found)
-    return f"{sets} {probabilities} {_report_step(found, gap * short, harm)}"
+    if step and found.guarantee.premises.failure:
+        return f"{sets} {step} {_report_step(found, gap * short, harm)}"
+    return f"{sets} {probabilities} {step or _report_step(found, gap * short, harm)}"
 
 
 def _of_probabilities(found: Measured) -> tuple[str, bool]:
@@ -255,6 +259,8 @@ def _report_step(found: Measured, shortfall: float, harm: bool) -> str:
     if premises.doubt:
         rows = "adapted with" if premises.on_target else "calibrated on"
         return f"The rows it was {rows} do not seem a random draw, so {action}."
+    if found.of_subgroup and (shortfall or under.breaks(guarantee)):
+        return "The level is for all rows together; to cover these, calibrate a wrapper on them."
     by_chance = 2 * math.hypot(found.calibration_error, found.test_error)
     if shortfall and premises.basis is Basis.HISTORY:
         return f"One site can fall short, as backtest() shows; to cover this one, {action}."

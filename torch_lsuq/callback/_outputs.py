@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from itertools import count
-from textwrap import fill
 from typing import Any
 
 import fsspec
@@ -15,10 +14,11 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._data.distributed import Ranks
-from .._decisions.figures import BY_CLASS
 from .._decisions.policy import Policy, named_classes
+from .._decisions.results import BY_CLASS
 from .._engine.storage import write_atomically
 from .._guards.weights import same_weights
+from .._parts.pages import wrapped
 from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
 from .._utils.messages import warn
@@ -202,7 +202,9 @@ def _picture(report: Report | Forecast, caption: str) -> bytes | None:
     png = io.BytesIO()
     draw: Any = sheet if isinstance(report, Report) else forecast_sheet
     figure = draw(report, Figure())
-    figure.supxlabel(fill(caption, 160), fontsize="small", parse_math=False)
+    notes = [text.get_text() for text in figure.texts[1:]]  # any that follow the verdict
+    look: dict[str, Any] = {"x": 0.01, "ha": "left", "size": 11, "parse_math": False}
+    figure.supxlabel("\n".join([*notes, wrapped(caption, 160)]), **look)
     figure.savefig(png, format="png")
     return png.getvalue()
 

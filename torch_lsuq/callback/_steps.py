@@ -194,7 +194,7 @@ class TestRun:
             if loader.policy is not None and (decisions := loader.decisions) is not None:
                 sums = None if report is None else self._ranks.gather(decisions.totals)
                 found.append(
-                    policy_figures(loader.policy, None if sums is None else decisions.figures(sums))
+                    policy_figures(loader.policy, None if sums is None else decisions.report(sums))
                 )
         return found
 

@@ -1,7 +1,7 @@
 """The plots of a report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._parts.pages import ReportDetails, as_text, details, shortened
+from .._parts.pages import Panels, ReportDetails, as_text, details, shortened
 from .._stats.guarantee import Average
 from .._stats.intervals import clopper_pearson
 from .._stats.tallies import mean_confidence, share
@@ -164,12 +164,43 @@ def coverage_by_alpha(report: Mapping[str, float], ax: Axes | None = None) -> Fi
 def sheet(report: Mapping[str, float], figure: Figure | None = None) -> Figure:
     """The five plots and the report's figures, on a new figure or on an empty one of yours."""
     found = _details(report)
-    figure, (*panels, summary) = blank_sheet(figure, found.verdict)
+    heading, table, *notes = found.summary
+    figure, panels = blank_sheet(figure, found.verdict, 2 + bool(found.subgroups), _notes(notes))
     plots = (class_coverage, coverage_by_alpha, set_sizes, reliability, class_mix)
-    for plot, ax in zip(plots, panels, strict=True):
+    for plot, ax in zip(plots, panels, strict=False):
         plot(report, ax)
-    write_text(summary, as_text(found.summary, 64), 8, family="monospace")
+    write_text(panels[5], as_text([heading, table], 50), 9, family="monospace")
+    _draw_subgroups(panels[6:], found.subgroups)
     return figure
+
+
+def subgroup_sheet(subgroups: Panels, verdict: str, figure: Figure | None = None) -> Figure:
+    figure, panels = blank_sheet(figure, verdict, 1)
+    _draw_subgroups(panels, subgroups)
+    return figure
+
+
+def _notes(blocks: Sequence[Any]) -> str:
+    return "\n".join(as_text([block], 160) for block in blocks)
+
+
+def _draw_subgroups(panels: Sequence[Axes], subgroups: Panels) -> None:
+    for ax in panels[len(subgroups) :]:
+        ax.set_axis_off()
+    for ax, (name, parts) in zip(panels, subgroups.items(), strict=False):
+        looks = ("with 95% intervals", "corrected", "o"), ("clearly short", "uncorrected", "v")
+        for short, (label, side, marker) in enumerate(looks):
+            if marks := [(x, *y[0]) for x, y in enumerate(parts.values()) if y[2] == short]:
+                places, value, low, high = zip(*marks, strict=True)
+                ax.vlines(places, low, high, color=COLOURS[side], linewidth=1)
+                ax.plot(places, value, marker, color=COLOURS[side], markersize=5, label=label)
+        if None not in (levels := [level for _, level, _ in parts.values()]):
+            ends = [place - 0.5 for place in range(len(parts) + 1)]
+            ax.stairs(levels, ends, baseline=None, label="aim", **PROMISE)
+        name_ticks(ax, list(parts))
+        ax.set_xlabel("subgroup")
+        finish(ax)
+        ax.set_title(shortened(name, 40), pad=20, parse_math=False, usetex=False)
 
 
 def _details(report: Mapping[str, float]) -> ReportDetails:

@@ -54,16 +54,20 @@ def finish(ax: Axes) -> Figure:
     return ax.figure.figure
 
 
-def blank_sheet(figure: Figure | None, verdict: str, rows: int = 2) -> tuple[Figure, list[Axes]]:
-    """Rows of three panels under a verdict, on this empty figure or on a new one."""
+def blank_sheet(
+    figure: Figure | None, verdict: str, rows: int = 2, notes: str = ""
+) -> tuple[Figure, list[Axes]]:
+    """Rows of three panels between a verdict and any notes, on this empty figure or a new one."""
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set_size_inches(14, 1 + 4 * rows)
+    figure.set_size_inches(14, 1 + 4 * rows + 0.2 * len(notes.splitlines()))
     figure.set_layout_engine("constrained", hspace=0.05)
     look = {"x": 0.01, "ha": "left", "size": 13, "parse_math": False, "usetex": False}
     figure.suptitle(wrapped(verdict, 135) + "\n", **look)
+    if notes:
+        figure.supxlabel(f"\n{notes}", **look | {"size": 11})
     return figure, [axes(ax, (0, 0)) for ax in figure.subplots(rows, 3).flat]
 
 
