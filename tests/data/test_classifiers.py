@@ -115,8 +115,11 @@ def test_a_text_estimator_never_classifies_a_tables_column_names():
     assert uq.adapt(table).diagnostics.target_rows_seen == 100
     with pytest.raises(TypeError, match="one column of texts"):
         uq(table.assign(id=1))
-    with pytest.raises(ValueError, match="1 outputs for a table of 100 rows"):
-        LabelShiftUQ(joined).calibrate((texts, labels)).adapt(table)
+    uq = LabelShiftUQ(joined).calibrate((table, labels))
+    for rows in (1, 5):
+        assert uq(table[:rows]).logits.equal(uq(texts[:rows]).logits)
+    with pytest.raises(TypeError, match="one column of texts"):
+        uq(table[:2].assign(id=1))
 
 
 def test_an_estimator_of_tables(tmp_path):
@@ -143,7 +146,7 @@ def test_estimators_that_give_no_class_scores_are_refused():
         (RandomForestClassifier(2).fit(x, x > 0), "several labels"),
     ):
         with pytest.raises((TypeError, ValueError), match=message):
-            LabelShiftUQ(model)
+            LabelShiftUQ(model).calibrate((x, y))
 
 
 @pytest.fixture(scope="module")

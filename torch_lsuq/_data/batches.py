@@ -90,12 +90,12 @@ def stacked(rows: Any) -> Any:
 
 def are_named(columns: Sequence[str]) -> bool:
     """False for the numbers that libraries give to columns without names."""
-    return any(name not in (str(k), f"column_{k}") for k, name in enumerate(columns))
+    return any(name.lower() not in (str(k), f"column_{k}") for k, name in enumerate(columns))
 
 
 def positions_of(wanted: Sequence[str], found: Sequence[str]) -> list[int] | None:
-    """Where each wanted name is found, minding case only if it must; None if one is not."""
-    for spell in (str, lambda name: name.strip().casefold()):
+    """Where each wanted name is found, minding spelling only if it must; None if one is not."""
+    for spell in (str, lambda name: name.strip().casefold().replace(" ", "_")):
         where = {spell(name): k for k, name in enumerate(found)}
         positions = [where.get(spell(name), -1) for name in wanted]
         if len(where) == len(found) and -1 not in positions and len(set(positions)) == len(wanted):
@@ -168,6 +168,10 @@ def batched(data: Any, reading: Reading, seen: SourceProfile, *, labelled: bool)
         return [data]  # several inputs may well be alike
     if reading.batch_fn is not None or labelled:
         return data
+    if isinstance(data, Dataset) and not isinstance(data, Iterable):
+        texts: Any = data  # such as Hugging Face's KeyDataset
+        if seen.form in ("list of text", "array1") and len(texts) and isinstance(texts[0], str):
+            data = [texts[k] for k in range(len(texts))]
     if not is_sequence(data):
         return [data] if seen.form == "object" and seen.type == type_of(data) else data
     if isinstance(data, list) and are_rows(data, seen.row_shape):

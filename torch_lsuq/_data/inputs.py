@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ from .._utils.arrays import (
     select_columns,
     shape_of,
 )
+from .._utils.messages import warn
 from .._utils.torch_internals import tree_map
 from .batches import (
     HOW_TO_CHOOSE,
@@ -32,8 +34,9 @@ from .batches import (
     is_sequence,
     positions_of,
     stacked,
+    type_of,
 )
-from .models import classifier_of, first_float_tensor, module_of
+from .models import classifier_of, feature_names, first_float_tensor, module_of
 from .options import SourceProfile
 
 _T = TypeVar("_T")
@@ -60,23 +63,72 @@ def run_model(
     Nothing tells whether a function wants arrays or tensors, or a dict or its items. So the
     likeliest way is tried first, and the others only if the model raises.
     """
-    parts = _with_columns_in_order(parts, model, seen)
+    parts = _as_trained(_with_columns_in_order(parts, model, seen), model, seen)
     if classifier_of(model) is not None:  # which converts and moves its inputs itself
         return run(parts.args, parts.kwargs), parts, Convention("none", None)
     errors: list[tuple[Convention, Exception]] = []
     for way in _conventions(model, parts, seen):
         try:
             given = beside_model(spread(parts, way.spread, seen), model, way.conversion)
-            return run(given.args, given.kwargs), given, way
+            result = run(given.args, given.kwargs)
         except Exception as error:
             errors.append((way, error))
-            # A model that objects to a table's columns must not be given the bare numbers.
-            objects = way.conversion == "none" and any(map(is_table, _values(parts)))
-            if isinstance(error, torch.OutOfMemoryError) or (
-                objects and not isinstance(error, TypeError | AttributeError)
-            ):
+            if not _is_curable(error, parts, way, seen):
                 break
+        else:
+            if way.conversion == "floats" and _casts_anew(parts, seen):
+                warn(
+                    "These inputs are whole numbers, and were cast to floats, which calibration's "
+                    "were already. If they are raw, such as pixels from 0 to 255, prepare them as "
+                    "the source was. Otherwise pass them as floats."
+                )
+            return result, given, way
     raise _explained(errors, parts)
+
+
+_ABOUT_FORM = re.compile(r"type|tensor|argument|hint|\bexpected|implemented for|float", re.I)
+
+
+def _is_curable(error: Exception, parts: Parts, way: Convention, seen: SourceProfile) -> bool:
+    """Whether another form of the inputs may help. A call can be slow, or cost money."""
+    values = _values(parts)
+    if isinstance(error, TypeError | AttributeError):
+        return True
+    # A model that objects to a table's columns must not be given the bare numbers.
+    if way.conversion == "none" and any(map(is_table, values)):
+        return False
+    if isinstance(error, ValueError | LookupError | AssertionError):
+        worked = len(values) == 1 and is_array(values[0]) and type_of(values[0]) == seen.type
+        if not worked:
+            return True
+    elif isinstance(error, torch.OutOfMemoryError) or not isinstance(error, RuntimeError):
+        return bool(_ABOUT_FORM.search(type(error).__name__))
+    return bool(_ABOUT_FORM.search(str(error)))
+
+
+def has_integers(parts: Parts) -> bool:
+    """Among the inputs that a conversion may change, which tensors are not."""
+    found = (x for x in _leaves(_values(parts)) if not isinstance(x, Tensor))
+    return any(as_array(x).dtype.kind in "biu" for x in found if is_array(x) or holds_numbers(x))
+
+
+def _casts_anew(parts: Parts, seen: SourceProfile) -> bool:
+    floating = seen.floating or seen.conversion not in (None, "floats")
+    return floating and has_integers(parts)
+
+
+def _as_trained(parts: Parts, model: Any, seen: SourceProfile) -> Parts:
+    """A table, or a named row of one, in the order of the features that the model declares."""
+    if len(parts.args) != 1 or not (is_table(table := parts.args[0]) or is_series(table)):
+        return parts
+    first = seen.form is None
+    features = feature_names(model) if first else seen.features
+    if not features or len(features) != len(column_names(table)):
+        return parts
+    if is_series(table) and not (are_named(features) and set(features) & {*column_names(table)}):
+        return parts  # a column, whose index counts rows
+    ordered = in_order(table, features, "the model was trained on", renamed_warns=first)
+    return parts._replace(args=(ordered,))
 
 
 def _values(parts: Parts) -> list[Any]:

@@ -97,6 +97,19 @@ def index_order(parts: Parts) -> Tensor | None:
     return order if (order >= 0).all() else None
 
 
+def aligned(parts: Parts) -> Parts:
+    """With pandas labels in the order of their table, if both have one index of true row names.
+
+    An index that holds 0 to N - 1 may have been reset, so there the outputs must tell.
+    """
+    if (order := index_order(parts)) is None:
+        return parts
+    index = parts.labels.index
+    if len(order.unique()) != len(index) or set(index) == set(range(len(index))):
+        return parts
+    return parts._replace(labels=parts.labels.iloc[order.numpy()])
+
+
 # Ids of rows that depend on each other, as int64 values that every process agrees on.
 
 

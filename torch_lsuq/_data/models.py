@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
 from .._utils.torch_internals import offloading_hook
-from .batches import form_of, is_image, is_sequence, listed
+from .batches import are_named, form_of, in_order, is_image, is_sequence, listed
 
 # Threads may share a model: the first to arrive switches it, and the last to leave switches back.
 _lock = threading.RLock()
@@ -65,6 +66,17 @@ def parameter_names(model: Any) -> list[str]:
         return list(inspect.signature(function).parameters)
     except (TypeError, ValueError):  # there is no model, or it is built in
         return []
+
+
+def feature_names(model: Any) -> list[str]:
+    """The columns that a model was trained on, as scikit-learn and the boosting libraries tell."""
+    owner = getattr(model, "__self__", model)
+    for key in ("feature_names_in_", "feature_name_", "feature_names_", "feature_name"):
+        names = getattr(owner, key, None)
+        names = names() if key == "feature_name" and callable(names) else names
+        if is_sequence(names) or isinstance(names, np.ndarray):
+            return list(map(str, names))
+    return []
 
 
 def _switch_to_evaluation(module: nn.Module | None) -> Callable[[], None]:
@@ -189,26 +201,20 @@ class ScikitClassifier(Classifier):
     def check(self) -> None:
         model, name = self.model, type(self.model).__name__
         if not hasattr(model, "predict_proba") and not hasattr(model, "decision_function"):
+            cure = " If its predict gives probabilities, pass model.predict and outputs='probs'."
             raise TypeError(
                 "model must be a module, a function, a Hugging Face pipeline, a fitted classifier "
                 f"with predict_proba or decision_function, or None; got {name}."
+                + cure
+                * hasattr(model, "predict")
             )
         if self.classes is None:
             raise ValueError(f"The {name} has no classes_. It must be a classifier; fit it first.")
-        final = _final_estimator(model)
-        multilabel = getattr(final, "multilabel_", False) or (
-            getattr(final, "out_activation_", None) == "logistic" and final.n_outputs_ > 1
-        )
-        if multilabel or np.ndim(self.classes[0]):
+        if np.ndim(self.classes[0]):
             raise ValueError(f"The {name} predicts several labels a row. Wrap one for each label.")
-        pairwise = getattr(final, "decision_function_shape", None) == "ovo"
-        if pairwise and len(self.classes) > 2 and not hasattr(model, "predict_proba"):
-            raise ValueError(
-                f"The {name} scores pairs of classes. Set decision_function_shape='ovr' on the "
-                "fitted classifier, for one score a class."
-            )
 
-    def logits(self, *args: Any, **kwargs: Any) -> Tensor:
+    def rows(self, *args: Any, **kwargs: Any) -> Any:
+        """The inputs as the classifier takes them."""
         if len(values := [*args, *kwargs.values()]) != 1:
             raise TypeError(
                 f"A scikit-learn classifier takes one table, array or list; got {len(values)} "
@@ -216,43 +222,75 @@ class ScikitClassifier(Classifier):
             )
         (rows,) = values
         if isinstance(rows, Tensor):
-            rows = as_array(rows)
-        elif form_of(rows) in ("text", "mapping"):  # one row, for a vectorizer
-            rows = [rows]
-        elif is_table(rows) and _reads_texts(self.model):  # it would classify the columns' names
-            if len(names := column_names(rows)) != 1:
-                raise TypeError(
-                    f"The classifier takes one column of texts; got a table of {listed(names)}. "
-                    "Pass that column alone."
-                )
-            rows = as_array(rows)[:, 0]
+            return as_array(rows)
+        if form_of(rows) in ("text", "mapping"):  # one row, for a vectorizer
+            return [rows]
+        if not is_table(rows) or self._takes_table(rows):
+            return rows
+        if len(column_names(rows)) > 1:
+            raise _one_column_error(rows)
+        return as_array(rows)[:, 0]
+
+    def logits(self, *args: Any, **kwargs: Any) -> Tensor:
+        rows, size = self.rows(*args, **kwargs), len(self.classes)
         if (is_array(rows) or is_sequence(rows)) and shape_of(rows)[:1] == (0,):
-            return torch.empty(0, len(self.classes), dtype=torch.float64, device="cpu")
-        if hasattr(self.model, "predict_proba"):
-            scores = as_tensor(self.model.predict_proba(rows)).log()
-        else:
-            scores = as_tensor(self.model.decision_function(rows))
+            return torch.empty(0, size, dtype=torch.float64, device="cpu")
+        scores = self._scores(rows)
+        # Some answer one flat row with one flat row, which two classes would take for two rows.
+        flat = scores.shape == (size,) and form_of(rows) != "array2"
+        if flat and (size > 2 or abs(float(scores.sum()) - 1) < 1e-6):
+            scores = scores[None]
         if is_table(rows) and len(scores) != len(rows):
+            raise _one_column_error(rows)
+        scores = scores.reshape(len(scores), -1)
+        if not hasattr(self.model, "predict_proba"):
+            return scores
+        values, alone = scores.numpy(force=True), scores.shape[1] == 1
+        if (values < -1e-6).any() or (alone and (values > 1).any()):
             raise ValueError(
-                f"The classifier gave {len(scores):,} outputs for a table of {len(rows):,} rows. "
-                "If it takes one column, such as of texts, pass that column alone."
+                f"The {type(self.model).__name__}'s predict_proba gives raw scores, not "
+                "probabilities, as with an objective of your own. If they are logits, pass "
+                "model.predict_proba itself as the model."
             )
-        return scores.reshape(len(scores), -1)
+        scores = scores.clamp_min(0)
+        return torch.cat([1 - scores, scores], dim=1).log() if alone else scores.log()
+
+    def _scores(self, rows: Any) -> Tensor:
+        score = getattr(self.model, "predict_proba", None) or self.model.decision_function
+        scores = score(rows)
+        if is_table(scores) and are_named(column_names(scores)):
+            classes = list(map(str, self.classes))
+            scores = in_order(scores, classes, "classes_ is", renamed_warns=False)
+        return as_tensor(scores)
+
+    def _takes_table(self, table: Any) -> bool:
+        """A text vectorizer would classify the columns' names, giving one output for each.
+
+        It declares no number of features. Where the count of outputs would not tell, or one
+        column of texts could be passed instead, a table of another length is tried.
+        """
+        width = len(column_names(table))
+        if width not in (1, len(table)) or hasattr(self.model, "n_features_in_"):
+            return True
+        if as_array(table).dtype.kind in "biuf":
+            return True
+        trial = table.iloc[[0, 0][: 1 + (width == 1)]] if hasattr(table, "iloc") else table[:1]
+        try:
+            return len(self._scores(trial)) == len(trial)
+        except (TypeError, AttributeError):
+            return width > 1
 
 
-def _reads_texts(model: Any) -> bool:
-    """Whether a text vectorizer comes first, inside any pipelines and meta-estimators."""
-    if hasattr(model, "steps"):
-        return _reads_texts(model.steps[0][1])
-    inner = getattr(model, "best_estimator_", getattr(model, "estimator", None))
-    return hasattr(model, "build_analyzer") if inner is None else _reads_texts(inner)
+def _one_column_error(table: Any) -> TypeError:
+    return TypeError(
+        f"The classifier gave no output for each row of a table of {listed(column_names(table))}. "
+        "If it takes one column of texts, pass that column alone."
+    )
 
 
-def _final_estimator(model: Any) -> Any:
-    """The classifier at the end of any searches, pipelines and frozen estimators."""
-    if hasattr(model, "best_estimator_"):
-        return _final_estimator(model.best_estimator_)
-    return _final_estimator(model.steps[-1][1]) if hasattr(model, "steps") else model
+def _logits_in(outputs: Any, **_: Any) -> Tensor:
+    """No lambda, since a pipeline's workers may be spawned."""
+    return outputs["logits"]
 
 
 class Pipeline(Classifier):
@@ -283,7 +321,7 @@ class Pipeline(Classifier):
         # Its own last step sorts the scores, keeps the best few, and names them by labels that
         # need not differ: ImageNet has two classes called "crane".
         twin = copy.copy(self.model)
-        twin.postprocess = lambda outputs, **_: outputs["logits"]
+        twin.postprocess = _logits_in
         return torch.cat(self._run(twin, examples, options)).to(self.model.device)
 
     def outputs(self, *args: Any, **kwargs: Any) -> Any:
@@ -310,6 +348,8 @@ class Pipeline(Classifier):
             return self._from_columns(inputs)
         if self._is_example(inputs):
             return [os.fspath(inputs) if isinstance(inputs, os.PathLike) else inputs]
+        if isinstance(inputs, Dataset) and not isinstance(inputs, Iterable):
+            inputs = [inputs[k] for k in range(len(inputs))]  # type: ignore[arg-type]
         items = list(inputs) if isinstance(inputs, Iterable) else [inputs]
         for item in items:
             if not (self._is_example(item) or isinstance(item, Mapping)):

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_series, is_table
 from .._utils.checks import missing_labels_error
 from .._utils.messages import warn
-from .batches import are_named, in_order, listed
+from .batches import are_named, in_order, is_sequence, listed
 from .models import classifier_of
 from .options import Reading, SourceProfile
 
@@ -82,7 +82,7 @@ def warn_of_moved_names(earlier: Sequence[str] | None, names: Sequence[str] | No
 
 def _as_numbers(names: Sequence[str]) -> list[float]:
     try:
-        return [float(name) for name in names]
+        return [float({"False": "0", "True": "1"}.get(name, name)) for name in names]
     except ValueError:
         return []
 
@@ -93,24 +93,26 @@ def are_class_numbers(
     """Whether numeric labels, such as 3 to 9, are among the names and are no indices.
 
     A batch of classes 1 to K that lacks the last could be either. Then the outputs must tell,
-    unless the model was itself fitted on those numbers.
+    unless the model was itself fitted on those numbers, in whatever order.
     """
     if not (numbers := _as_numbers(names)):
         return False
     values = as_array(labels)
-    if values.dtype.kind not in "iuf":
+    if values.dtype.kind not in "biuf":
         return False
     found = set(np.unique(values).tolist()) - {ignore_index}
     indices = set(range(len(names)))
-    if not found <= set(numbers) or set(numbers) == indices:
+    if not found <= set(numbers) or numbers == sorted(indices):
         return False
+    as_names = as_indices = 0
+    if values.size == len(logits):
+        top, values = as_array(logits.argmax(dim=1)), values.ravel()
+        as_names, as_indices = int((np.array(numbers)[top] == values).sum()), (top == values).sum()
     fitted_on = getattr(getattr(model, "__self__", model), "classes_", None)
-    if is_array(fitted_on) and as_array(fitted_on).tolist() == numbers:
-        return True
-    if not found <= indices or values.size != len(logits):
-        return not found <= indices
-    top, values = as_array(logits.argmax(dim=1)), values.ravel()
-    return bool((np.array(numbers)[top] == values).sum() > 2 * (top == values).sum())
+    if (is_array(fitted_on) or is_sequence(fitted_on)) and as_array(fitted_on).tolist() == numbers:
+        # Classes 0 to K - 1 in another order may yet be given as indices, if that is plain.
+        return set(numbers) != indices or bool(as_indices < 2 * as_names + 20)
+    return set(numbers) != indices and (not found <= indices or bool(as_names > 2 * as_indices))
 
 
 def label_indices(labels: Any, reading: Reading, seen: SourceProfile) -> Tensor:

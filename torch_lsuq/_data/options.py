@@ -35,7 +35,11 @@ class SourceProfile:
     spread: str | None = None  # "keywords" or "positions", if the model took the parts one by one
     conversion: str | None = None  # one of inputs.CONVERSIONS
     input_columns: Sequence[list[str]] = ()  # of each table among the inputs
+    features: Sequence[str] = ()  # the columns that the model declared
+    floating: bool = False  # the inputs were cast to floats, but held no integers
     output_columns: Sequence[str] = ()
+    distributions: bool = False  # the outputs looked like probabilities, and were read as logits
+    least_margin: float | None = None  # of nearly all rows, if the model got nearly all right
     width: int | None = None  # the outputs' values a row: 1 for one logit of two classes
     position_axes: int = 0  # of tokens or pixels, counting that of the examples
     names: Sequence[str] = ()  # the classes' names, if the model or its outputs told them

@@ -25,11 +25,17 @@ from .batches import (
     type_of,
 )
 from .carried import IN_BATCH, WEIGHT, Carrier
-from .inputs import Convention, run_model, spread, tables_in
-from .labels import group_ids, index_order, with_labels, without_ignored
+from .inputs import Convention, has_integers, run_model, spread, tables_in
+from .labels import aligned, group_ids, index_order, with_labels, without_ignored
 from .layouts import Rows, flatten
 from .masks import LOSS_MASK, is_mask_name, with_masks
-from .models import classifier_of, evaluation_mode, first_float_tensor, parameter_names
+from .models import (
+    classifier_of,
+    evaluation_mode,
+    feature_names,
+    first_float_tensor,
+    parameter_names,
+)
 from .names import are_class_numbers, class_names_of, names_told_by
 from .options import Reading, SourceProfile
 from .shards import RowCount
@@ -70,7 +76,7 @@ class Reader:
         tensor = self._tensor(outputs)
         if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, values):
             tensor = tensor[None]
-        return self._rows(tensor, num_classes)
+        return self._to_predict(tensor, num_classes)
 
     def from_outputs(self, outputs: Any, num_classes: int) -> Rows:
         tensor = self._tensor(outputs)
@@ -79,7 +85,10 @@ class Reader:
                 "Outputs of shape (2,) may be one row of two classes, as in calibration, or two "
                 "rows of one logit. Use unsqueeze(0) for one row, and unsqueeze(1) for two."
             )
-        return self._rows(tensor, num_classes)
+        return self._to_predict(tensor, num_classes)
+
+    def _to_predict(self, outputs: Tensor, num_classes: int) -> Rows:
+        return self._rows(outputs, num_classes)
 
     def read(
         self,
@@ -100,12 +109,13 @@ class Reader:
         ``sample_weight`` is read if ``weighted``, and a row of weight 0 does not count.
         """
         batch = self.transfer(batch)
-        parts = split(batch, self.reading, self.seen, labelled=labelled)
+        parts = aligned(split(batch, self.reading, self.seen, labelled=labelled))
         if labelled and parts.labels is None:
+            hint = " Take the labels' column out of a table, and pass both." * is_table(batch)
             raise MissingLabelsError(
                 "This data needs labels, but a batch has none. Give batches as (inputs, labels), "
                 f"or as dicts with one of the keys {', '.join(LABEL_KEYS)}; or pass batch_fn. "
-                "A list is read as several batches: give a single batch as a tuple."
+                f"A list is read as several batches: give a single batch as a tuple.{hint}"
             )
         ids = self._ids(batch, required=grouped and labelled and needs_ids)
         carriers = [IN_BATCH] * (labelled and weighted) + list(carriers)
@@ -113,20 +123,7 @@ class Reader:
         parts = self._without_weights(batch, parts)
         for values in (ids, *carried):
             parts = self._without(values, parts)
-        with torch.no_grad(), self.context():
-            if self.model is None:
-                outputs, given, way = self._run(*parts[:2]), parts, Convention("none", None)
-            else:
-                outputs, given, way = run_model(self._run, self.model, parts, self.seen)
-        tensor = self._tensor(outputs)
-        if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, given.args, parts.labels):
-            tensor = tensor[None]
-        rows = self._rows(tensor, num_classes)
-        rows = rows._replace(logits=check_logits(rows.logits))
-        if learn and len(rows.logits):
-            note_inputs(self.seen, self.model, parts, given, way)
-            width = 1 if tensor.numel() == len(rows.logits) else rows.logits.shape[1]
-            note_outputs(self.seen, self.model, self.reading, outputs, width, rows, parts.labels)
+        rows, tensor, given = self._read(parts, num_classes, learn)
         rows = self.masked(rows, batch, given._replace(labels=parts.labels))
         if labelled:
             unused = dict(rows.unused)
@@ -157,6 +154,26 @@ class Reader:
         """Of a labelled batch, without running the model."""
         labels = split(batch, self.reading, self.seen, labelled=True).labels
         return (*shape_of(labels), 1)[0] if is_array(labels) else len(labels)
+
+    def _read(
+        self, parts: Parts, num_classes: int | None, learn: bool
+    ) -> tuple[Rows, Tensor, Parts]:
+        """The rows, the outputs that they were made from, and the inputs as the model took them."""
+        with torch.no_grad(), self.context():
+            if self.model is None:
+                outputs, given, way = self._run(*parts[:2]), parts, Convention("none", None)
+            else:
+                outputs, given, way = run_model(self._run, self.model, parts, self.seen)
+        tensor = self._tensor(outputs)
+        if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, given.args, parts.labels):
+            tensor = tensor[None]
+        rows = self._rows(tensor, num_classes)
+        rows = rows._replace(logits=check_logits(rows.logits))
+        if learn and len(rows.logits):
+            note_inputs(self.seen, self.model, parts, given, way)
+            width = 1 if tensor.numel() == len(rows.logits) else rows.logits.shape[1]
+            note_outputs(self.seen, self.model, self.reading, outputs, width, rows, parts.labels)
+        return rows, tensor, given
 
     def masked(self, rows: Rows, batch: Any, given: Parts) -> Rows:
         """Mark what the masks in a batch or among the model's inputs leave out. No host sync."""
@@ -301,6 +318,8 @@ def note_inputs(
         seen.spread = "keywords" if given.kwargs else "positions"
     if model is None:
         return
+    seen.features = feature_names(model) or ()
+    seen.floating = way.conversion == "floats" and not has_integers(parts)
     if tables := tables_in(parts):
         seen.input_columns = [column_names(table) for table in tables]
     # A function that took tensors here is given tensors first, whatever comes later.

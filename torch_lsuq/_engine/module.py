@@ -7,6 +7,7 @@ from torch import nn
 
 from .._data.distributed import Ranks
 from .._data.reader import Reader
+from .._guards.reading import GuardedReader, warn_of_other_model
 from .._guards.weights import OTHER_WEIGHTS, has_other_weights
 from .._parts.fitted import Fitted, all_or_nothing
 from .._parts.records import current, versioned
@@ -54,7 +55,7 @@ class CalibratedModule(nn.Module):
 
     def _reader(self) -> Reader:
         correction = self._held_correction()
-        return Reader(self.model, correction.reading, correction.seen)
+        return GuardedReader(self.model, correction.reading, correction.seen)
 
     def _session(self) -> Session:
         correction = self._held_correction()
@@ -64,7 +65,12 @@ class CalibratedModule(nn.Module):
     def _has_other_weights(self) -> bool:
         return has_other_weights(self.model, self._held_correction().notes.get("weights", ""))
 
+    def _warn_of_other_model(self) -> None:
+        correction = self._held_correction()
+        warn_of_other_model(self.model, correction.reading, correction.seen)
+
     def _warn_of_other_weights(self) -> None:
+        self._warn_of_other_model()
         # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
         if not self._session().group.rank and self._has_other_weights():
             warn(OTHER_WEIGHTS)
@@ -110,7 +116,9 @@ class CalibratedModule(nn.Module):
             if strict and (wrong := {f"{name}.{key}" for keys in found for key in keys}):
                 raise self._misfit_error(wrong)
         with all_or_nothing(*parts.values()):
-            return super().load_state_dict(state_dict, strict, assign)
+            result = super().load_state_dict(state_dict, strict, assign)
+        self._warn_of_other_model()
+        return result
 
     def _misfit_error(self, keys: set[str]) -> RuntimeError:
         return RuntimeError(

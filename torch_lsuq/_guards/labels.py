@@ -27,6 +27,10 @@ _PREVIOUS = "each fits the label one position earlier, as if they were shifted t
 _TRANSPOSED = "the masks fit far better transposed. Pass masks.transpose({}, {})"
 _FLIPPED = "the masks fit far better flipped. Pass masks.flip({}), or transform them as the images"
 _INDEX = "they fit far better by their pandas index than by position. Pass labels.loc[table.index]"
+_TRAINED = (
+    "The model gets nearly all source rows right, {}. If it was trained on them, no guarantee "
+    "holds and sets are too small: calibrate on held-out rows."
+)
 
 
 def _capacity(num_classes: int) -> int:
@@ -41,7 +45,7 @@ class LabelFit(Guard):
 
     def __init__(self, role: str, loader: Any = None) -> None:
         super().__init__(role, loader)
-        self._sample = Reservoir(Draws(0, "label fit"), _capacity)
+        self.sample = Reservoir(Draws(0, "label fit"), _capacity)
         self._examples = self._positions = 0
         # By arrangement and example: the shares of positions that would turn right and wrong.
         self._changes: dict[str, list[Tensor]] = {}
@@ -50,7 +54,7 @@ class LabelFit(Guard):
     def update(self, rows: Rows, kept: Rows) -> None:
         if rows.labels is None or kept.labels is None:
             return
-        self._sample.add(Picked(kept.logits), labels=kept.labels)
+        self.sample.add(Picked(kept.logits), labels=kept.labels)
         self._ignored = self._ignored or len(kept.labels) < len(rows.labels)
         self._any_label = self._any_label or bool(kept.labels.any())
         wanted = self._examples < _MOST_EXAMPLES and self._positions < _MOST_POSITIONS
@@ -78,7 +82,7 @@ class LabelFit(Guard):
             self._changes.setdefault(name, []).append(shares)
 
     def findings(self, reader: Reader) -> Iterator[str]:
-        if not (sample := self._sample.columns()):
+        if not (sample := self.sample.columns()):
             return
         usable = usable_rows(sample["logits"])[:, 0]
         logits, labels = sample["logits"], sample["labels"]
@@ -88,7 +92,11 @@ class LabelFit(Guard):
             return
         whose = "labelled target rows'" if self.role == "labelled" else self.role
         misfit = f"The {whose} labels do not fit the model's outputs"
-        gains = {name: _gain(torch.cat(parts)) for name, parts in self._changes.items()}
+        # Two indices that disagree are a hint already, so less evidence will do.
+        gains = {
+            name: _gain(torch.cat(parts), 2 if name == _INDEX else 3.5)
+            for name, parts in self._changes.items()
+        }
         better = max(filter(gains.get, gains), key=gains.__getitem__, default=None)
         top, skip = logits.max(dim=1).indices, reader.reading.ignore_index
         right = float((top == labels).float().mean())
@@ -112,6 +120,61 @@ class LabelFit(Guard):
             )
 
 
+class TrainingRows(Guard):
+    """A source that the model was trained on. It reads the sample of the pass's ``LabelFit``.
+
+    A row's margin is its label's logit less the best other one. On new rows, margins that come
+    near 0 also cross it; training pushes them all to one side. Where it pushes them far, the source
+    is like an easy task, and only other data can tell: under label shift, each class keeps its
+    margins. A target's margins are those of its top labels, which can only be larger.
+    """
+
+    def __init__(self, fit: LabelFit) -> None:
+        super().__init__(fit.role)
+        self._fit, self._rows, self._positions = fit, 0, False
+        self._margins: list[Tensor] = []
+
+    def update(self, rows: Rows, kept: Rows) -> None:
+        self._positions = bool(rows.positions)
+        if self.role == "target" and self._rows < _MOST_ROWS and not rows.positions:
+            logits = kept.logits[:: 1 + 4 * len(kept.logits) // _capacity(kept.logits.shape[1])]
+            self._margins.append(_margins(logits, logits.argmax(dim=1)))
+            self._rows += len(logits)
+
+    def findings(self, reader: Reader) -> Iterator[str]:
+        sample, least = self._fit.sample.columns(), reader.seen.least_margin
+        if self._positions or not (sample or self._margins):
+            return
+        margins = _margins(sample["logits"], sample["labels"]) if sample else None
+        margins = (torch.cat(self._margins) if margins is None else margins).cpu()
+        size, errors = len(margins), int((margins < 0).sum())
+        if self.role != "source":
+            if least is not None and (margins < least).sum() > 0.04 * size + size**0.5:
+                yield _TRAINED.format(f"but does far worse on the {self.role} data")
+        elif size >= 100 and errors <= 0.01 * size:
+            labels = sample["labels"].cpu()
+            usual = _class_quantiles(margins, labels, 0.5).clamp_max(math.log(100))
+            near = int(((margins >= 0) & (margins < usual / 3)).sum())
+            if near >= max(0.04 * size, 50 + 30 * errors):
+                yield _TRAINED.format("even those that it is unsure of")
+            elif errors <= 0.005 * size:
+                floors = _class_quantiles(margins, labels, 0.02)
+                reader.seen.least_margin = max(float(floors.min()), 0.0)
+
+
+def _margins(logits: Tensor, labels: Tensor) -> Tensor:
+    own = logits.gather(1, labels[:, None])[:, 0]
+    other = torch.arange(logits.shape[1], device=logits.device) != labels[:, None]
+    return (own - logits.where(other, -torch.inf).amax(dim=1)).nan_to_num(0, 30, -30).float()
+
+
+def _class_quantiles(values: Tensor, labels: Tensor, level: float) -> Tensor:
+    """For each row, that of its class."""
+    order = values.argsort()
+    order, counts = order[labels[order].argsort(stable=True)], labels.bincount()
+    return values[order[(counts.cumsum(0) - counts + (level * counts).long())[labels]]]
+
+
 def _arrangements(rows: Rows, labels: Tensor) -> Iterator[tuple[str, Tensor]]:
     """The labels as they would be without each of the usual slips."""
     if rows.by_index is not None:
@@ -128,14 +191,14 @@ def _arrangements(rows: Rows, labels: Tensor) -> Iterator[tuple[str, Tensor]]:
                     yield _TRANSPOSED.format(axis, other), labels.transpose(axis, other)
 
 
-def _gain(changes: Tensor) -> float:
+def _gain(changes: Tensor, errors: float) -> float:
     """The accuracy that another arrangement adds, or 0 unless that is large and beyond noise.
 
     An example's positions depend on each other, so the standard error is cluster-robust.
     """
     wins, losses = changes.unbind(dim=1)
     net = wins - losses
-    clear = net.sum() > 3.5 * net.square().sum().sqrt() and wins.sum() > 3 * losses.sum()
+    clear = net.sum() > errors * net.square().sum().sqrt() and wins.sum() > 3 * losses.sum()
     return float(net.mean()) if clear else 0.0
 
 

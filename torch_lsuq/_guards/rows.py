@@ -132,22 +132,60 @@ class ProbabilitiesAsLogits(Guard):
 
     def update(self, rows: Rows, kept: Rows) -> None:
         self._rows += len(kept.logits)
-        self._suspect = self._suspect and _look_like_probabilities(kept.logits)
+        self._suspect = self._suspect and look_like_probabilities(kept.logits)
 
     def findings(self, reader: Reader) -> Iterator[str]:
         if self._suspect and self._rows >= 8 and reader.reading.outputs == "logits":
+            if self.role == "source":
+                reader.seen.distributions = True
             yield (
                 f"The {self.role} outputs look like probabilities, but are read as logits, which "
                 "flattens them. If they are probabilities, pass outputs='probs'."
             )
 
 
-def _look_like_probabilities(logits: Tensor) -> bool:
+def look_like_probabilities(logits: Tensor) -> bool:
     # The first rows nearly always settle it.
     if not all(((part >= 0) & (part <= 1)).all() for part in (logits[:8], logits)):
         return False
     one_column = logits.shape[1] == 2 and not logits[:, 0].any()
     return one_column or bool(((logits.sum(dim=1) - 1).abs() <= SUM_TOLERANCE).all())
+
+
+class WholeColumn(Guard):
+    """A column of labels or ids among the outputs: whole numbers that vary, beside fractions."""
+
+    _rows = 0
+    _found: Tensor | None = None  # for each column: only counting numbers, its least, its most
+
+    def update(self, rows: Rows, kept: Rows) -> None:
+        logits = kept.logits
+        if rows.positions or not len(logits) or not (self._found is None or self._found[0].any()):
+            return
+        self._rows += len(logits)
+        if not _counting_columns(logits[:8]).any():  # which nearly always settles it
+            logits = logits[:8]
+        found = torch.stack([_counting_columns(logits).to(logits.dtype), *logits.aminmax(dim=0)])
+        if (logits.sum(dim=1) - 1).abs().max() <= SUM_TOLERANCE and len(logits) >= 8:
+            found[0] = 0  # a sure class has probabilities of 0 and 1
+        if (earlier := self._found) is not None:
+            found = torch.cat([found[:2].minimum(earlier[:2]), found[2:].maximum(earlier[2:])])
+        self._found = found
+
+    def findings(self, reader: Reader) -> Iterator[str]:
+        if self._found is None or self._rows < _RECENT_ROWS // 2:
+            return
+        whole, varies = self._found[0] > 0, self._found[1] < self._found[2]
+        if (whole & varies).any() and not whole.all():
+            k, names = int((whole & varies).nonzero()[0]), reader.seen.output_columns
+            yield (
+                f"Column {names[k] if names else k!r} of the {self.role} outputs holds only whole "
+                "numbers, as labels or ids do, but is read as a class. If it is no score, drop it."
+            )
+
+
+def _counting_columns(logits: Tensor) -> Tensor:
+    return ((logits >= 0) & (logits.frac() == 0)).all(dim=0)
 
 
 class UnusableRows(Guard):

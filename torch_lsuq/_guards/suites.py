@@ -3,9 +3,9 @@
 from typing import Any
 
 from .base import Guards
-from .labels import LabelFit
+from .labels import LabelFit, TrainingRows
 from .loaders import Resampling, WorkerRepeats
-from .rows import Masks, ProbabilitiesAsLogits, SkippedPositions, UnusableRows
+from .rows import Masks, ProbabilitiesAsLogits, SkippedPositions, UnusableRows, WholeColumn
 from .weights import ChangedWeights
 
 
@@ -18,8 +18,10 @@ class PassGuards(Guards):
     def __init__(self, role: str, loader: Any, whole: Any = None) -> None:
         """``whole`` is the user's loader, if ``loader`` is this rank's part of it."""
         resampling = Resampling(role, loader, whole)
-        kinds = Masks, ProbabilitiesAsLogits, LabelFit, WorkerRepeats, SkippedPositions
-        super().__init__(resampling, *(kind(role, loader) for kind in kinds))
+        kinds = Masks, ProbabilitiesAsLogits, WholeColumn, WorkerRepeats, SkippedPositions
+        fit = LabelFit(role, loader)
+        others = (kind(role, loader) for kind in kinds)
+        super().__init__(resampling, *others, fit, TrainingRows(fit))
         self.batches = resampling.batches
 
 
