@@ -1,5 +1,6 @@
 """The saved file. docs/deployment.md describes its format."""
 
+import hashlib
 import io
 import os
 import pickle
@@ -23,6 +24,9 @@ from .options import Options, restored_options
 FilePath = str | os.PathLike[str]
 
 KIND = "torch_lsuq calibration"
+
+_CHECKSUM_LENGTH = 64
+_ARCHIVE_END, _ARCHIVE_END_LENGTH = b"PK\x05\x06", 22  # its last two bytes: the comment's length
 
 
 def payload_of(correction: Correction) -> dict[str, Any]:
@@ -64,31 +68,62 @@ def unpickled(record: dict[str, Any]) -> Correction:
 
 
 def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> None:
-    """A reader sees the old file or the new one, never a part. A URL is written in one piece."""
+    """A reader sees the old file or the new one, never a part.
+
+    What ``torch.save`` writes gets a checksum of all its bytes, as the archive's comment.
+    """
+    write(whole := io.BytesIO())  # in memory, as torch.save would hide the error of a full disk
+    if _is_bare_archive(whole):
+        whole.seek(-2, os.SEEK_END)
+        whole.write(_CHECKSUM_LENGTH.to_bytes(2, "little"))
+        whole.write(_checksum(whole.getbuffer()))
+    hidden = f".{uuid.uuid4().hex}.partial"
     if _is_url(path):
         import fsspec
         from fsspec.implementations.local import LocalFileSystem
 
-        write(whole := io.BytesIO())
         filesystem, name = fsspec.core.url_to_fs(path)
         if not isinstance(filesystem, LocalFileSystem):
-            filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
-            with filesystem.open(name, "wb") as remote:
-                remote.write(whole.getvalue())
+            _replace_remote(filesystem, name, hidden, whole.getvalue())
             return
         path = name
     final = Path(path).expanduser().resolve()
     final.parent.mkdir(parents=True, exist_ok=True)
-    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = final.with_name(hidden)
     try:
         with partial.open("wb") as file:
             _take_permissions(partial, final)
-            write(file)
+            file.write(whole.getbuffer())
             file.flush()
             os.fsync(file.fileno())
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace_remote(filesystem: Any, name: str, hidden: str, content: bytes) -> None:
+    def upload(place: str) -> None:
+        with filesystem.open(place, "wb") as remote:
+            remote.write(content)
+
+    if filesystem.isdir(name):  # mv would put the file inside it
+        raise IsADirectoryError(f"{name} is a folder. Give the name of a file.")
+    folder, slash, _ = name.rpartition("/")
+    filesystem.makedirs(folder, exist_ok=True)
+    partial = folder + slash + hidden
+    try:
+        upload(partial)
+        try:
+            filesystem.mv(partial, name)
+        except (NotImplementedError, FileExistsError, FileNotFoundError):
+            warn(
+                f"This file system cannot move a file onto {name}, so it is written in place, "
+                "which is not atomic. Save under a new name each time to keep the earlier file."
+            )
+            upload(name)
+    finally:
+        with suppress(OSError, NotImplementedError):
+            filesystem.rm_file(partial)
 
 
 def _take_permissions(new: Path, old: Path) -> None:
@@ -119,9 +154,7 @@ def read_record(path: FilePath, writer: str) -> Any:
     """The plain values and tensors in a file that ``writer`` should have written."""
     with _opened(path) as file:
         try:
-            # torch.load does not verify the archive's checksums, and can be told to write none.
-            archive = zipfile.ZipFile(file)
-            if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
+            if not _is_intact(file):
                 raise zipfile.BadZipFile("a checksum does not match")
             file.seek(0)
             return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
@@ -137,6 +170,28 @@ def read_record(path: FilePath, writer: str) -> Any:
                 f"{path} is truncated or corrupt, or is not a file from {writer}. "
                 "Copy it again, or calibrate again."
             ) from error
+
+
+def _checksum(content: memoryview) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()
+
+
+def _is_bare_archive(file: IO[bytes]) -> bool:
+    """Whether it ends as a zip archive without a comment does."""
+    file.seek(max(0, file.seek(0, os.SEEK_END) - _ARCHIVE_END_LENGTH))
+    return (end := file.read()).startswith(_ARCHIVE_END) and end.endswith(bytes(2))
+
+
+def _is_intact(file: IO[bytes]) -> bool:
+    """An archive without a comment, as from Lightning or release 0.3, has only zip's own checks."""
+    if _is_bare_archive(file):
+        # torch.load verifies none, can be told to write none, and reads a "folder" as any bytes.
+        members = (archive := zipfile.ZipFile(file)).infolist()
+        folders = any(member.external_attr & stat.FILE_ATTRIBUTE_DIRECTORY for member in members)
+        return not (folders or (any(member.CRC for member in members) and archive.testzip()))
+    file.seek(0)
+    content = memoryview(file.read())
+    return _checksum(content[:-_CHECKSUM_LENGTH]) == content[-_CHECKSUM_LENGTH:]
 
 
 def read_payload(path: FilePath) -> dict[str, Any]:
