@@ -15,6 +15,7 @@ from torch_lsuq._stream.feedback import _refit
 from torch_lsuq._stream.thresholds import Thresholds
 
 BOTH = pytest.mark.parametrize("preset", ["default", "sharp"])
+MISFIT = pytest.mark.filterwarnings("ignore:.*labels (do not fit|seem to be in another order)")
 
 
 def drifted(count, rows=20):
@@ -60,6 +61,7 @@ def test_a_few_labels_mend_the_sets_the_probabilities_the_mix_and_the_forecast(p
     assert "labels" in forecast.basis
 
 
+@MISFIT
 @pytest.mark.parametrize("delay", [0, 6])
 @pytest.mark.parametrize("options", [{}, {"preset": "sharp"}, {"method": "standard"}], ids=str)
 def test_the_bound_holds_when_each_label_is_chosen_to_be_missed(options, delay):
@@ -76,6 +78,7 @@ def test_the_bound_holds_when_each_label_is_chosen_to_be_missed(options, delay):
     assert excess > 0
 
 
+@MISFIT
 def test_easy_stretches_earn_no_credit():
     live, logits = calibrated().stream(), batches(FIRST, 100, 10)[0]
     run(live, logits[:50], logits[:50].argmax(dim=2), delay=0)
@@ -190,9 +193,9 @@ def test_the_refit_leaves_right_probabilities_alone_and_finds_a_bias():
     log_probs, offsets = (2 * torch.randn(2, 2000, 3)).log_softmax(dim=2)
     for truth, tolerance in ((torch.zeros(3), 0.01), (torch.tensor([1.0, 0, -1]), 0.2)):
         labels = torch.multinomial((log_probs + offsets + truth).softmax(dim=1), 1)[:, 0]
-        slope, bias = _refit(log_probs, labels, offsets)
-        assert abs(slope - 1) < tolerance
-        assert (bias - truth).abs().max() < tolerance
+        point = _refit(log_probs, labels, offsets)
+        assert abs(point[0]) < tolerance
+        assert (point[1:] - truth).abs().max() < tolerance
 
 
 @pytest.mark.parametrize("preset", ["default", "sharp", "paper"])
@@ -215,7 +218,8 @@ def test_every_way_to_give_the_same_labels_agrees():
     twins[1].feedback(tuple(x.detach().numpy() for x in some), labels[:8].numpy())
     with torch.autocast("cpu"):
         twins[2].feedback(some, torch.eye(3)[labels[:8]])
-    assert all(same_state(twin.state_dict(), live.state_dict()) for twin in twins)
+    assert all(same_state(twin.state_dict(), twins[0].state_dict()) for twin in twins)
+    assert twins[0].target_prior.equal(live.target_prior)
     live.feedback(Prediction(*(x[8] for x in given)), int(labels[8]))
     assert live._follower.control.labels == 9
     assert live.names(torch.tensor([[True, False, True]])) == [["a", "c"]]

@@ -14,7 +14,7 @@ from tests.stored import project
 from tests.stored.test_stored import expectations, load, unpickle
 from tests.stream.common import FIRST, SECOND, batches, calibrated, feed, same_state
 from tests.test_devices import Watch
-from torch_lsuq import LabelShiftUQ
+from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._stream.trace import Recorder, Snapshot
 
 OLD_FILE = Path(__file__).parents[1] / "wrapper/fixtures/format-1-default.pt"
@@ -47,13 +47,14 @@ def test_it_continues_identically_after_a_restart(options, tmp_path):
     with torch.inference_mode():
         feed(live, logits[:9])
         given = live(logits[9])
-        live.feedback(given, torch.arange(17) % 3)
+        live.feedback(given, (torch.arange(17) % 3).masked_fill(torch.arange(17) < 9, -100))
     live.save(tmp_path / "stream.pt")
     state, twins = live.state_dict(), [copy.deepcopy(live), pickle.loads(pickle.dumps(live))]
     twins.append(copy.copy(live))
 
     def go_on(stream):
-        stream.feedback(given, torch.arange(17) % 2)
+        with pytest.warns(LabelShiftWarning, match="labels for 8 of these rows"):
+            stream.feedback(given, torch.arange(17) % 2)
         return feed(stream, 3 * logits[10:])
 
     expected = go_on(live)
@@ -172,7 +173,7 @@ def test_its_memory_does_not_grow():
     live(logits[:60])
     before = sizes()
     feed(live, [logits[:60]] * 270)
-    live.feedback(live(logits), torch.arange(5000) % 3)
+    live.feedback(live(logits), logits.argmax(dim=1))
     assert sizes() == before
 
 

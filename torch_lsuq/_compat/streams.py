@@ -24,6 +24,11 @@ def _migrate_follower(state: dict[str, Tensor], prefix: str, version: int) -> No
     """The recorder was called the history, and kept the labelled rows too."""
     settings, old = from_json_tensor(state[f"{prefix}settings"]), f"{prefix}history."
     settings["members"] = [x.replace("history", "recorder") for x in settings.get("members", ())]
+    if (tilt := state.pop(f"{prefix}_tilt", None)) is not None:  # the labels' factors on the mix
+        counts, trust = (state[f"{prefix}tracker.{name}"] for name in ("_counts", "_trust"))
+        mix = tilt * (trust / counts.sum(dim=1) @ counts)
+        state[f"{prefix}_mean_probs"] = mix / mix.sum()
+        settings["members"].remove("_tilt")
     state[f"{prefix}settings"] = json_tensor(settings)
     for name in [key.removeprefix(old) for key in state if key.startswith(old)]:
         new = f"recalibration.{_LABELLED[name]}" if name in _LABELLED else f"recorder.{name}"
@@ -35,6 +40,8 @@ def _migrate_follower(state: dict[str, Tensor], prefix: str, version: int) -> No
 
 def _upgrade_follower(follower: Follower) -> None:
     if hasattr(follower, "control") and follower.control.is_started:
+        if not follower.screen.is_started:
+            follower.screen.start(follower.tracker.mix)
         return
     if "history" in (children := own_children(follower)):  # in a pickle
         children["recorder"] = children.pop("history")

@@ -1,7 +1,8 @@
 """What ``evaluate`` would say, without target labels."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -208,7 +209,7 @@ def _details(found: Forecast) -> ForecastDetails:
 
 
 @cpu_by_default
-def forecast(correction: Correction, level: float = 0.95) -> Forecast:
+def forecast(correction: Correction, level: float = 0.95, streaming: bool = False) -> Forecast:
     """Forecast for the target that ``correction`` is adapted to. It changes nothing."""
     level, posterior = check_level("level", level), correction.posterior
     premises = premises_of(correction)
@@ -218,7 +219,7 @@ def forecast(correction: Correction, level: float = 0.95) -> Forecast:
     if premises.basis is Basis.HISTORY:
         basis, notes = f"from {premises.sites} earlier sites", [_UNUSUAL] * premises.alarm
         figures = figures_from_history(correction, level)
-        return _assembled(correction, figures, level, basis, notes, premises)
+        return _assembled(correction, figures, level, basis, notes, premises, streaming)
     require(correction, "forecast()")
     drift = ", as assumed" if premises.assumed else " and the drift that the outputs show"
     basis = {
@@ -265,10 +266,12 @@ def forecast_from_late_labels(
     level: float,
     basis: str,
     premises: Premises,
+    beside: Forecast | None,
 ) -> Forecast:
     """From a stream's latest labelled rows, which assumes nothing of the shift.
 
-    ``foretold`` are the probabilities that it gave them before it had their labels.
+    ``foretold`` are the probabilities that it gave them before it had their labels. If they
+    are in doubt, the intervals also cover those of the forecast ``beside``, whose values are taken.
     """
     found, conformal = Outcomes.of(rows, foretold), correction.conformal
     covered = chances_covered(stream, rows, conformal.scorer.uses_draws)
@@ -279,7 +282,18 @@ def forecast_from_late_labels(
         **sampled_classwise(found, mix, level),
     }
     note = "The figures hold if those rows were chosen at random, and little has changed since."
+    if beside is not None:
+        note = f"WARNING: {premises.doubt}, so the intervals also allow for what the outputs say."
+        for key in figures.keys() & beside.keys():
+            hull = partial(_hull, figures[key], beside, key)
+            figures[key] = hull if callable(figures[key]) else hull()
     return _assembled(correction, figures, level, basis, [note], premises, streaming=True)
+
+
+def _hull(figure: Estimate | Callable[[], Estimate], beside: Forecast, key: str) -> Estimate:
+    own, other = figure() if callable(figure) else figure, beside[key]
+    least, most = (torch.fmin, torch.fmax) if isinstance(own.low, Tensor) else (min, max)
+    return Estimate(other.value, least(own.low, other.low), most(own.high, other.high))
 
 
 def class_mix(correction: Correction, level: float) -> Estimate:

@@ -9,6 +9,7 @@ has Student's prediction distribution, as in a meta-analysis (Higgins, Thompson 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,7 +54,11 @@ class Student(NamedTuple):
         noise = (mass.square() / (4 * rows)).sum(dim=0)
         return cls(mean, spread * (1 + 1 / sites) + noise, freedom)
 
-    def shares(self, tail: float) -> Tensor:
+    def of_rows(self, rows: float) -> "Student":
+        """For a new site of which only so many rows are seen."""
+        return self._replace(variance=self.variance + 1 / (4 * rows))
+
+    def shares(self, tail: float | np.ndarray) -> Tensor:
         """``(3, ...)``: the median share, and those that are passed with chance ``tail``."""
         from scipy.special import stdtrit
 
@@ -65,7 +70,7 @@ class Student(NamedTuple):
         """Two-sided, for a new site with so many rows."""
         from scipy.special import stdtr
 
-        scores = (angles - self.mean).abs() / (self.variance + 1 / (4 * rows)).sqrt()
+        scores = (angles - self.mean).abs() / self.of_rows(rows).variance.sqrt()
         return 2 * torch.as_tensor(stdtr(self.freedom.numpy(), -scores.numpy()))
 
 

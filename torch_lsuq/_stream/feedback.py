@@ -1,5 +1,6 @@
-"""Late labels: reading them, and recalibrating the probabilities on the latest ones."""
+"""Late labels: reading them, screening them, and recalibrating on the latest ones."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +15,15 @@ from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity, leave_one_out_bias
 from .._utils.arrays import as_tensor
 from .._utils.checks import IGNORE_INDEX, check_logits
+from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, like, moved
 from ..calibration._base import SLOPE_DEVIATION, apply_refit, floored_log
 from .trace import empty_queue, pushed
 
 _PRIOR = SLOPE_DEVIATION**-2, 1.0  # precisions: the middle one of fit_refit's priors
 _TOLERANCE = 0.002  # nats a row that Newton's last step may gain; what it leaves is far less
+_FINGERPRINTS = 4096
+_MEMORY, _LEVEL = 200, 1e-4  # the labels that the test of their choice looks back on; its level
 
 _HOW = (
     "Pass the Prediction that the stream returned, or some of its rows as "
@@ -35,6 +39,12 @@ class Feedback(NamedTuple):
     logits: Tensor
     labels: Tensor
     examples: int | None  # how many the rows come from, if they are tokens or pixels
+    whole: Tensor  # the logits of all rows that were passed, with a label or not
+    places: Tensor  # where among them the labelled rows are
+
+    def take(self, index: Tensor) -> "Feedback":
+        columns = ("sets", "probs", "logits", "labels", "places")
+        return self._replace(**{name: getattr(self, name)[index] for name in columns})
 
 
 @cpu_by_default
@@ -74,11 +84,79 @@ def read_feedback(prediction: Any, labels: Any, correction: Correction) -> Feedb
     rows = Rows(check_logits(logits), positions=positions, layout=layout)
     indices = with_labels(rows, None, labels, reading, seen).labels
     assert indices is not None
-    known = indices != IGNORE_INDEX
+    places = (indices != IGNORE_INDEX).nonzero()[:, 0].to(correction.device)
     sets, probs, logits, indices = (
-        moved(x[known.to(x.device)], correction.device) for x in (sets, probs, rows.logits, indices)
+        moved(x, correction.device) for x in (sets, probs, rows.logits, indices)
     )
-    return Feedback(sets, probs, logits, indices, positions[0] if positions else None)
+    labelled = (x.index_select(0, places) for x in (sets, probs, logits, indices))
+    return Feedback(*labelled, positions[0] if positions else None, logits, places)
+
+
+class Screen(Running):
+    """Drops labels that came before, and tests whether rows were chosen for labelling by chance.
+
+    The test compares each labelled row with its two neighbours in the stream, so it needs no steady
+    mix. With f the model's probabilities and its confidence, ``g_i = 2 f_i - f_(i-1) - f_(i+1)``
+    sums to 0 over all rows. Over rows that are chosen without regard to f, singly or in stretches,
+    ``sum(g) / sqrt(sum(g^2))`` is about 0 with a variance of at most 1.
+    """
+
+    _fingerprints: Tensor  # of the latest labelled rows' logits and probabilities
+    _sums: Tensor  # (2, K + 1): of g and of its square, with older labels forgotten
+
+    @property
+    def is_started(self) -> bool:
+        return self._sums.numel() > 0
+
+    def start(self, mix: Tensor) -> None:
+        unused = torch.full((_FINGERPRINTS,), -1)
+        self._store(mix.device, _fingerprints=unused, _sums=torch.zeros(2, len(mix) + 1))
+
+    def forward(self, rows: Feedback, recent: Tensor, room: float) -> tuple[Feedback, bool]:
+        """The rows that are new, and whether the latest labels seem chosen by their outputs.
+
+        ``recent`` are the stream's latest logits, and ``room`` how many of its rows lack a label.
+        """
+        own, (keys, order) = _hashes(rows.logits), _hashes(recent).sort()
+        first = torch.searchsorted(keys, own)
+        matches = torch.searchsorted(keys, own, right=True) - first
+        # Equal outputs at different times get other probabilities, as the weights always move.
+        prints = own + 3 * _hashes(rows.probs)
+        repeated = torch.isin(prints, self._fingerprints)
+        if len(own) <= room:  # a model with few distinct outputs repeats them within a batch
+            repeated &= matches < 2
+        if 4 * (count := int(repeated.sum())) >= min(len(own), _FINGERPRINTS):
+            warn(
+                f"feedback() has already had labels for {count:,} of these rows, and skips them. "
+                "Give each label once."
+            )
+            rows = rows.take(~repeated)
+            prints, first, matches = (x[~repeated] for x in (prints, first, matches))
+        self._advance(_fingerprints=pushed(self._fingerprints, prints))
+        if rows.examples is not None or not len(prints):  # padding would pass for a choice
+            return rows, False
+        if len(rows.whole) > len(own):
+            return rows, self._seem_chosen(rows.whole, rows.places)
+        return rows, self._seem_chosen(recent, order[first[matches == 1]])
+
+    def _seem_chosen(self, logits: Tensor, places: Tensor) -> bool:
+        three = torch.stack([places, places - 1, (places + 1) % len(logits)])
+        probs = logits[three].float().softmax(dim=2)
+        own, before, after = torch.cat([probs, probs.amax(dim=2, keepdim=True)], dim=2)
+        gaps, kept = (2 * own - before - after).nan_to_num(0.0), math.exp(-len(places) / _MEMORY)
+        earlier = self._sums
+        total = gaps.sum(dim=0).add(earlier[0], alpha=kept)
+        squares = gaps.square().sum(dim=0).add(earlier[1], alpha=kept**2)
+        self._advance(_sums=torch.stack([total, squares]))
+        # A sub-Gaussian tail, joined by Bonferroni's rule. The 0.01 keeps specks from counting.
+        limit = 2 * math.log(2 * len(total) / _LEVEL)
+        return float((total.square() / (squares + 0.01)).max()) > limit
+
+
+def _hashes(rows: Tensor) -> Tensor:
+    """Equal for equal rows."""
+    factors = torch.arange(1001, 1001 + 2 * rows.shape[1], 2, device=rows.device) ** 3
+    return (rows.float().contiguous().view(torch.int32) * factors).sum(dim=1)
 
 
 class Recalibration(Running):
@@ -115,19 +193,25 @@ class Recalibration(Running):
         """The logits of the latest rows, once these have joined them."""
         return torch.cat([self._logits, logits.float()])[-size:]
 
-    def update(self, probs: Tensor, logits: Tensor, labels: Tensor, log_weights: Tensor) -> Tensor:
+    def update(
+        self, probs: Tensor, logits: Tensor, labels: Tensor, log_weights: Tensor, refit: bool
+    ) -> Tensor:
         """Take in rows, refit on the ``window``'s ``probs``, and return the held-out biases.
 
         A few rows are held out by taking the fit from before they came. If they are most of the
         window, that fit is not like the new one, so each is left out of the new one instead.
+        Without ``refit``, the probabilities go back to what the weights alone make them.
         """
         log_probs, count, rows = floored_log(probs), len(labels), len(probs)
         targets = torch.cat([self._labels, labels])[-rows:]
         offsets = torch.cat([self._log_weights, log_weights.float()])[-rows:]
-        slope, bias = _refit(log_probs, targets, offsets)
-        slope, bias = like(slope, self.slope), like(bias, self.bias)
+        point = (
+            _refit(log_probs, targets, offsets) if refit else offsets.new_zeros(1 + len(self.bias))
+        )
+        point = like(point, self.bias)
+        slope, bias = point[0].exp(), point[1:].clone()
 
-        if 2 * count > rows:
+        if refit and 2 * count > rows:
             fitted = log_probs * slope.float() + offsets + bias.float()
             left_out = leave_one_out_bias(Sample(fitted, targets), rows)[-count:]
             held_slope, held_bias = slope, bias - left_out
@@ -146,10 +230,9 @@ class Recalibration(Running):
         return held_bias
 
 
-def _refit(log_probs: Tensor, labels: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """The slope and the bias, each drawn toward no change by the chance that there is none."""
+def _refit(log_probs: Tensor, labels: Tensor, offsets: Tensor) -> Tensor:
+    """The log slope and the bias, drawn toward no change by the chance that there is none."""
     tolerance = _TOLERANCE * len(labels) / (1 + log_probs.shape[1])
     (point,), (evidence,) = fit_near_identity(log_probs, labels, [_PRIOR], offsets, tolerance)
     unchanged = -cross_entropy(log_probs + offsets, labels, reduction="sum")
-    point = point * (evidence - like(unchanged, evidence)).sigmoid()
-    return point[0].exp(), point[1:].clone()
+    return point * (evidence - like(unchanged, evidence)).sigmoid()

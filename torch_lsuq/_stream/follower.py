@@ -1,5 +1,8 @@
 """A stream's state, on logits alone."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -14,13 +17,14 @@ from .._utils.checks import usable_rows
 from .._utils.messages import warn
 from .._utils.random import make_key, uniform_at, uniform_on_cpu
 from .._utils.tensors import cpu_by_default, in_float64, like
-from .._utils.torch_internals import without_autocast
+from .._utils.torch_internals import own_buffers, own_children, without_autocast
 from ..calibration._base import floored_log
 from ..functional._thresholds import per_class_levels
 from ..functional._weights import bayes_rule
 from .alarm import Alarm
-from .feedback import Feedback, Recalibration
-from .thresholds import MOST_SCORES, Control, Thresholds
+from .feedback import Feedback, Recalibration, Screen
+from .sites import LatestSite, at_first_site, rests_on_history
+from .thresholds import MOST_SCORES, Control, Thresholds, joined
 from .trace import BLOCK, Recorder, Snapshot, Trace
 from .tracker import WINDOW, Tracker
 
@@ -28,20 +32,21 @@ ROWS_AN_EXAMPLE = 32  # more positions of one example would say little more abou
 _REFIT_ROWS = 100  # the fewest labels in a refit, once so many have come
 _START_ROWS, _START_ROWS_IF_ADAPTED = 5, 200  # the wrapper's mix counts as so many rows
 _SHUFFLE, _DRAWS = make_key(0, "feedback order"), make_key(0, "feedback draws")
-_POSITIONS = make_key(0, "stream positions")
+_POSITIONS, _THINNING = make_key(0, "stream positions"), make_key(0, "stream labels")
 
 
 class Follower(Running):
     """Moves its own fork of a correction after the mix, with no host sync, and after late labels.
 
     The mix and the thresholds move at every batch. The alarm, the trace and a score that moves
-    wait for a block of rows, which the host can count from the batches' shapes.
+    wait for a block of rows, which the host can count from the batches' shapes. With a history,
+    ``site`` takes the place of the tracker, the alarm and the source's thresholds.
     """
 
     _weights: Tensor  # from the unlabelled rows; the fork's calibrator stays at the source's mix
     _source_prior: Tensor  # or the calibrator's mean on the source, where that is larger
     _group_rows: Tensor
-    _tilt: Tensor  # (K,): the factors by which the labels move the mean probabilities
+    _mean_probs: Tensor  # (K,): of the latest rows, if labels or a history correct them
     _fixed_cutoffs: Tensor  # the wrapper's, for a method without weights
 
     @cpu_by_default
@@ -52,6 +57,7 @@ class Follower(Running):
         self.tracker, self.alarm = Tracker(), Alarm()
         self.thresholds, self.recorder = Thresholds(), Recorder()
         self.recalibration, self.control = Recalibration(), Control()
+        self.screen, self.site = Screen(), LatestSite()
         self._rows = self._blocks = self._waiting = self._unscored = 0
         self.register_load_state_dict_post_hook(_bring_up_to_date)
 
@@ -62,28 +68,26 @@ class Follower(Running):
         require(correction, "stream()")
         source, labelled = correction.source.sample, correction.labelled.sample
         assert source is not None
-        if labelled is not None or correction.uses_history:
+        by_history = rests_on_history(correction)
+        if by_history:
+            self.correction = at_first_site(correction)
+        elif labelled is not None:
             self.correction = correction.uncorrected()
-            if labelled is not None and (doubt := correction.labelled.doubt):
-                self.notes = self.notes | {"doubted_labels": len(labelled.logits)}
-                warn(
-                    f"The stream starts from this wrapper's labels, but {doubt}. They will mislead "
-                    "it until others come. Adapt to rows drawn at random, or without labelled=."
-                )
         elif correction.alarm:
             warn(
                 "Label shift does not explain this wrapper's target, and a stream assumes label "
                 "shift too. Its own alarm starts afresh, and needs rows before it can ring."
             )
-        self._fit_tracker_and_alarm(source.cpu())
-        self._start_predictions(source)
+        self._fit_tracker_and_alarm(source.cpu(), with_alarm=not by_history)
+        self._start_predictions(source, by_history)
         self.recalibration.start(self.tracker.mix)
-        self.recorder.start(self._now())
+        self.screen.start(self.tracker.mix)
         self.to(device)
+        self.recorder.start(self._now())
         if labelled is not None:
-            self._replay(correction.posterior.sample or labelled, labelled)
+            self._replay(correction.posterior.sample, labelled, correction.labelled.doubt)
 
-    def _fit_tracker_and_alarm(self, source: Sample) -> None:
+    def _fit_tracker_and_alarm(self, source: Sample, with_alarm: bool) -> None:
         (logits, labels, groups, _), correction, tracker = source, self.correction, self.tracker
         assert labels is not None
         tracker.fit(logits, labels)
@@ -95,15 +99,18 @@ class Follower(Running):
         rows = _START_ROWS_IF_ADAPTED if correction.posterior.origin.shifted else _START_ROWS
         tracker.start(correction.posterior.mean.cpu(), rows, design_effect)
         tracker.drift.fit(log_probs, likelihoods, labels, design_effect)
-        self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
+        if with_alarm:
+            self.alarm.fit(log_probs, likelihoods, labels, groups, group_rows)
         self._store(logits.device, _group_rows=likelihoods.new_tensor(group_rows))
 
-    def _start_predictions(self, source: Sample) -> None:
+    def _start_predictions(self, source: Sample, by_history: bool) -> None:
         """The first batch gets the wrapper's own."""
         correction, conformal = self.correction, self.correction.conformal
         levels = per_class_levels(correction.options.alpha, correction.num_classes)
         self.control.start(levels if conformal.rule.per_class else levels[:1], conformal.scores)
-        if conformal.rule.uses_weights:
+        if by_history:
+            self.site.start(correction, self.group_rows)
+        elif conformal.rule.uses_weights:
             self.thresholds.fit(conformal, correction.num_classes)
         else:
             self._store(correction.device, _fixed_cutoffs=conformal.cutoffs)
@@ -111,26 +118,51 @@ class Follower(Running):
         weights = self.tracker.mix / prior
         if (calibrator := correction.calibrator) is not None:
             weights = in_float64(calibrator.relative_weights).clamp_min(1e-12)
+            refit = calibrator.history_refit
             calibrator.reweight(torch.ones_like(prior))
             prior = prior.maximum(in_float64(calibrator(source.logits).mean(dim=0)).cpu())
-        self._store(
-            prior.device, _weights=weights, _source_prior=prior, _tilt=torch.ones_like(prior)
-        )
+            if by_history:  # its biases move, as the weights do
+                weights = in_float64(refit[1:]).softmax(dim=0).clamp_min(1e-12)
+                calibrator.take_history(torch.cat([refit[:1], torch.zeros_like(refit[1:])]))
+        mean = in_float64(correction.posterior.mean)
+        self._store(prior.device, _weights=weights, _source_prior=prior, _mean_probs=mean)
 
-    def _replay(self, target: Sample, labelled: Sample) -> None:
+    def _replay(self, target: Sample | None, labelled: Sample, doubt: str | None) -> None:
         """Labels mend what the weights leave, so the weights must first be the stream's own."""
-        assert labelled.labels is not None
-        logits = target.logits[_shuffled(0, len(target.logits))[:MOST_SCORES].to(self.device)]
+        if (weights := labelled.weights) is not None:  # rejection sampling leaves a random draw
+            u = like(uniform_on_cpu(_THINNING, 0, len(weights))[:, 0], weights)
+            labelled = labelled.map(lambda column: column[u * weights.max() < weights])
+        logits = (target or labelled).logits
+        logits = logits[_shuffled(0, len(logits))[:MOST_SCORES].to(self.device)]
         with torch.inference_mode(), without_autocast():
-            for batch in logits.split(BLOCK):
+            for batch in () if self.site.is_started else logits.split(BLOCK):
                 self._track(batch)
             self.recorder.remember(logits)
+        assert labelled.labels is not None
+        if doubt:
+            self._doubt(
+                len(labelled.labels), f"The stream starts from this wrapper's labels, but {doubt}"
+            )
         self._learn_labels(labelled.logits, None, labelled.labels, MOST_SCORES)
+        self.notes = self.notes | {"first_labels": self.control.labels}
+
+    def _doubt(self, new: int, why: str) -> None:
+        """Distrust all labels so far, and so many more."""
+        if not self.has_doubted_labels:
+            warn(
+                f"{why}. Until others come, they can only widen its sets. Choose the rows to label "
+                "at random. See docs/streams.md."
+            )
+        self.notes = self.notes | {"doubted_labels": self.control.labels + min(new, MOST_SCORES)}
 
     @property
     def has_doubted_labels(self) -> bool:
         """Whether the latest labels still include some that did not seem a random draw."""
         return self.control.labels - self.control.window < self.notes.get("doubted_labels", 0)
+
+    @property
+    def ringing(self) -> Tensor:
+        return (self.site if self.site.is_started else self.alarm).ringing
 
     @property
     def device(self) -> torch.device:
@@ -147,8 +179,8 @@ class Follower(Running):
     @property
     def target_prior(self) -> Tensor:
         """The mean corrected probability of the latest rows."""
-        mix = self.tracker.estimate
-        return bayes_rule(mix, self._tilt) if self.control.labels else mix
+        corrected = self.control.labels or self.site.is_started
+        return self._mean_probs if corrected else self.tracker.estimate
 
     def get_extra_state(self) -> Tensor:
         counters = [self._rows, self._blocks, self._waiting, self._unscored]
@@ -168,6 +200,19 @@ class Follower(Running):
             return sets, probs
         return sets, self._recalibrated(probs) if self.control.labels else self._weighted(probs)
 
+    @contextmanager
+    def whole_step(self) -> Iterator[None]:
+        """As ``all_or_nothing``, for just what a step changes, as walking all parts takes long."""
+        parts = own_children(self)
+        moving = self, *parts.values(), parts["tracker"].drift, parts["correction"].conformal
+        earlier = [(table, table.copy()) for table in (vars(self), *map(own_buffers, moving))]
+        try:
+            yield
+        except BaseException:
+            for now, then in earlier:
+                now.update(then)
+            raise
+
     def learn(self, logits: Tensor, real: Tensor | None, examples: int | None) -> None:
         """Take in a batch. Tokens and pixels come with ``examples``; ``real`` omits padding."""
         if not len(logits):
@@ -176,11 +221,21 @@ class Follower(Running):
             if examples is not None:
                 size = min(len(logits), examples * ROWS_AN_EXAMPLE)
                 logits = spread_sample(logits, real, size, self._rows)
+            if self.site.is_started:
+                self._follow_site(logits)
+                return
             self._track(logits)
             if self._record(logits):
                 self._refresh(rescore=self._unscored >= self.thresholds.scoring_gap)
             elif not self.control.labels:  # with labels, the mix matters too little for a sort
                 self._refresh(rescore=False)
+
+    def _follow_site(self, logits: Tensor) -> None:
+        self.site.remember(logits)
+        if self._record(logits) and self._unscored >= self.site.gap:
+            self._advance(_weights=like(self.site.read(self.correction), self._weights))
+            self._unscored = 0
+            self._refresh(rescore=True)
 
     def _track(self, logits: Tensor) -> None:
         correction = self.correction
@@ -193,7 +248,15 @@ class Follower(Running):
 
     def feedback(self, rows: Feedback) -> None:
         """Take in labels. Unlike a step, this reads values."""
-        sets, probs, logits, labels, examples = rows
+        if len(rows.labels):
+            given = self.control.labels - self.notes.get("first_labels", 0)
+            by_rows = self.correction.options.layout == "rows"  # others count only a sample
+            room = self._rows - given if by_rows else math.inf
+            rows, chosen = self.screen(rows, self.recorder.last(), room)
+            if chosen and by_rows:
+                why = "The stream's labelled rows are no random draw, going by their outputs"
+                self._doubt(len(rows.labels), why)
+        sets, probs, logits, labels, examples, *_ = rows
         self.control.arrive(len(labels), self._rows)
         if not len(labels):
             return
@@ -217,21 +280,22 @@ class Follower(Running):
             order = order.to(labels.device)
             logits, labels = logits[order], labels[order]
             size = min(max(self.control.window_after(len(order)), _REFIT_ROWS), seen + len(order))
+            trusted = seen + len(order) - size >= self.notes.get("doubted_labels", 0)
             probs = self._source_probs(self.recalibration.window(logits, size))
             if given is None or correction.options.calibration is None:
                 log_weights = self._weights.log().expand_as(logits)
             else:
                 log_weights = self._past_log_weights(probs[-len(order) :], given[order])
-            biases = self.recalibration.update(probs, logits, labels, log_weights)
+            biases = self.recalibration.update(probs, logits, labels, log_weights, trusted)
 
             scored = correction.scored(logits)
             if correction.score_moves:
                 offsets = log_weights + biases if conformal.rule.uses_weights else conformal.offsets
-                scored = scored + like(offsets, scored)
+                scored = conformal.sloped(scored) + like(offsets, scored)
             scored = scored.to(conformal.scores.dtype)
             scores = conformal.scorer.true_label(scored, labels, u.to(scored))
             self.control.remember(scores.nan_to_num(-torch.inf, torch.inf, -torch.inf), labels)
-            if not conformal.rule.uses_weights:
+            if self._fixed_cutoffs.numel():
                 conformal.set_cutoffs(self.control.widened(self._fixed_cutoffs))
             self._refresh(rescore=True)
 
@@ -259,8 +323,9 @@ class Follower(Running):
         return self.recalibration(probs, self._weights.log())
 
     def _now(self) -> Snapshot:
-        ringing, bias = self.alarm.ringing, self.recalibration.bias
-        return Snapshot(self.target_prior, ringing, self._weights.log(), bias)
+        return Snapshot(
+            self.target_prior, self.ringing, self._weights.log(), self.recalibration.bias
+        )
 
     def _record(self, logits: Tensor) -> bool:
         """Return whether these rows end a block."""
@@ -279,16 +344,20 @@ class Follower(Running):
 
     def _refresh(self, rescore: bool) -> None:
         """Bring the thresholds, and what the labels do to the mix, up to date."""
-        conformal, thresholds, control = self.correction.conformal, self.thresholds, self.control
+        control = self.control
         if control.labels:
-            probs = self._source_probs(self.recorder.last(WINDOW))
-            # The 0.01 of a row keeps the ratio finite for a class that is nowhere.
-            after, before = (
-                f(probs).nansum(0) + 0.01 for f in (self._recalibrated, self._weighted)
-            )
-            self._advance(_tilt=like(after / before, self._tilt))
-        if not conformal.rule.uses_weights:
-            return
+            # As many rows as were labelled together, and fewer again as those grow old.
+            rows = min(control.window, 2 * control.window - (self._rows - control.last_label))
+            probs = self._recalibrated(self._source_probs(self.recorder.last(max(WINDOW, rows))))
+            sums = like(probs.nansum(0), self._mean_probs).add(self._mean_probs, alpha=1e-3)
+            self._advance(_mean_probs=sums / sums.sum())
+        if self.site.is_started:
+            self._thresholds_from_history()
+        elif self.correction.conformal.rule.uses_weights:
+            self._thresholds_from_source(rescore)
+
+    def _thresholds_from_source(self, rescore: bool) -> None:
+        conformal, thresholds, control = self.correction.conformal, self.thresholds, self.control
         score, mix, offsets = conformal.scorer.score, self.tracker.mix, None
         if rescore and score.moves_with_weights:
             offsets = score.offsets(self._weights * self.recalibration.bias.softmax(dim=0))
@@ -296,9 +365,30 @@ class Follower(Running):
             self._unscored = 0
         if control.labels:
             cutoffs = thresholds.joined(mix, control.levels, control.scores, control.source_rows)
+            if self.has_doubted_labels:
+                cutoffs = cutoffs.maximum(thresholds.at(mix, self.correction.options.alpha))
         else:
             cutoffs = thresholds.at(mix, self.correction.options.alpha)
         conformal.set_cutoffs(cutoffs, offsets)
+
+    def _thresholds_from_history(self) -> None:
+        conformal, site, control = self.correction.conformal, self.site, self.control
+        weighted, weights = conformal.rule.uses_weights, self._weights
+        probs = self._weighted(self._source_probs(site.logits))
+        conformal.set_offsets(weights * self.recalibration.bias.softmax(0) if weighted else weights)
+        site.carry(self.correction, probs)
+        cutoffs = site.cutoffs
+        if not control.labels:
+            self._advance(_mean_probs=like(probs.mean(dim=0), weights))
+        elif weighted:
+            masses, own = weights.new_full(site.scores.shape, 1 / len(probs)), 0 * weights
+            found = joined(
+                site.scores, masses, own, control.levels, control.scores, control.source_rows
+            )
+            cutoffs = found.maximum(cutoffs) if self.has_doubted_labels else found
+        else:
+            cutoffs = control.widened(cutoffs)
+        conformal.set_cutoffs(cutoffs)
 
 
 def _bring_up_to_date(follower: Follower, _: Any) -> None:

@@ -15,24 +15,32 @@ from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
 from .._engine.session import Prediction
 from .._engine.storage import FilePath
+from .._guards.labels import LabelFit
 from .._guards.suites import StreamGuards
 from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
 from .._parts.summary import Needs, Summary
-from .._report.forecast import Forecast, forecast_for, forecast_from_late_labels
+from .._report.forecast import Forecast, forecast, forecast_for, forecast_from_late_labels
 from .._report.guarantees import premises_of, premises_of_outputs
 from .._stats.guarantee import Premises
+from .._stats.sample import Sample
 from .._utils.checks import check_level, check_logits, usable_rows
-from .._utils.tensors import as_tensor, cpu_by_default, may_branch_on_values
+from .._utils.messages import warn
+from .._utils.tensors import as_tensor, cpu_by_default, may_branch_on_values, sums_by_index
 from .._utils.torch_internals import is_exporting
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
+from ..shift._random_draw import imbalance
 from .feedback import read_feedback
 from .follower import Follower
+from .sites import adapted_to
 from .storage import network_for, pickled_follower, resumed, save, unpickled_follower
+from .tracker import WINDOW
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_CHECK_EVERY, _CHECKED_LABELS = 100, 500  # labels, for the check that they fit the outputs
 
 
 @exported
@@ -42,6 +50,7 @@ class LabelShiftStream(CalibratedModule):
     ``LabelShiftUQ.stream`` makes one; it is not built by hand. Its memory does not grow. It needs
     no labels, but coverage under a moving mix is then measured, not guaranteed, except with
     ``method="label-conditional"``. With :meth:`feedback` it holds in the long run.
+    A wrapper's history corrects the latest rows as it would a new site.
     Give it the batches in time order, from one thread; with several ranks, each has its own.
 
     >>> import torch
@@ -106,14 +115,19 @@ class LabelShiftStream(CalibratedModule):
         """Learn from labels, which may come late, out of order, and for few rows.
 
         ``prediction`` is what this stream returned, or some of its rows. ``ignore_index`` marks
-        rows without a label. Give each label once. The call waits for the device.
+        rows without a label. Rows that come again are skipped, with a warning. The call waits for
+        the device.
 
         Whatever the data does, the labelled rows' coverage tends to at least ``1 - alpha``. That
-        speaks for the other rows if the labelled ones are chosen at random.
+        speaks for the other rows if the labelled ones are chosen at random. If their outputs show
+        otherwise, the stream warns, and lets them only widen its sets.
         """
         rows = read_feedback(prediction, labels, self._follower.correction)
-        with all_or_nothing(self._follower):
-            self._follower.feedback(rows)
+        follower, earlier = self._follower, self._follower.control.labels
+        with all_or_nothing(follower):
+            follower.feedback(rows)
+            if follower.control.labels // _CHECK_EVERY > earlier // _CHECK_EVERY:
+                self._check_labels()
 
     def names(self, sets: Tensor) -> list[Any]:
         """The class names in each set: a list for each row, nested as tokens or pixels are."""
@@ -134,17 +148,18 @@ class LabelShiftStream(CalibratedModule):
         """Whether more than the class mix has changed lately. Reading it waits for the device.
 
         Under a mix that only moves, it is built to ring in under 10% of streams, however long they
-        run. It ends by itself some time after its cause does.
+        run. It ends by itself some time after its cause does. With a history, it says instead
+        whether the latest rows are unusual among the sites.
         """
         self._check()
-        return bool(self._follower.alarm.ringing)
+        return bool(self._follower.ringing)
 
     def forecast(self, level: float = 0.95) -> Forecast:
         """As the wrapper's, for the present sets, from the latest rows or the latest labels."""
         faults = self._check(always=True)
-        forecast = forecast_present(self._follower, level)
-        forecast.notes = (*faults, *forecast.notes)
-        return forecast
+        found = forecast_present(self._follower, level)
+        found.notes = (*faults, *self._follower.notes.get("misfit", ()), *found.notes)
+        return found
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The mix over time, the alarm, and the labels' coverage. Needs the ``plots`` extra."""
@@ -212,6 +227,18 @@ class LabelShiftStream(CalibratedModule):
             self._guards.weights.compare(self.model, stamp, always=always)
         return self._guards.report(self._reader())
 
+    def _check_labels(self) -> None:
+        """Warn if the latest labels do not fit the outputs, once while that lasts."""
+        follower, misfit = self._follower, []
+        latest = follower.recalibration.latest(min(follower.control.labels, _CHECKED_LABELS))[0]
+        if _may_misfit(latest):
+            guard = LabelFit("stream")
+            guard.update(*[Rows(latest.logits, latest.labels)] * 2)
+            misfit = list(guard.findings(self._reader()))
+        if misfit and not follower.notes.get("misfit"):
+            warn(misfit[0])
+        follower.notes = follower.notes | {"misfit": misfit}
+
     def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
         if is_exporting() or torch.jit.is_tracing():
             raise RuntimeError(
@@ -223,15 +250,24 @@ class LabelShiftStream(CalibratedModule):
         follower, logits = self._follower, check_logits(rows.logits)
         if logits.device != follower.device:
             follower.to(logits.device)
-        sets, probs = follower(logits, rows.flat(u))
         self._guards.update(rows, Rows(logits))
         if may_branch_on_values(logits):
             self._check()
-        if rows.counts is not None and not rows.positions:  # NaN teaches nothing
-            logits = logits.masked_fill(~rows.counts[:, None], torch.nan)
-        follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
+        with follower.whole_step():
+            sets, probs = follower(logits, rows.flat(u))
+            if rows.counts is not None and not rows.positions:  # NaN teaches nothing
+                logits = logits.masked_fill(~rows.counts[:, None], torch.nan)
+            follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
         # A copy, as it may wait for labels while the caller reuses its buffer.
         return Prediction(*map(rows.restore, (sets, probs, rows.logits.clone())))
+
+
+def _may_misfit(rows: Sample) -> bool:
+    """A quick first look: whether many rows are of classes that the model often gets wrong."""
+    assert rows.labels is not None
+    wrong = (rows.logits.argmax(dim=1) != rows.labels).float() - 0.4
+    excess = sums_by_index(rows.labels, wrong, rows.logits.shape[1])
+    return float(excess.clamp_min(0).sum()) >= 5
 
 
 # A stream's forecast.
@@ -239,15 +275,23 @@ class LabelShiftStream(CalibratedModule):
 
 # Fewer labels say next to nothing, and older ones are not about the present.
 _FEWEST_LABELS, _OLDEST_LABELS = 20, 2000  # the second in rows seen since
+_UNLIKE = 0.1  # the least difference in a share of rows that makes labels stale, however clear
 
 
 @cpu_by_default
 def forecast_present(follower: Follower, level: float) -> Forecast:
     """Forecast what the stream would do to its next batch. It changes nothing."""
-    level, correction = check_level("level", level), follower.correction
+    level = check_level("level", level)
     age = follower.rows_seen - follower.control.last_label
     if follower.control.window >= _FEWEST_LABELS and age <= _OLDEST_LABELS:
         return _from_labels(follower, level)
+    return _from_outputs(follower, level)
+
+
+def _from_outputs(follower: Follower, level: float) -> Forecast:
+    correction = follower.correction
+    if follower.site.is_started:
+        return forecast(adapted_to(correction, follower.site.logits), level, streaming=True)
     if follower.rows_seen:
         mean, draws = follower.target_prior, _recent_mixes(follower)
         basis, drifted = "the stream's latest rows", float((draws.drifts > 0).float().mean())
@@ -264,11 +308,37 @@ def _from_labels(follower: Follower, level: float) -> Forecast:
     if follower.correction.options.calibration is None:
         held_out = rows.logits.softmax(dim=1)
     basis, mix = f"from the stream's latest {len(held_out):,} labels", follower.target_prior
-    doubt = "the labels do not fit the outputs" if follower.has_doubted_labels else None
+    doubt = "the labelled rows are unlike the rows around them" * follower.has_doubted_labels
+    doubt, correction, outputs = doubt or _staleness(follower, rows), follower.correction, None
+    if doubt and correction.num_classes <= MOST_CLASSES_FOR_DRAWS and len(_usable(follower)):
+        basis, outputs = f"{basis} and its latest rows", _from_outputs(follower, level)
     premises = Premises.of_labels(doubt)
     return forecast_from_late_labels(
-        follower.correction, rows, held_out, follower, mix, level, basis, premises
+        correction, rows, held_out, follower, mix, level, basis, premises, outputs
     )
+
+
+def _staleness(follower: Follower, labelled: Sample) -> str | None:
+    """Labels speak for the present only while their rows' outputs are like the latest rows'."""
+    age = follower.rows_seen - follower.control.last_label
+    for rows in sorted({WINDOW, max(WINDOW, age)}):
+        if len(recent := _usable(follower, rows)):
+            found = imbalance(labelled, Sample(recent, groups=_neighbours(follower, recent)))
+            if found.significant and abs(found.labelled - found.target) > _UNLIKE:
+                return "the stream's latest rows are unlike the labelled ones"
+    return None
+
+
+def _usable(follower: Follower, rows: int | None = None) -> Tensor:
+    recent = follower.recorder.last(rows)
+    return recent[usable_rows(recent)[:, 0]]
+
+
+def _neighbours(follower: Follower, rows: Tensor) -> Tensor | None:
+    """The stream is given no ids, so neighbours stand for the groups that the source had."""
+    if follower.group_rows == 1:
+        return None
+    return torch.arange(len(rows), device=rows.device) // round(follower.group_rows)
 
 
 def _recent_mixes(follower: Follower) -> PosteriorDraws:
@@ -276,18 +346,14 @@ def _recent_mixes(follower: Follower) -> PosteriorDraws:
 
     The tracker's own mixes would leave out the errors of the source and of the scaling.
     """
-    recent = follower.recorder.last()
-    recent = recent[usable_rows(recent)[:, 0]]
-    if not len(recent):
+    if not len(recent := _usable(follower)):
         raise RuntimeError(
             "The stream's latest rows were all padding or NaN. Give it usable rows, then forecast."
         )
     # The tracker trades lag against noise, but an interval allows for the noise alone.
     recent = recent[-max(1, follower.tracker.memory // 2) :]
-    # The stream is given no ids, so neighbours stand for the groups that the source had.
-    groups = torch.arange(len(recent), device=recent.device) // round(follower.group_rows)
-    grouped = {} if follower.group_rows == 1 else {"groups": groups}
-    correction, target = follower.correction, Summary.of(Needs(sample=True), recent, **grouped)
+    grouped = Sample(recent, groups=_neighbours(follower, recent)).columns()
+    correction, target = follower.correction, Summary.of(Needs(sample=True), **grouped)
     found = infer(correction.source, target, None, correction.drift_prior)
     if found.draws is None:
         raise ValueError(f"A stream's forecast takes at most {MOST_CLASSES_FOR_DRAWS:,} classes.")

@@ -103,12 +103,7 @@ class Thresholds(Running):
 
     def joined(self, mix: Tensor, level: Tensor, scores: Tensor, source_rows: float) -> Tensor:
         """As ``at``, with labelled rows' ``scores``; the source counts as ``source_rows``."""
-        masses, own = self._masses_at(mix)
-        masses = torch.cat([masses * source_rows, masses.new_ones(len(scores))])
-        # The test point is like a source row or a labelled one, by their shares of the mass.
-        own = own * source_rows + len(scores) / (len(scores) + source_rows)
-        scores, order = sorted_with_order(-torch.cat([self._scores, scores]))
-        return _quantiles(-scores, masses.index_select(0, order), own, level)
+        return joined(self._scores, *self._masses_at(mix), level, scores, source_rows)
 
     def _masses_at(self, mix: Tensor) -> tuple[Tensor, Tensor]:
         """Those of the rows, and of a test point of each class."""
@@ -116,6 +111,17 @@ class Thresholds(Running):
         if self._companions.numel():  # the test point comes with its group
             own = own + (self._companions @ mix.square() + self._mixed_companions)
         return mix.index_select(0, self._labels) * self._masses, own
+
+
+def joined(
+    source: Tensor, masses: Tensor, own: Tensor, level: Tensor, scores: Tensor, source_rows: float
+) -> Tensor:
+    """Thresholds from the ``source``'s scores, whose masses sum to 1, and labelled rows'."""
+    masses = torch.cat([masses * source_rows, masses.new_ones(len(scores))])
+    # The test point is like a source row or a labelled one, by their shares of the mass.
+    own = own * source_rows + len(scores) / (len(scores) + source_rows)
+    scores, order = sorted_with_order(-torch.cat([source, scores]))
+    return _quantiles(-scores, masses.index_select(0, order), own, level)
 
 
 def _quantiles(scores: Tensor, masses: Tensor, own: Tensor, alpha: float | Tensor) -> Tensor:

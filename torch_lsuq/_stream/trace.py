@@ -108,4 +108,4 @@ def empty_queue(mix: Tensor) -> Tensor:
 
 def pushed(queue: Tensor, new: Tensor) -> Tensor:
     """A queue of the same length that ends with ``new``."""
-    return torch.cat([queue[len(new) :], new[-len(queue) :]])
+    return torch.cat([queue[len(new) :], new if len(new) <= len(queue) else new[-len(queue) :]])

@@ -119,6 +119,13 @@ class Calibrator(Deriving):
         """Likewise to what earlier sites say of this target. Labelled rows then adjust that."""
         self._store(self._weights.device, _history=refit)
 
+    @property
+    def history_refit(self) -> Tensor:
+        return self._history
+
+    def before_history(self, logits: Tensor) -> Tensor:
+        return self._probs(logits)
+
     def before_refit(self, logits: Tensor) -> Tensor:
         return self.refitted(self._probs(logits), ("_history",))
 

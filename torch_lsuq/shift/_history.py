@@ -89,7 +89,7 @@ class History(Fitted):
             shifts = torch.tensordot(self.sites.masses / self.sites.masses.sum(), self._shifts, 1)
         else:
             columns = floored_log(probs.float()).exp().T[None]
-            rows = columns.new_tensor([len(probs)])
+            rows = columns.new_full((1,), len(probs))
             shifts = apparent_shifts(columns, 1 / rows[:, None], self._source_mix, rows)[0]
         return torch.cat(slope_and_bias(self._coefficients, shifts))
 
@@ -107,15 +107,28 @@ class History(Fitted):
         The mean confidence, and the mean probability of each class, are compared with their
         prediction distributions. Bonferroni's rule joins the classes, and then the two tests.
         """
+        usual, tests = self._usual()
+        return min(1.0, float((usual.p_values(angle(site_figures(probs)), rows) * tests).min()))
+
+    def usual_range(self, rows: float, level: float) -> Tensor:
+        """``(2, 1 + K)`` ends of ``site_figures``, beyond which ``p_value`` is below ``level``."""
+        usual, tests = self._usual()
+        return usual.of_rows(rows).shares((level / 2 / tests).numpy())[1:]
+
+    def _usual(self) -> tuple[Student, Tensor]:
+        """The distribution of ``site_figures``, and Bonferroni's factor for each."""
         sites = self.sites
         of_sites = sites.log_probs.exp()
         columns = torch.cat([of_sites.amax(dim=1, keepdim=True), of_sites], dim=1)
-        means = (columns @ sites.shares[..., None])[..., 0]
+        means, size = (columns @ sites.shares[..., None])[..., 0], of_sites.shape[1]
+        tests = [2] + [2 if size == 2 else 2 * size] * size  # two classes' means say the same
         usual = Student.of(angle(means), sites.rows[:, None], sites.recency)
-        own = torch.cat([probs.amax(dim=1).mean()[None], probs.mean(dim=0)])
-        found = usual.p_values(angle(own), rows)
-        tests = 1 if len(found) == 3 else len(found) - 1  # two classes' means say the same
-        return min(1.0, 2 * float(found[0]), 2 * tests * float(found[1:].min()))
+        return usual, usual.mean.new_tensor(tests)
+
+
+def site_figures(probs: Tensor) -> Tensor:
+    """``(1 + K,)``: the mean confidence, and the mean probabilities."""
+    return torch.cat([probs.amax(dim=1).mean()[None], probs.mean(dim=0)])
 
 
 def _stacked(sites: list[Sites]) -> Sites:
