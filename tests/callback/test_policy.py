@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+from lightning.pytorch.loggers import CSVLogger
 
 from tests.callback.project import (
     Classifier,
@@ -39,6 +40,21 @@ def test_a_fit_logs_the_forecast_and_a_test_the_counts(make_trainer):
         {f"lsuq/policy/{key}": counted[key] for key in ("answered", "error", "cost")}
     )
     assert 0 < counted["answered"] < 1
+
+
+def test_its_picture_is_written_and_the_headline_is_printed_first(
+    make_trainer, trained, tmp_path, capsys
+):
+    trainer = make_trainer(attached(policy=COSTS), logger=CSVLogger(tmp_path))
+    (result,) = trainer.test(trained, labelled_target(), verbose=True)
+    written = {path.name for path in tmp_path.rglob("lsuq_policy_*")}
+    assert written == {"lsuq_policy_forecast.json", "lsuq_policy_forecast.png"}
+    headline, rest = capsys.readouterr().out.split("Further test metric")
+    assert all(f"lsuq/{key} " in headline for key in ("coverage", "set_size", "policy/cost"))
+    unbroken = [f"{key} " for key in result if len(key) < 25]
+    assert all((key in headline) != (key in rest) for key in unbroken)
+    assert "lsuq/ece " in rest
+    assert "_print_results" not in vars(trainer.test_loop)
 
 
 def test_the_policy_follows_the_calibration(make_trainer, trained):

@@ -184,7 +184,7 @@ class PolicyReport(Counted, _Figures):
             ]
             found += f" It {judged if missed else 'meets its aim'} ({listed(named, 3)})."
             if clear and self._subgroup is None:
-                found += " Label random rows of this data, adapt with them, and make it again."
+                found += " Make it again from labelled rows, drawn at random from this data."
         return found + f" {self.by.verdict}" * bool(self._by)
 
     def to_json(self) -> str:

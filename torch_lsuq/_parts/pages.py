@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._stats.guarantee import Average
+from .._utils.messages import printable
 from .records import exported
 
 _UNKNOWN_WIDTH = 0.5
@@ -92,11 +93,6 @@ def as_text(page: Iterable[Block], width: int = _WIDTH) -> str:
 
 def wrapped(words: str, width: int, indent: str = "") -> str:
     return fill(printable(words), width, subsequent_indent=indent, break_on_hyphens=False)
-
-
-def printable(words: str) -> str:
-    """With line breaks and a terminal's control codes spelled out."""
-    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in words)
 
 
 def shortened(name: str, length: int) -> str:

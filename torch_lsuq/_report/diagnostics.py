@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 from .._engine.correction import Correction
+from .._engine.limits import allows
 from .._parts.pages import Block, Facts, Lead, Result, Table, as_frame, as_json
 from .._parts.records import OLD_PICKLES, exported
 from .._stats.design import effective_sample_size
@@ -45,8 +46,8 @@ class Diagnostics(Result):
         target_rows_seen: likewise for the target, or for labelled rows that came alone.
         target_rows_counted: likewise.
         chance_of_drift: the posterior chance that more than the class mix has changed. It rises
-            before the alarm rings. ``None`` also if label shift is assumed, and in diagnostics that
-            release 0.2.0 stored.
+            before the alarm rings. ``None`` also if label shift is assumed, with a history, where
+            there is no ``forecast()``, and in diagnostics that release 0.2.0 stored.
     """
 
     class_names: tuple[str, ...]
@@ -77,13 +78,13 @@ class Diagnostics(Result):
         return as_json({"verdict": self.verdict, **asdict(self)})
 
     def to_pandas(self) -> Any:
-        """A DataFrame with the column ``value``, by ``figure`` and ``class``. Needs pandas."""
+        """Numbers in ``value``, words in ``text``; by ``figure`` and ``class``. Needs pandas."""
         values = asdict(self)
         names, rows = values.pop("class_names"), []
         for key, value in values.items():
             pairs = zip(names, value, strict=True) if isinstance(value, tuple) else [("all", value)]
-            rows += [(key, name, x) for name, x in pairs]
-        return as_frame(rows, ["figure", "class"], ["value"])
+            rows += [(key, k, None, x) if type(x) is str else (key, k, x, None) for k, x in pairs]
+        return as_frame(rows, ["figure", "class"], ["value", "text"])
 
     def _page(self, classes: int) -> list[Block]:
         named = [(subject, f"{words} [{fields}]") for subject, words, fields in findings(self)]
@@ -118,9 +119,8 @@ def diagnose(correction: Correction) -> Diagnostics:
         row_weights = 1 / conformal.labels.bincount()[conformal.labels]
     source, target = (correction.notes.get(x, (None, None)) for x in ("source_rows", "target_rows"))
     of_sets, of_probs = set_guarantee(correction), probability_guarantee(correction)
-    inferred = posterior.origin.estimated and not (
-        correction.options.assume or correction.uses_history
-    )
+    inferred = posterior.origin.estimated and allows(correction, "forecast()")  # it has draws
+    inferred &= not (correction.options.assume or correction.uses_history)
     found = Diagnostics(
         class_names=correction.class_names,
         source_prior=tuple(correction.source.prior.tolist()),
@@ -180,7 +180,10 @@ def findings(found: Diagnostics) -> list[Finding]:
     """Those for which there are data."""
     lines, (of_sets, of_probs) = [], guarantees_of(found)
     if (p := found.shift_p_value) is not None:
-        words = f"{'yes' if p < ALARM_LEVEL else 'no clear sign'} ({_p_value(p)})"
+        # This test sees only the shares of the top labels, and so may miss what the other finds.
+        other = "" if of_sets.premises.sites else _drift_answer(found)[0]
+        words = f"{other}, though its top labels do not show it" if other else "no clear sign"
+        words = f"{'yes' if p < ALARM_LEVEL else words} ({_p_value(p)})"
         lines.append(Finding("the new data differs from the source", words, "shift_p_value"))
     if (p := found.label_shift_p_value) is not None and (sites := of_sets.premises.sites):
         subject = f"the new data is unusual among the history's {sites} sites"
@@ -218,16 +221,21 @@ def findings(found: Diagnostics) -> list[Finding]:
     ]
 
 
-def _drift(found: Diagnostics, p: float) -> Finding:
+def _drift_answer(found: Diagnostics) -> tuple[str, Premises]:
     # The outputs are told of even where labelled rows have taken their place as the evidence.
-    signs = Premises.of_outputs(p < ALARM_LEVEL, found.chance_of_drift or 0)
+    alarm = found.label_shift_p_value is not None and found.label_shift_p_value < ALARM_LEVEL
+    signs = Premises.of_outputs(alarm, found.chance_of_drift or 0)
+    return "yes" if signs.alarm else "probably" * signs.drift, signs
+
+
+def _drift(found: Diagnostics, p: float) -> Finding:
+    answer, signs = _drift_answer(found)
     evidence = {"label_shift_p_value": _p_value(p)}
     if signs.drift and not signs.alarm:
         evidence["chance_of_drift"] = f"chance {found.chance_of_drift:.0%}"
     if signs.allows_for_drift and found.misfit_size is not None:
         evidence["misfit_size"] = f"size {found.misfit_size:.2f} on a scale of 0 to 1"
-    answer = "yes" if signs.alarm else "probably" if signs.drift else "no clear sign"
-    words = f"{answer} ({'; '.join(evidence.values())})"
+    words = f"{answer or 'no clear sign'} ({'; '.join(evidence.values())})"
     return Finding("more than the class mix has changed", words, ", ".join(evidence))
 
 

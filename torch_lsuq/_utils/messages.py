@@ -19,14 +19,19 @@ class LabelShiftWarning(UserWarning):
     """A result was produced, but it is weaker than you may expect. The message says why."""
 
 
+def printable(words: str) -> str:
+    """With line breaks and a terminal's control codes spelled out."""
+    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in words)
+
+
 def warn(message: str) -> None:
-    """Warn, pointing at the caller's line rather than at ours."""
+    """Warn, pointing at the caller's line rather than at ours. Names in it cannot forge a line."""
     if _quiet.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, LabelShiftWarning, stacklevel=level)
+    warnings.warn(printable(message), LabelShiftWarning, stacklevel=level)
 
 
 @contextmanager

@@ -311,6 +311,7 @@ class LabelShiftCallback(_EitherCallback):
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _outputs.keep_own_loader(self._run.results, self._own_prefix(trainer))
+        _outputs.headline_first(trainer, self._own_prefix(trainer))
         self._run.results = []
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -436,6 +437,8 @@ class LabelShiftCallback(_EitherCallback):
         if _outputs.forecast_is_stale(prefix, trainer, weights):  # such as the fit's, beside "best"
             _outputs.write(self._forecasts(Ranks()), prefix, trainer, weights)
         _outputs.write(results, prefix, trainer, weights)
+        if self._policies and of_policy:
+            self._policies.write(prefix, trainer, weights)
         return _outputs.keyed_figures(results, of_policy, prefix)
 
     def _adapted(self) -> list[LabelShiftUQ]:
@@ -450,6 +453,8 @@ class LabelShiftCallback(_EitherCallback):
         of_policy = self._policies.forecasts(self._adapted()) if self._policies else []
         _outputs.log_afterwards(_outputs.keyed_figures(results, of_policy, prefix), trainer)
         _outputs.write(results, prefix, trainer, self._manager.weights)
+        if self._policies and of_policy:
+            self._policies.write(prefix, trainer, self._manager.weights)
 
     def _own_prefix(self, trainer: Trainer) -> str:
         number = [x for x in _peers(trainer) if x._prefix == self._prefix].index(self) + 1

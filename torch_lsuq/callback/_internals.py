@@ -3,7 +3,7 @@
 tests/callback/test_internals.py holds each against the installed Lightning.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -110,6 +110,21 @@ def _running_loop(trainer: Trainer) -> Any:
 def results_in_the_making(trainer: Trainer) -> list[dict[str, Any]]:
     """At the test epoch's end, the very list that ``trainer.test`` will print and return."""
     return trainer.test_loop._logged_outputs
+
+
+def print_last(trainer: Trainer, is_detail: Callable[[str], bool]) -> None:
+    """Move some keys of the coming test table into a second one, as Lightning sorts a table."""
+    loop: Any = trainer.test_loop
+    whole = loop._print_results
+
+    def in_two(results: list[dict[str, Any]], stage: str) -> None:
+        vars(loop).pop("_print_results", None)
+        for last in (False, True):
+            part = [{k: x for k, x in one.items() if is_detail(k) == last} for one in results]
+            whole(part, f"further {stage}" if last else stage)
+
+    if loop.verbose and trainer.is_global_zero:
+        loop._print_results = in_two
 
 
 def add_callback_metrics(trainer: Trainer, values: dict[str, float]) -> None:

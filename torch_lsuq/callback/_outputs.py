@@ -15,7 +15,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from .._data.distributed import Ranks
 from .._decisions.policy import Policy, named_classes
-from .._decisions.results import BY_CLASS
+from .._decisions.results import BY_CLASS, PolicyForecast
 from .._engine.storage import write_atomically
 from .._guards.weights import same_weights
 from .._parts.pages import wrapped
@@ -24,12 +24,16 @@ from .._report.report import Report
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
-from ._internals import add_callback_metrics
+from ._internals import add_callback_metrics, print_last
 from ._running import correction_of, dev_run_batches
 
 Results = Sequence[Report | Forecast | None]  # one for each loader or site
 
 _LOADER = "/dataloader_idx_"
+_HEADLINE = re.compile(
+    r"(policy/)?(forecast/)?"
+    r"(coverage|set_size|accuracy|brier|answered|error|cost|recall|precision|flagged)(/.*)?"
+)
 
 
 def save_checkpoint(trainer: Trainer, path: str | None) -> str | None:
@@ -123,27 +127,39 @@ def keep_own_loader(results: list[dict[str, Any]], prefix: str) -> None:
                 del result[key]
 
 
+def headline_first(trainer: Trainer, prefix: str) -> None:
+    """The test prints the module's own figures and our main ones, and then the rest of ours."""
+
+    def is_detail(key: str) -> bool:
+        name = key.removeprefix(f"{prefix}/").partition(_LOADER)[0]
+        is_end = name.endswith(("_low", "_high"))
+        return key.startswith(f"{prefix}/") and (is_end or not _HEADLINE.fullmatch(name))
+
+    print_last(trainer, is_detail)
+
+
 def write(results: Results, prefix: str, trainer: Trainer, weights: dict[str, str]) -> None:
     """Put each result into the run's folder, as JSON and as a picture, and send that to loggers.
 
     One folder may get results for several ``weights``, so each file says which it is about.
     """
-    if not _writes(trainer):
-        return
-    folder = _run_folder(trainer)
-    for report, start, suffix in _named(results, prefix):
+    for report, start, suffix in _named(results, prefix) if _writes(trainer) else ():
         tag = f"{start}/report{suffix}" if isinstance(report, Report) else f"{start}{suffix}"
-        stem, picture = _stem(folder, tag), None
-        with _only_warning("drawn"):
-            picture = _picture(report, f"Model weights: {weights['origin']}")
-        with _only_warning(f"written to {folder}"):
-            content = json.loads(report.to_json()) | {"model_weights": weights}
-            _write_file(f"{stem}.json", json.dumps(content, indent=2).encode())
-            if picture is not None:
-                _write_file(f"{stem}.png", picture)
-        for logger in trainer.loggers if picture is not None else []:
-            with _only_warning(f"sent to {type(logger).__name__}"):
-                _send(logger, tag, picture, trainer.global_step)
+        _write(report, tag, trainer, weights)
+
+
+def _write(result: Any, tag: str, trainer: Trainer, weights: dict[str, str]) -> None:
+    folder, picture = _run_folder(trainer), None
+    with _only_warning("drawn"):
+        picture = _picture(result, f"Model weights: {weights['origin']}")
+    with _only_warning(f"written to {folder}"):
+        content = json.loads(result.to_json()) | {"model_weights": weights}
+        _write_file(f"{_stem(folder, tag)}.json", json.dumps(content, indent=2).encode())
+        if picture is not None:
+            _write_file(f"{_stem(folder, tag)}.png", picture)
+    for logger in trainer.loggers if picture is not None else []:
+        with _only_warning(f"sent to {type(logger).__name__}"):
+            _send(logger, tag, picture, trainer.global_step)
 
 
 def forecast_is_stale(prefix: str, trainer: Trainer, weights: dict[str, str]) -> bool:
@@ -190,7 +206,7 @@ def _write_file(path: str, content: bytes) -> None:
     write_atomically(path, lambda file: file.write(content))
 
 
-def _picture(report: Report | Forecast, caption: str) -> bytes | None:
+def _picture(report: Any, caption: str) -> bytes | None:
     if find_spec("matplotlib") is None:
         rank_zero_info("Install torch_lsuq's 'plots' extra to get the report as a picture too.")
         return None
@@ -200,11 +216,14 @@ def _picture(report: Report | Forecast, caption: str) -> bytes | None:
     from ..plots._forecast import forecast_sheet
 
     png = io.BytesIO()
-    draw: Any = sheet if isinstance(report, Report) else forecast_sheet
-    figure = draw(report, Figure())
+    if isinstance(report, PolicyForecast):
+        figure = report.plot(Figure((7, 5.6), layout="constrained").subplots())
+    else:
+        draw: Any = sheet if isinstance(report, Report) else forecast_sheet
+        figure = draw(report, Figure())
     notes = [text.get_text() for text in figure.texts[1:]]  # any that follow the verdict
     look: dict[str, Any] = {"x": 0.01, "ha": "left", "size": 11, "parse_math": False}
-    figure.supxlabel("\n".join([*notes, wrapped(caption, 160)]), **look)
+    figure.supxlabel("\n".join([*notes, wrapped(caption, int(11 * figure.get_figwidth()))]), **look)
     figure.savefig(png, format="png")
     return png.getvalue()
 
@@ -245,6 +264,13 @@ class Policies:
         except (RuntimeError, ValueError) as error:  # no reason to fail a fit at its very end
             warn(f"LabelShiftCallback can make no policy. {error}")
             return []
+
+    def write(self, prefix: str, trainer: Trainer, weights: dict[str, str]) -> None:
+        """The forecast and the picture of each policy that was last asked for."""
+        for index, (_, policy) in enumerate(self._made if _writes(trainer) else ()):
+            tag = f"{prefix}/policy/forecast{_suffix(index, self._made)}"
+            with _only_warning("made of the policy"), preserved_generators():
+                _write(policy.forecast(), tag, trainer, weights)
 
 
 def policy_figures(policy: Policy, counted: dict[str, Any] | None) -> dict[str, float]:

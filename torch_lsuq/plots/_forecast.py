@@ -1,7 +1,6 @@
 """Pictures of what is expected without test labels: of a wrapper, a policy and a stream."""
 
 from collections.abc import Mapping, Sequence
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 from torch import Tensor
 
-from .._parts.pages import Estimate, ForecastDetails, TradeOff, details, with_interval, wrapped
+from .._parts.pages import (
+    Estimate,
+    ForecastDetails,
+    TradeOff,
+    details,
+    shortened,
+    with_interval,
+    wrapped,
+)
 from .._utils.tensors import cpu_by_default
 from ._style import COLOURS, MOST_NAMED, PROMISE, axes, blank_sheet, finish, name_ticks, write_text
 
@@ -121,7 +128,7 @@ def trade_off(
     ax = axes(ax, (6.5, 4.8))
     for place, (name, across, (value, low, high), (x, y)) in enumerate(curves):
         colour, label = _LINES[place % len(_LINES)], None if place else "this policy"
-        ax.plot(across, value, color=colour, label=name)
+        ax.plot(across, value, color=colour, label=shortened(name, 30))
         ax.fill_between(across, low, high, color=colour, alpha=0.15, linewidth=0)
         xerr, yerr = (abs(np.c_[[end.low, end.high]] - end.value) for end in (x, y))
         ax.errorbar(x.value, y.value, yerr, xerr, fmt="none", color="black", elinewidth=1)
@@ -135,7 +142,7 @@ def trade_off(
     for place, level in enumerate(levels):
         line(level, label=None if place else "aim", **PROMISE)
     ax.set_xlim(0, 1.02)
-    heading = ax.set_title("\n".join(fill(x, 75) for x in title), fontsize="medium")
+    heading = ax.set_title("\n".join(wrapped(x, 75) for x in title), fontsize="medium")
     below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 3}
     for text in (heading, *ax.legend(fontsize="small", frameon=False, **below).get_texts()):
         text.set(parse_math=False, usetex=False)
@@ -154,7 +161,7 @@ def mix_over_time(
     ``trace`` has, for each stretch of a stream, the rows seen by its end (``ends``), its ``mixes``
     and ``alarms``, and how many rows were ``labelled`` and ``covered`` in it.
     """
-    ax = axes(ax, (9, 4))
+    ax, class_names = axes(ax, (9, 4)), [shortened(name, 30) for name in class_names]
     edges, mixes = np.r_[0, trace["ends"].numpy()], trace["mixes"].numpy()
     order = np.argsort(-mixes.max(axis=0), kind="stable")
     for k, colour in zip(sorted(order[: len(_LINES)]), _LINES, strict=False):
