@@ -51,7 +51,7 @@ def test_its_picture_is_written_and_the_headline_is_printed_first(
     assert written == {"lsuq_policy_forecast.json", "lsuq_policy_forecast.png"}
     headline, rest = capsys.readouterr().out.split("Further test metric")
     assert all(f"lsuq/{key} " in headline for key in ("coverage", "set_size", "policy/cost"))
-    unbroken = [f"{key} " for key in result if len(key) < 25]
+    unbroken = [f" {key} " for key in result if len(key) < 25]
     assert all((key in headline) != (key in rest) for key in unbroken)
     assert "lsuq/ece " in rest
     assert "_print_results" not in vars(trainer.test_loop)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._engine.correction import Correction
 from .._engine.history import Judged, SiteEvidence
+from .._engine.limits import how_to_label
 from .._parts.pages import Estimate, TradeOff, by_class
 from .._report.across_sites import estimate_of, of_all_rows, precision, recall
 from .._report.guarantees import policy_guarantee
@@ -20,7 +21,7 @@ from .figures import priced
 from .rule import ABSTAIN, DecisionRule, claims
 
 _STEPS, _ROUNDS = 40, 20
-_CURE = "Ask for less, add sites to the history, or use adapt(labelled=...)."
+_CURE = "Ask for less, add sites to the history, or {}."
 
 # From rows to their (S, n) scores, and the share of each row's truth that its action gets right.
 Ranking = Callable[[Judged], tuple[Tensor, Tensor]]
@@ -75,7 +76,8 @@ def for_error(correction: Correction, error: float, delta: float) -> Solution:
     passing, best = curves.passing("precision", 1 - error, delta)
     warning = (
         f"max_error={error:g} cannot be promised for a new site, so every row abstains. The best "
-        f"that can be promised is max_error={math.ceil(100 * (1 - best) + 1e-6) / 100:g}. {_CURE}"
+        f"that can be promised is max_error={math.ceil(100 * (1 - best) + 1e-6) / 100:g}. "
+        + _CURE.format(how_to_label(correction))
     )
     cutoffs = torch.full((correction.num_classes,), min(passing, default=math.inf))
     return Solution(
@@ -107,7 +109,7 @@ def for_classes(
     warnings = [
         f"A {figure} of {level:g} for class {correction.class_names[k]} cannot be promised for a "
         f"new site, so {outcome} as it. The best that can be promised is "
-        f"{math.floor(100 * best[k]) / 100:g}. {_CURE}"
+        f"{math.floor(100 * best[k]) / 100:g}. " + _CURE.format(how_to_label(correction))
         for k, level in levels.items()
         if cutoffs[k] == (0 if figure == "recall" else math.inf)
     ]

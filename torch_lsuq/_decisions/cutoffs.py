@@ -16,6 +16,7 @@ from .._report.guarantees import policy_guarantee, premises_of
 from .._stats.design import effective_sample_size
 from .._stats.guarantee import Guarantee
 from .._stats.intervals import Array, BetaMixture, Mask, Strata, ids_of
+from .._utils.messages import printable
 from .._utils.tensors import kth_smallest
 from ..calibration import HistogramBinning
 from .evidence import SLACK, Evidence, on_cpu
@@ -130,11 +131,6 @@ def _best(level: str | None) -> str:
     return f"The best that can be promised is {level}." if level else "No level can be promised."
 
 
-def _cure_for_drift(assuming_helps: bool) -> str:
-    assume = ", or fork(assume='label-shift') if only the class mix has changed" * assuming_helps
-    return f"The target shows drift: use adapt(labelled=...){assume}."
-
-
 def _out_of_reach(search: Search, best: str | None, error: float, delta: float, chosen: str) -> str:
     need = f"It takes at least {fewest_rows(error, delta):,} independent {chosen} rows"
     drifted, rows = search.evidence.premises.allows_for_drift, search.rows_needed(error, delta)
@@ -144,7 +140,7 @@ def _out_of_reach(search: Search, best: str | None, error: float, delta: float, 
         why = f"{need}, and the model is that sure of none. Ask for less, or improve the model."
         why += f" {search.evidence.cure}" * bool(search.evidence.premises.sites)
     elif drifted:
-        why = _cure_for_drift(helps)
+        why = search.evidence.cure_for_drift(helps)
     else:
         why = f"{need}: about {rows:,} labelled rows of the target's mix. "
         why += search.evidence.cure
@@ -159,8 +155,8 @@ def _lost_to_drift(
         return []
     plain = search.under_label_shift()
     share, without = search.share(cutoff), plain.share(plain.loosest(error, delta))
-    warning = f"{aim} can be promised for only about {share:.0%} of rows. {_cure_for_drift(True)}"
-    return [warning] * (share < without / 2)
+    warning = f"{aim} can be promised for only about {share:.0%} of rows."
+    return [f"{warning} {search.evidence.cure_for_drift()}"] * (share < without / 2)
 
 
 def for_error(correction: Correction, error: float, delta: float) -> Solution:
@@ -252,8 +248,8 @@ def for_recall(correction: Correction, levels: dict[int, float], delta: float) -
     for k in levels:
         if not evidence.probs[:, k].any() and correction.posterior.weights[k] == 0:
             raise ValueError(
-                f"Class {names[k]} was given a share of 0, so its probability cannot rank the "
-                "rows. Give it a small share, or make this policy before adapt()."
+                f"Class {printable(names[k])} was given a share of 0, so its probability cannot "
+                "rank the rows. Give it a small share, or make this policy before adapt()."
             )
     # Two classes are ranked by the model's own logit, which no row has fitted.
     by_logit = len(names) == 2 and len(levels) == 1
@@ -290,15 +286,15 @@ def for_recall(correction: Correction, levels: dict[int, float], delta: float) -
                 f"It takes at least {fewest_rows(1 - level, delta):,} independent rows of the "
                 f"class, and has {effective:,.0f} to go by. {evidence.cure}"
             )
-            why = _cure_for_drift(True) if plain_rank >= 0 else why
+            why = evidence.cure_for_drift() if plain_rank >= 0 else why
             warnings.append(f"{aim} every row. {_best(best)} {why}")
         elif drifted and len(levels) == 1 and len(scores) == len(evidence.labels):
             ends = np.sort(scores[labels == k])[[ranks[-1], plain_rank]]
             flagged, plain = (evidence.row_mass @ (scores >= x) for x in ends)
             if 1 - flagged < (1 - plain) / 2:  # drift takes most of the rows that would pass
-                warnings.append(f"{aim} about {flagged:.0%} of rows. {_cure_for_drift(True)}")
+                warnings.append(f"{aim} about {flagged:.0%} of rows. {evidence.cure_for_drift()}")
     if min(ranks) < 0 and len(levels) > 1:
-        raise ValueError(" ".join(warnings))
+        raise ValueError(printable(" ".join(warnings)))
     if min(ranks) < 0:
         cutoffs = torch.zeros(1)
     elif by_logit:

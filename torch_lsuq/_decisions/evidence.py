@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._engine.correction import Correction
-from .._engine.limits import require
+from .._engine.limits import allows, how_to_label, require
 from .._report.guarantees import policy_premises
 from .._report.held_out import held_out
 from .._stats.design import relative_weights
@@ -27,6 +27,7 @@ from ..shift._inference import PosteriorDraws
 
 MOST_DRAWS = 400
 _STEPS = 100
+_OR_ASSUME = ", or use fork(assume='label-shift') if only the class mix has changed"
 # Rounding on another device or in another batch must not move a repeated value below its cutoff.
 SLACK = 1 - 2e-6
 
@@ -123,13 +124,21 @@ class Evidence:
     def cure(self) -> str:
         """What to do about too few rows."""
         if not self.premises.on_target:
-            pooled = self._correction.conformal.on_target
-            return "Label more rows." if pooled else "Add source rows, or adapt(labelled=...)."
+            if self._correction.conformal.on_target:
+                return "Label more rows."
+            return f"Add source rows, or {how_to_label(self._correction)}."
         if self.premises.sites:
             return "Label more, or rest on the history: adapt(target) without labelled=."
         may_pool = not (self._correction.options.assume or self._correction.alarm)
-        pool = "use fork(assume='label-shift') if only the class mix has changed, " * may_pool
-        return f"Label more target rows, {pool}or use add_history() in their place."
+        pool = _OR_ASSUME * may_pool
+        history = ", or use add_history() in their place" * allows(
+            self._correction, "add_history()"
+        )
+        return f"Label more target rows{pool}{history}."
+
+    def cure_for_drift(self, assuming_helps: bool = True) -> str:
+        step = how_to_label(self._correction) + _OR_ASSUME * assuming_helps
+        return f"The target shows drift: {step}."
 
     def top(self) -> tuple[Array, Mask]:
         """Each row's highest probability, and whether that class is wrong."""

@@ -94,7 +94,7 @@ LIMITS = (
         ("add_history()",),
         "method='standard' or calibration=None",
         lambda x: x.options.method == "standard" or x.options.calibration is None,
-        "Those leave the sets or the probabilities uncorrected. Calibrate with preset='sharp'.",
+        "Those leave the sets or the probabilities uncorrected. Use preset='sharp' without them.",
     ),
     Limit(
         ("labelled",),
@@ -147,6 +147,13 @@ def _limit_of(correction: "Correction", feature: str, num_classes: int) -> Limit
 
 def allows(correction: "Correction", feature: str) -> bool:
     return _limit_of(correction, feature, correction.num_classes) is None
+
+
+def how_to_label(correction: "Correction") -> str:
+    """The step to advise for labelled target rows, as it works with this calibration."""
+    if allows(correction, "labelled"):
+        return "call adapt(target, labelled=rows)"
+    return "calibrate on labelled target rows"
 
 
 def require(correction: "Correction", feature: str, num_classes: int | None = None) -> None:
