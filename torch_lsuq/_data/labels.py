@@ -53,6 +53,7 @@ def _are_the_labels(mask: Tensor, labels: Tensor) -> bool:
 
 def _checked(rows: Rows, labels: Tensor, ignore_index: int | None) -> Tensor:
     size, classes = rows.logits.shape
+    how = classes, ignore_index, not rows.appended
     if rows.positions:
         if (flat := flatten_labels(labels, rows)) is None:
             raise labels_do_not_fit(labels, rows)
@@ -60,10 +61,10 @@ def _checked(rows: Rows, labels: Tensor, ignore_index: int | None) -> Tensor:
     elif size == 1 and labels.ndim < 2:
         labels = labels.reshape(1, -1)  # they were squeezed with the batch's one row
     if rows.counts is None or labels.shape[:1] != (size,):
-        return check_labels(labels, size, classes, ignore_index).to(rows.logits.device)
+        return check_labels(labels, size, *how).to(rows.logits.device)
     # Whatever stands at the padding is not checked.
     labels = labels[rows.counts.to(labels.device)]
-    indices = check_labels(labels, len(labels), classes, ignore_index).to(rows.logits.device)
+    indices = check_labels(labels, len(labels), *how).to(rows.logits.device)
     return indices.new_full((size,), IGNORE_INDEX).masked_scatter(rows.counts, indices)
 
 

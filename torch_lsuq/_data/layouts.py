@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     unused: tuple[tuple[str, Tensor], ...] = ()
     by_index: Tensor | None = None  # where a table's rows would find their labels by index
     carried: Mapping[str, Tensor] = {}  # (N,) values that the user gave, such as subgroups
+    appended: bool = False  # the last column is the other class's, and not the model's
 
     @property
     def examples(self) -> int:

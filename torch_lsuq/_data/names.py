@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_series, is_table
-from .._utils.checks import missing_labels_error
+from .._utils.checks import OFFER_OTHER_CLASS, missing_labels_error
 from .._utils.messages import warn
 from .batches import are_named, in_order, is_sequence, listed
 from .models import classifier_of
@@ -61,8 +61,17 @@ def names_told_by(model: Any) -> tuple[str, ...] | None:
 
 
 def class_names_of(reading: Reading, seen: SourceProfile) -> tuple[str, ...] | None:
-    """The option if it was given, or else what the model or its outputs told calibration."""
-    return tuple(reading.class_names or seen.names) or None
+    """The option if it was given, or else what the model or its outputs told calibration.
+
+    The other class comes last. Beside it, classes without names are numbered.
+    """
+    names, other = tuple(reading.class_names or seen.names), reading.other_class
+    if other is None or not (names or seen.width):
+        return names or None
+    names = names or tuple(map(str, range(max(2, seen.width or 0))))
+    if other in names:
+        raise ValueError(f"other_class={other!r} is one of the model's classes. Give another name.")
+    return (*names, other)
 
 
 def names_or_numbers(reading: Reading, seen: SourceProfile, num_classes: int) -> tuple[str, ...]:
@@ -158,6 +167,7 @@ def label_indices(labels: Any, reading: Reading, seen: SourceProfile) -> Tensor:
             raise missing_labels_error(skip) from None
         raise ValueError(
             f"The label {error} is none of the class names, {listed(names)}. Mend or remove it."
+            + f" {OFFER_OTHER_CLASS}" * (reading.other_class is None)
         ) from None
 
 
@@ -182,6 +192,7 @@ def by_class(
     index: dict[Any, int] = {key: k for k, key in enumerate(names) if names.count(key) == 1}
     numbers = _as_numbers(seen.names or names) if seen.numbered else range(num_classes)
     index |= {number: k for k, number in enumerate(numbers)}
+    index |= {reading.other_class: num_classes - 1} if reading.other_class else {}
     if not names and isinstance(value, Mapping):  # JSON turns keys into text
         index |= {str(k): k for k in range(num_classes)}
     found: dict[int, float] = {}

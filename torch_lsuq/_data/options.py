@@ -19,6 +19,7 @@ class Reading:
     layout: str = "rows"
     ignore_index: int | None = IGNORE_INDEX
     class_names: Sequence[str] | None = None
+    other_class: str | None = None
 
 
 @dataclass

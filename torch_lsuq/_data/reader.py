@@ -36,7 +36,7 @@ from .models import (
     first_float_tensor,
     parameter_names,
 )
-from .names import are_class_numbers, class_names_of, names_told_by
+from .names import are_class_numbers, names_told_by
 from .options import Reading, SourceProfile
 from .shards import RowCount
 
@@ -59,12 +59,14 @@ class Reader:
     transfer: Callable[[Any], Any] = _unchanged
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     counts: dict[str, RowCount] = field(default_factory=dict)  # of its passes, by their names
+    other: Callable[[Tensor], Tensor] | None = None  # appends the other class's column
 
     def call(self, args: tuple[Any, ...], kwargs: dict[str, Any], num_classes: int) -> Rows:
         """Run the model as the wrapper's ``forward`` does, without a host sync."""
         if self.model is None:
             return self.from_outputs(self._run(args, kwargs), num_classes)
         values = (*args, *kwargs.values()) if kwargs else args
+        num_classes -= self.other is not None
         with evaluation_mode(self.model):
             if self._are_ready(values):
                 outputs = self._run(args, kwargs)
@@ -76,16 +78,17 @@ class Reader:
         tensor = self._tensor(outputs)
         if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, values):
             tensor = tensor[None]
-        return self._to_predict(tensor, num_classes)
+        return self._widened(self._to_predict(tensor, num_classes))
 
     def from_outputs(self, outputs: Any, num_classes: int) -> Rows:
-        tensor = self._tensor(outputs)
+        num_classes -= self.other is not None
+        tensor = self._narrowed(self._tensor(outputs), num_classes)
         if tensor.ndim == 1 and self.seen.width == 2 and tensor.shape[0] == 2:
             raise ValueError(
                 "Outputs of shape (2,) may be one row of two classes, as in calibration, or two "
                 "rows of one logit. Use unsqueeze(0) for one row, and unsqueeze(1) for two."
             )
-        return self._to_predict(tensor, num_classes)
+        return self._widened(self._to_predict(tensor, num_classes))
 
     def _to_predict(self, outputs: Tensor, num_classes: int) -> Rows:
         return self._rows(outputs, num_classes)
@@ -124,7 +127,7 @@ class Reader:
         for values in (ids, *carried):
             parts = self._without(values, parts)
         rows, tensor, given = self._read(parts, num_classes, learn)
-        rows = self.masked(rows, batch, given._replace(labels=parts.labels))
+        rows = self.masked(self._widened(rows), batch, given._replace(labels=parts.labels))
         if labelled:
             unused = dict(rows.unused)
             rows = with_labels(rows, batch, parts.labels, self.reading, self.seen)
@@ -164,7 +167,9 @@ class Reader:
                 outputs, given, way = self._run(*parts[:2]), parts, Convention("none", None)
             else:
                 outputs, given, way = run_model(self._run, self.model, parts, self.seen)
-        tensor = self._tensor(outputs)
+        tensor, num_classes = self._tensor(outputs), num_classes and num_classes - bool(self.other)
+        if self.model is None and num_classes:
+            tensor = self._narrowed(tensor, num_classes)
         if tensor.ndim == 1 and self._is_one_row(tensor, num_classes, given.args, parts.labels):
             tensor = tensor[None]
         rows = self._rows(tensor, num_classes)
@@ -182,6 +187,19 @@ class Reader:
             return rows
         labels = self.seen.label_masks
         return rows._replace(unused=tuple(x for x in rows.unused if x[0] not in labels))
+
+    def _widened(self, rows: Rows) -> Rows:
+        if self.other is None:
+            return rows
+        return rows._replace(logits=self.other(rows.logits), appended=True)
+
+    def _narrowed(self, outputs: Tensor, own_classes: int) -> Tensor:
+        """A prediction's logits may come back. Their last column is then worked out again."""
+        if self.other is None or self.reading.outputs != "logits" or outputs.ndim < 2:
+            return outputs
+        axis = 1 if self.reading.layout == "pixels" else -1
+        is_wide = outputs.shape[axis] == own_classes + 1
+        return outputs.narrow(axis, 0, own_classes) if is_wide else outputs
 
     def _are_ready(self, values: tuple[Any, ...]) -> bool:
         """Whether the inputs are tensors beside the model already, as they mostly are."""
@@ -404,7 +422,7 @@ def in_class_order(outputs: Any, reading: Reading, seen: SourceProfile) -> Any:
     """A table's columns in the order of calibration's table, or else of the class names."""
     if not is_table(outputs):
         return outputs
-    found, names = column_names(outputs), class_names_of(reading, seen)
+    found, names = column_names(outputs), tuple(reading.class_names or seen.names)
     if len(found) == 1:
         if names and len(names) == 2 and found[0] == names[0] and are_named(found):
             raise ValueError(

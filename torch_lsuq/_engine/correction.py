@@ -25,6 +25,7 @@ from ..functional._thresholds import per_class_levels
 from ..shift._choice import make_estimator
 from ..shift._constants import FULL_CLASS
 from ..shift._history import History
+from ..shift._other_class import OtherClass
 from ..shift._posterior import TargetPosterior
 from ..shift._prior import CAUTIOUS, NO_DRIFT, DriftPrior
 from ..shift._source import SourceModel
@@ -71,6 +72,8 @@ class Correction(Deriving):
             self.add_module(kind.slot, kind.from_options(options.bins, smoothed=not plain))
         self.estimator, self.labelled = make_estimator(options.estimator), LabelledRows()
         self.source, self.posterior, self.history = SourceModel(), TargetPosterior(), History()
+        if options.other_class:
+            self.column = OtherClass()
 
     def use_options(self, options: Options) -> None:
         """As ``build``, on the same device, unless these are the options already."""
@@ -102,6 +105,16 @@ class Correction(Deriving):
     @property
     def device(self) -> torch.device:
         return self.posterior.weights.device
+
+    @property
+    def other(self) -> OtherClass | None:
+        """What appends the other class's column, with ``other_class``."""
+        return own_children(self)["column"] if self.options.other_class else None
+
+    @property
+    def lacks_other_rows(self) -> bool:
+        """Whether there is an other class, and the user's source had no row of it."""
+        return self.other is not None and not self.other.notes.get("seen")
 
     @property
     def alarm(self) -> bool:
@@ -198,7 +211,9 @@ class Correction(Deriving):
         self._fit_probabilities(source)
         self._fit_sets(source)
         self.posterior.take_source(self.source)
-        _warn_of_rare_classes(self.source.class_rows.cpu(), self.conformal.void_class)
+        rows = self.source.class_rows.cpu()
+        expected = self.other is not None and not rows[-1]  # adapt() finds rows to stand in
+        _warn_of_rare_classes(rows[:-1] if expected else rows, self.conformal.void_class)
 
     def _fit_probabilities(self, source: Split) -> None:
         apart, shared = (

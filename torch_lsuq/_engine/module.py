@@ -55,7 +55,8 @@ class CalibratedModule(nn.Module):
 
     def _reader(self) -> Reader:
         correction = self._held_correction()
-        return GuardedReader(self.model, correction.reading, correction.seen)
+        reading, seen = correction.reading, correction.seen
+        return GuardedReader(self.model, reading, seen, other=correction.other)
 
     def _session(self) -> Session:
         correction = self._held_correction()

@@ -24,6 +24,7 @@ from ..calibration._choice import CALIBRATORS
 from ..conformal._rules import RULES, Need
 from ..conformal._scores import SCORES, ScoreOption
 from ..shift._choice import ESTIMATORS, EstimatorOption
+from ..shift._inference import MOST_CLASSES_FOR_DRAWS
 
 _FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
 _HOOKS = ("batch_fn", "output_fn", "group_fn")
@@ -63,6 +64,7 @@ class Options:
     layout: str = "rows"
     ignore_index: int | None = IGNORE_INDEX
     assume: str | None = None
+    other_class: str | None = None
     preset: str = "default"  # or "paper"; any other preset only fills in options
     # What preset="paper" filled in, if the user asked for it. It is no option, and is not stored.
     from_paper: dict[str, Any] | None = field(default=None, compare=False)
@@ -135,12 +137,18 @@ class Options:
             layout=self.layout,
             ignore_index=self.ignore_index,
             class_names=self.class_names,
+            other_class=self.other_class,
         )
 
     def check_names(self, num_classes: int) -> None:
-        names = self.class_names
-        if names is not None and len(names) != num_classes:
-            raise ValueError(f"class_names has {len(names)} names for {num_classes} classes.")
+        names, other = self.class_names, self.other_class
+        own, aside = num_classes - bool(other), " Leave other_class out of it." * bool(other)
+        if names is not None and len(names) != own:
+            raise ValueError(f"class_names has {len(names)} names for {own} classes.{aside}")
+        if other and self.ignore_index == own:
+            raise ValueError(f"The label {own} is other_class, so it cannot be the ignore_index.")
+        if other and own > MOST_CLASSES_FOR_DRAWS:
+            raise ValueError(f"other_class takes at most {MOST_CLASSES_FOR_DRAWS:,} classes.")
 
     def plain(self) -> dict[str, Any]:
         """Built-in values only. A user's function becomes the word "custom"."""
@@ -155,10 +163,17 @@ NAMES = [x.name for x in _FIELDS]
 ADDED_DEFAULTS = {x.name: x.default for x in _FIELDS if x.default is not MISSING}
 
 
+def _checked_name(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise TypeError(f"{name} must be a name, such as 'out of scope', or None; got {value!r}.")
+    return str(value)
+
+
 _CHECKS_UNLESS_NONE: dict[str, Callable[[str, Any], Any]] = {
     "bins": check_count,
     "seed": partial(check_count, least=0),
     "class_names": lambda _, names: check_class_names(names),
+    "other_class": _checked_name,
     "delta": check_level,
     "folds": partial(check_count, least=2),
     "confidence": check_level,

@@ -27,12 +27,14 @@ from .._utils.tensors import cpu_by_default
 from .._utils.torch_internals import name_for_export
 from ..conformal._quantiles import ScoredRows
 from ..shift._history import rows_to_keep
+from ..shift._other_class import OtherClass
 from .adapting import adapt, adapt_again
 from .collector import Collector, add_rows, add_scored_rows, check_groups
 from .correction import Correction
 from .history import add_sites
 from .labelled import LabelledTarget
 from .limits import require
+from .other_class import fit_with_column, take_stand_ins
 from .passes import empty_data_error, run_pass
 from .storage import payload_of
 
@@ -96,7 +98,9 @@ class Session:
         stream = self.streams()
         group_key = self.group.from_first(lambda: stream("groups").key)
         collector = Collector(self.correction, stream, group_key, folds)
-        fresh = replace(self, reader=replace(self.reader, seen=SourceProfile(), counts={}))
+        other = self.correction.other and OtherClass()
+        reader = replace(self.reader, seen=SourceProfile(), counts={}, other=other)
+        fresh = replace(self, reader=reader)
         first, second = parts = [collector.estimation, collector.calibration]
         if estimation is None:
             first, second = fresh._collect(source, "source", None, collector.divide, parts)
@@ -114,7 +118,8 @@ class Session:
             "weights": "" if module is None else fingerprint(module),
         }
         split = Split.of(first, second, crossed=folds is not None)
-        self._update(partial(self.correction.fit, split, notes))
+        fit = self.correction.fit if other is None else partial(fit_with_column, self.correction)
+        self._update(partial(fit, split, notes))
 
     def adapt(
         self, target: Any = None, labelled: Any = None, sample_weight: Any = None, **known: Any
@@ -131,14 +136,19 @@ class Session:
             value = by_class(origin, value, reader.reading, reader.seen, correction.num_classes)
         if target is None and labelled is None:
             with all_or_nothing(correction):
+                take_stand_ins(correction, None)
                 return self._adapt(origin, value)
         stream = self.streams()
         if target is not None:
             correction.require_estimable(correction.num_classes)
             part = Summary(correction.needs()[2], stream("target sample"))
             value = self._summarise(target, "target", part, partial(add_rows, part))
-        few = None if labelled is None else self._read_labelled(labelled, sample_weight, stream)
-        return self._update(partial(self._adapt, origin, value, few))
+        with all_or_nothing(correction):
+            if correction.lacks_other_rows:  # before the labelled rows are scored
+                rows = None if target is None else Sample.of(value.sample)
+                self._update(partial(take_stand_ins, correction, rows))
+            few = None if labelled is None else self._read_labelled(labelled, sample_weight, stream)
+            return self._update(partial(self._adapt, origin, value, few))
 
     def add_history(self, sites: Any, ordered: bool) -> None:
         """As the wrapper's ``add_history``."""

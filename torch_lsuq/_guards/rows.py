@@ -132,7 +132,8 @@ class ProbabilitiesAsLogits(Guard):
 
     def update(self, rows: Rows, kept: Rows) -> None:
         self._rows += len(kept.logits)
-        self._suspect = self._suspect and look_like_probabilities(kept.logits)
+        outputs = kept.logits[:, :-1] if rows.appended else kept.logits
+        self._suspect = self._suspect and look_like_probabilities(outputs)
 
     def findings(self, reader: Reader) -> Iterator[str]:
         if self._suspect and self._rows >= 8 and reader.reading.outputs == "logits":
@@ -159,7 +160,7 @@ class WholeColumn(Guard):
     _found: Tensor | None = None  # for each column: only counting numbers, its least, its most
 
     def update(self, rows: Rows, kept: Rows) -> None:
-        logits = kept.logits
+        logits = kept.logits[:, :-1] if rows.appended else kept.logits
         if rows.positions or not len(logits) or not (self._found is None or self._found[0].any()):
             return
         self._rows += len(logits)

@@ -30,7 +30,9 @@ def premises_of(correction: Correction) -> Premises:
     if correction.conformal.on_target:
         return replace(Premises.of_labels(correction.labelled.doubt), sites=sites)
     if sites:
-        return Premises(Basis.HISTORY, alarm=correction.alarm, sites=sites)
+        shown = (correction.history.sites.labels == correction.num_classes - 1).any()
+        unseen = correction.lacks_other_rows and not shown
+        return Premises(Basis.HISTORY, alarm=correction.alarm, sites=sites, unseen=unseen)
     if posterior.origin.estimated:
         return premises_of_outputs(correction, correction.alarm, posterior.chance_of_drift)
     basis = Basis.GIVEN if posterior.origin.shifted else Basis.SOURCE
@@ -40,6 +42,7 @@ def premises_of(correction: Correction) -> Premises:
 def policy_premises(correction: Correction) -> Premises:
     """Under assumed label shift that the outputs do not reject, labelled rows join the source's."""
     found, pools = premises_of(correction), correction.options.assume and not correction.alarm
+    pools = pools and not correction.lacks_other_rows  # stand-ins are no evidence
     if not (found.on_target and pools and allows(correction, "policy()")):
         return found
     basis = Basis.GIVEN if isinstance(correction.posterior.origin, Known) else Basis.LABELS
@@ -49,7 +52,7 @@ def policy_premises(correction: Correction) -> Premises:
 def premises_of_outputs(correction: Correction, alarm: bool, chance_of_drift: float) -> Premises:
     """For the source's thresholds, on unlabelled rows of which this was found."""
     found = Premises.of_outputs(alarm, chance_of_drift, correction.options.assume is not None)
-    return replace(found, doubt=_doubt_of_source(correction))
+    return replace(found, doubt=_doubt_of_source(correction), unseen=correction.lacks_other_rows)
 
 
 def _doubt_of_source(correction: Correction) -> str | None:
@@ -144,6 +147,8 @@ def _from_source(correction: Correction) -> Guarantee:
         found = found.weakened(Kind.ASYMPTOTIC, "the score is cross-fitted")
     elif correction.score_moves and origin.estimated and conformal.rule.corrects:
         found = found.weakened(Kind.ASYMPTOTIC, "the score's weights have seen its rows")
+    if correction.other is not None and correction.crossed and not correction.score_moves:
+        found = found.weakened(Kind.ASYMPTOTIC, "the other class's column is cross-fitted")
     if conformal.groups is not None:
         found = found.weakened(Kind.ASYMPTOTIC, "the number of groups grows")
     return found

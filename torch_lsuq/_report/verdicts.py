@@ -91,6 +91,8 @@ def _reliability(premises: Premises) -> str:
         return "may be far off, as it rests on labelled rows that do not seem a random draw"
     if premises.doubt:
         return f"may be far off, as {premises.doubt}"
+    if premises.unseen:
+        return f"may be off: {premises.failure}, so no guarantee holds"
     if premises.drift:
         return "is uncertain, as there are signs that more than the class mix has changed"
     return {
@@ -252,7 +254,7 @@ def _of_probabilities(found: Measured) -> tuple[str, bool]:
 def _report_step(found: Measured, shortfall: float, harm: bool) -> str:
     guarantee, under, premises = found.guarantee, found.under, found.guarantee.premises
     action, cure = better_evidence(guarantee), _cure_for_shortfall(guarantee, found.method)
-    if premises.alarm:
+    if premises.alarm or premises.unseen:
         return (
             f"{str(premises.plain_failure).capitalize()}, so no guarantee holds until you {action}."
         )

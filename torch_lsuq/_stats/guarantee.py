@@ -66,6 +66,7 @@ class Premises:
         drift: whether more than the mix has probably changed, with or without an alarm.
         doubt: why the rows that set the thresholds may not be a random draw.
         sites: how many earlier sites correct the probabilities.
+        unseen: whether the other class is estimated without any labelled row of it.
     """
 
     basis: Basis = Basis.SOURCE
@@ -75,6 +76,7 @@ class Premises:
     drift: bool = False
     doubt: str | None = None
     sites: int = 0
+    unseen: bool = False
 
     @classmethod
     def of_outputs(cls, alarm: bool, chance_of_drift: float, assumed: bool = False) -> "Premises":
@@ -89,7 +91,7 @@ class Premises:
     def failure(self) -> str | None:
         """Why no guarantee holds, if none does."""
         if not self.alarm:
-            return self.doubt
+            return self.doubt or ("no labelled row shows the other class" if self.unseen else None)
         return _UNUSUAL if self.sites else "label shift does not explain the target"
 
     @property

@@ -176,8 +176,18 @@ def require_usable(logits: Tensor) -> None:
         )
 
 
+OFFER_OTHER_CLASS = (
+    "If such rows are of none of the classes, calibrate with other_class='out of scope' and label "
+    "them K or with that name; skipping them would hide their wrong answers."
+)
+
+
 def check_labels(
-    labels: Any, rows: int, num_classes: int, ignore_index: int | None = IGNORE_INDEX
+    labels: Any,
+    rows: int,
+    num_classes: int,
+    ignore_index: int | None = IGNORE_INDEX,
+    offers_other_class: bool = False,
 ) -> Tensor:
     """``(N,)`` int64 class indices, with ``IGNORE_INDEX`` wherever ``ignore_index`` was."""
     try:
@@ -218,12 +228,12 @@ def check_labels(
     indices, ignored = indices.reshape(rows), ignored.reshape(rows)
     outside = ((indices < 0) | (indices >= num_classes)) & ~ignored
     if outside.any():
-        first = int(indices[outside][0])
+        first, offer = int(indices[outside][0]), f" {OFFER_OTHER_CLASS}" * offers_other_class
         raise ValueError(
             f"Labels must lie in the range 0 to {num_classes - 1} for {num_classes} classes; got "
-            f"{first}. If yours run from 1 to {num_classes}, subtract 1. For a binary mask of 0 "
-            f"and 255, pass mask > 127. If {first} marks rows to skip, make it the ignore_index, "
-            f"which is now {ignore_index}."
+            f"{first}.{offer} If yours run from 1 to {num_classes}, subtract 1. For a binary mask "
+            f"of 0 and 255, pass mask > 127. If {first} marks rows to skip, make it the "
+            f"ignore_index, which is now {ignore_index}."
         )
     return indices if ignore_index == IGNORE_INDEX else indices.masked_fill(ignored, IGNORE_INDEX)
 

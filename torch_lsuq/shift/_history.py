@@ -64,6 +64,14 @@ class History(Fitted):
         sites = _stacked(list(known.values()))
         self.learn(list(known), sites._replace(ordered=ordered or self.notes.get("ordered", False)))
 
+    def recalibrate(self, calibrated: Calibrated, source: Tensor) -> None:
+        """Fit the same sites again, as the source's probabilities have changed."""
+        sites, mix = self.sites, by_chunks(calibrated, source).float().mean(dim=0).clamp_min(1e-9)
+        self._store(source.device, _source_mix=mix)
+        log_probs = torch.stack([floored_log(calibrated(x)).T for x in sites.logits])
+        shifts = apparent_shifts(log_probs.exp(), sites.shares, mix, sites.rows)
+        self.learn(list(self.names), sites._replace(log_probs=log_probs, shifts=shifts))
+
     def learn(self, names: list[str], sites: Sites) -> None:
         """Replace the sites, and fit them."""
         coefficients, left_out, credibility = fit_sites(sites)
