@@ -239,6 +239,7 @@ class ForecastDetails(NamedTuple):
     promised: Tensor
     verdict: str
     notes: Sequence[str]
+    source_prior: Sequence[float] = ()
 
 
 class TradeOff(NamedTuple):

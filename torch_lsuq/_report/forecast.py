@@ -80,7 +80,10 @@ class Forecast(Result, Mapping[str, Estimate]):
         promised: ``(K,)`` values of ``1 - alpha``.
         basis: what the figures rest on, in words.
         notes: warnings and advice, which are printed with the figures.
+        source_prior: the source's class mix; empty in a forecast that release 0.3 stored.
     """
+
+    source_prior: tuple[float, ...] = ()
 
     def __init__(
         self,
@@ -92,8 +95,9 @@ class Forecast(Result, Mapping[str, Estimate]):
         basis: str,
         notes: Sequence[str],
         verdict: str,
+        source_prior: Sequence[float] = (),
     ) -> None:
-        self.verdict = verdict
+        self.verdict, self.source_prior = verdict, tuple(source_prior)
         self._figures, self.level, self.basis = dict(figures), level, basis
         self.class_names, self.promised, self.notes = tuple(class_names), promised, tuple(notes)
 
@@ -205,7 +209,9 @@ class Forecast(Result, Mapping[str, Estimate]):
 @details.register
 def _details(found: Forecast) -> ForecastDetails:
     notes = found.heading, *found.notes
-    return ForecastDetails(found, found.class_names, found.promised, found.verdict, notes)
+    return ForecastDetails(
+        found, found.class_names, found.promised, found.verdict, notes, found.source_prior
+    )
 
 
 @cpu_by_default
@@ -328,6 +334,7 @@ def _assembled(
         level=level,
         class_names=correction.class_names,
         promised=promised,
+        source_prior=correction.source.prior.tolist(),
         basis=basis,
         notes=[*notes, *_unknowns(figures, cure), *under.notes(guarantee)],
         verdict=forecast_verdict(figures, guarantee, options.method, aim, under, streaming),

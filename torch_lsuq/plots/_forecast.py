@@ -55,6 +55,13 @@ def forecast_sheet(result: Mapping[str, Estimate], figure: Figure | None = None)
             promised = forecast.promised[order].numpy()
             ax.stairs(promised, ends, baseline=None, label="1 - alpha", **PROMISE)
             finish(ax)
+        elif key == "class_mix" and len(source := forecast.source_prior):
+            shares = [source[k] if k < len(source) else 0 for k in order.tolist()]
+            size = 5 if len(order) <= MOST_NAMED else 2
+            ax.plot(shares, "s", color="0.55", markersize=size, label="source", zorder=1)
+            ax.lines[0].set_label("target")
+            ax.set_ylim(bottom=0)
+            finish(ax)
     _draw_confusion(confusion, forecast)
     lines = (wrapped(line, 50) for line in forecast.notes)
     write_text(words, "\n\n".join(lines), 10)
