@@ -122,9 +122,8 @@ def _mostly_disagree(agreement: list[tuple[str, bool]]) -> bool:
 
 
 def _are_probabilities(logits: Tensor) -> bool:
-    if not 0 <= logits[0, -1].item() <= 1:  # the first values nearly always settle it
-        return False
-    if not 0 <= logits[-1, 0].item() <= 1 or not look_like_probabilities(logits):
+    first = logits if logits.numel() <= 1024 else logits[:2]  # which nearly always settle it
+    if not first.min().item() >= 0 or not look_like_probabilities(logits):
         return False
     if len(logits) >= 32:
         return bool((logits != logits[0]).any())
@@ -187,9 +186,15 @@ def warn_of_other_model(model: Any, reading: Reading, seen: SourceProfile) -> No
 
 
 def _warn_of_other_classes(model: Any, reading: Reading, seen: SourceProfile) -> None:
-    from_option = seen.numbered and tuple(seen.names) == reading.class_names
-    if not (from_option or are_named(seen.output_columns) or reading.output_fn):
-        _compare("classes", seen.names, names_told_by(model) or ())
+    if not (seen.names or reading.class_names):
+        return
+    if reading.output_fn is not None or not (now := names_told_by(model)):
+        return
+    then = seen.names or reading.class_names or ()
+    from_option = not seen.names or (seen.numbered and tuple(then) == reading.class_names)
+    # Names that the model did not give may be other words for its classes, but not in other order.
+    if not (from_option or are_named(seen.output_columns)) or sorted(then) == sorted(now):
+        _compare("classes", then, now)
 
 
 def _compare(kind: str, then: Sequence[str], now: Sequence[str]) -> None:

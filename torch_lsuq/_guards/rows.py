@@ -180,7 +180,7 @@ class WholeColumn(Guard):
         if (whole & varies).any() and not whole.all():
             k, names = int((whole & varies).nonzero()[0]), reader.seen.output_columns
             yield (
-                f"Column {names[k] if names else k!r} of the {self.role} outputs holds only whole "
+                f"In the {self.role} outputs, column {names[k] if names else k!r} holds only whole "
                 "numbers, as labels or ids do, but is read as a class. If it is no score, drop it."
             )
 
