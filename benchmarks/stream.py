@@ -1,29 +1,26 @@
-"""Streams: real ones, late labels, a moving mix, forecasts and the alarm.
+"""Streams: real ones, late labels, a history, a moving mix, forecasts and the alarm.
 
 With all parts and files, it writes docs/results/stream.md.
 """
 
 import argparse
-import gzip
 import inspect
 import math
 import os
+import re
 import statistics
 import time
 import timeit
 import warnings
 from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
 from table import print_table, write_results
-from torch import nn
 from trial import file_names, read
 
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
-from torch_lsuq._stream import tracker
 
 INTRODUCTION = """
 [theory.md](../theory.md) describes the method, and [benchmarks.md](../benchmarks.md) the machine
@@ -39,6 +36,8 @@ PACES = {  # the share of the second mix in each batch
     "jumps": (STEPS // 50 % 2).float(),
 }
 PRESETS = ("default", "sharp")
+IN_TIME = ("bank", "crisis", "electricity", "gss", "rodents")
+WARNINGS = {"chosen": "no random draw", "repeated": "already had", "misfit": "do not fit|order"}
 
 
 def wrapper(preset, seed=None):
@@ -74,13 +73,25 @@ def real_files(arguments):
     return [path for path in paths if not arguments.files or path.stem in arguments.files]
 
 
+def columns(path):
+    with np.load(path) as file:
+        return [torch.from_numpy(file[x]) for x in ("logits", "labels", "source", "domain")]
+
+
+def thinned(chosen, most=REAL_ROWS):
+    rows = chosen.nonzero()[:, 0]
+    return rows[torch.linspace(0, len(rows) - 1, min(len(rows), most)).round().long()]
+
+
+def some(labels, share=0.05):
+    return labels.where(torch.rand(len(labels)) < share, -100)
+
+
 @cache
 def real_stream(path, preset):
     """A wrapper for the file's source, and its target rows in order."""
-    with np.load(path) as file:
-        logits, labels, source = (torch.from_numpy(file[x]) for x in ("logits", "labels", "source"))
-    rows = (~source).nonzero()[:, 0]
-    rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), REAL_ROWS)).round().long()]
+    logits, labels, source, _ = columns(path)
+    rows = thinned(~source)
     return (
         wrapper(preset, 0).calibrate((logits[source], labels[source])),
         logits[rows],
@@ -102,7 +113,7 @@ def real(arguments):
             uq, logits, labels = real_stream(path, preset)
             plain = figures(*uq.fork()(logits)[:2], labels)
             blind, rang = run(uq.stream(), logits, labels)
-            draws = (labels.where(torch.rand(len(labels)) < 0.05, -100) for _ in range(2))
+            draws = (some(labels) for _ in range(2))
             late = torch.stack([run(uq.stream(), logits, labels, given)[0] for given in draws])
             found = torch.stack([plain, blind, late.mean(dim=0)])
             means += [found] * (path.parent.name == "natural")
@@ -114,29 +125,92 @@ def real(arguments):
     return ["file", "preset", *header], rows
 
 
-def constant(arguments):
-    """The factor on drift, leaving one file out
+def history(arguments):
+    """A history
 
-    The Brier score over never adapting, with `"sharp"` and no labels, for each factor `c`. "Chosen"
-    is the least `c` that keeps all the other files within 1.03 (`hate` within 1.08).
+    The files whose periods follow time, with `"sharp"`. The history is 400 rows of each period in
+    the first half, in order, and the stream is at most 4,000 rows of the second half. The wrapper
+    has seen no target. Cells and late labels are as above, from one draw.
     """
-    factors, ratios = (0, 40, 80, 160), {}
+    rows, means = [], []
+    for path in (x for x in real_files(arguments) if x.stem in IN_TIME):
+        uq, (logits, labels, source, periods) = real_stream(path, "sharp")[0], columns(path)
+        ids, sites = periods[~source].unique(), {}
+        for period in ids[: len(ids) // 2].tolist():
+            own = thinned(~source & (periods == period), 400)
+            sites[period] = logits[own], labels[own]
+        later = thinned(~source & (periods >= ids[len(ids) // 2]), REAL_ROWS // 2)
+        logits, labels, given = logits[later], labels[later], some(labels[later])
+        wrappers = uq, uq.fork().add_history(sites, ordered=True)
+        found = [run(x.stream(), logits, labels, y) for y in (None, given) for x in wrappers]
+        means.append(torch.stack([x for x, _ in found]))
+        rows.append([path.stem, *map(cell, means[-1]), f"{found[0][1]:.0%}, {found[1][1]:.0%}"])
+    rows += [["**mean**", *map(cell, torch.stack(means).mean(dim=0)), ""]] if means else []
+    header = ["no labels", "with the history", "late labels", "with the history"]
+    return ["file", *header, "batches in alarm without it, and with it"], rows
+
+
+def warned(live, logits, labels, chosen, whole):
+    """The kinds of warnings that labels for the chosen rows get, and the wary forecasts."""
+    wary = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        batches = zip(*(x.split(100) for x in (logits, labels, chosen)), strict=True)
+        for step, (batch, own, kept) in enumerate(batches, start=1):
+            given = live(batch)
+            if whole:
+                live.feedback(given, own.where(kept, -100))
+            else:
+                live.feedback([part[kept] for part in given], own[kept])
+            if step % 40 == 0 and not whole:
+                wary.append("latest rows" in live.forecast().basis)
+    said = " ".join(str(x.message) for x in caught)
+    return {kind for kind, words in WARNINGS.items() if re.search(words, said)}, wary
+
+
+def honest(arguments):
+    """Warnings about labels
+
+    The real streams with `"sharp"`, in batches of 100. Cells name the warnings of a run: that the
+    rows were chosen, that they are repeated, or that the labels do not fit the outputs. In the last
+    two columns a warning is wanted. A wary forecast, of one every 4,000 rows of the first two runs,
+    is one that does not rest on the labels alone.
+    """
+    rows = []
     for path in real_files(arguments):
         uq, logits, labels = real_stream(path, "sharp")
-        plain, ratios[path.stem] = figures(*uq.fork()(logits)[:2], labels), []
-        for factor in factors:
-            with mock.patch.object(tracker, "_HIDDEN_DRIFT", factor):
-                ratios[path.stem].append(float(run(uq.stream(), logits, labels)[0][2] / plain[2]))
-    rows = []
-    for name, own in ratios.items():
-        others = {key: x for key, x in ratios.items() if key != name}
-        fits = [
-            all(x[i] <= (1.08 if key == "hate" else 1.03) for key, x in others.items())
-            for i in range(len(factors))
-        ]
-        best = fits.index(True) if any(fits) else -1
-        rows.append([name, *(f"{x:.3f}" for x in own), factors[best], f"{own[best]:.3f}"])
-    return ["file", *(f"c = {x}" for x in factors), "chosen", "with it"], rows
+        u, doubt = torch.rand(len(labels)), -logits.softmax(dim=1).amax(dim=1)
+        choices = [(u < 0.05, False), (u < 1, False), (u < 0.5, True)]
+        choices += [(torch.arange(len(u)) // 20 % 10 == 0, True)]
+        choices += [(labels == labels.mode().values, True), (doubt > doubt.quantile(0.9), True)]
+        found = [warned(uq.stream(), logits, labels, *choice) for choice in choices]
+        wary = [x for _, own in found for x in own]
+        kinds = (", ".join(sorted(x)) or "none" for x, _ in found)
+        rows.append([path.stem, f"{sum(wary)} of {len(wary)}", *kinds])
+    header = ["a random 5%", "all", "a random half", "20 rows in every 200"]
+    return ["file", "wary forecasts", *header, "the commonest class", "the least sure tenth"], rows
+
+
+def months(arguments):
+    """The mix, month by month
+
+    `electricity` with `"sharp"`, a month a batch and then all its labels: the mean absolute error
+    of the share of class 1. The share jumps from month to month, so nothing foretells it better
+    than the source's mix does.
+    """
+    path = Path(os.environ["LSUQ_DATA"], "natural", "electricity.npz")
+    (logits, labels, source, periods), errors = columns(path), []
+    live, last = real_stream(path, "sharp")[0].stream(), labels[source].float().mean()
+    for period in periods[~source].unique():
+        rows = ~source & (periods == period)
+        before, given = live.target_prior[1], live(logits[rows])
+        shares = [labels[source].float().mean(), last, before, live.target_prior[1]]
+        live.feedback(given, labels[rows])
+        last = labels[rows].float().mean()
+        errors.append((torch.stack([*shares, live.target_prior[1]]) - last).abs())
+    header = ["the source's mix", "last month's labels", "`target_prior` before the month"]
+    cells = [f"{x:.3f}" for x in torch.stack(errors).mean(dim=0)]
+    return [*header, "after its rows", "after its labels"], [cells]
 
 
 def miscalibrated():
@@ -294,46 +368,6 @@ def alarm(arguments):
     return ["file", "long runs with a false alarm", *changes], lines
 
 
-def images(arguments):
-    """Noisy images
-
-    As above, for a small convolutional network on Fashion-MNIST, whose pixels (from 0 to 1) get
-    Gaussian noise of this deviation from batch 50 of a season.
-    """
-    if not arguments.fashion_mnist.is_dir():
-        return None
-    pixels, labels = (
-        torch.tensor(np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=offset))
-        for path, offset in (
-            (arguments.fashion_mnist / "train-images-idx3-ubyte.gz", 16),
-            (arguments.fashion_mnist / "train-labels-idx1-ubyte.gz", 8),
-        )
-    )
-    pixels, labels = pixels.view(-1, 1, 28, 28)[:30_000] / 255, labels[:30_000].long()
-    blocks = [
-        (nn.Conv2d(before, after, 3), nn.ReLU(), nn.MaxPool2d(2))
-        for before, after in ((1, 16), (16, 32))
-    ]
-    network = nn.Sequential(*blocks[0], *blocks[1], nn.Flatten(), nn.Linear(800, 10))
-    optimizer = torch.optim.Adam(network.parameters(), 5e-3)
-    for x, y in zip(pixels[10_000:].split(64), labels[10_000:].split(64), strict=True):
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(network(x), y).backward()
-        optimizer.step()
-    network.eval().requires_grad_(False)
-    pixels, labels = pixels[:10_000], labels[:10_000]
-    outputs = {
-        noise: torch.cat(
-            [network((x + noise * torch.randn_like(x)).clamp(0, 1)) for x in pixels.split(100)]
-        )
-        for noise in (0, 0.05, 0.1, 0.2, 0.3)
-    }
-    changes = {noise: logits.__getitem__ for noise, logits in outputs.items()}
-    found = delays(outputs[0], labels, changes, 2 * arguments.trials)
-    accuracies = (f"{(x.argmax(dim=1) == labels).float().mean():.3f}" for x in outputs.values())
-    return ["noise", "accuracy", "alarms"], zip(outputs, accuracies, found, strict=True)
-
-
 def speed(arguments):
     """Time
 
@@ -362,22 +396,22 @@ def milliseconds(rows, function, *inputs):
 
 
 def main():
-    parts = {x.__name__: x for x in (real, constant, moving, forecasts, alarm, images, speed)}
+    parts = {
+        x.__name__: x for x in (real, history, honest, months, moving, forecasts, alarm, speed)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts)
     parser.add_argument("--files", nargs="+")
     parser.add_argument("--trials", type=int, default=3, help="half as many beyond 10 classes")
-    parser.add_argument("--fashion-mnist", type=Path, default="/usr/share/datasets/fashion-mnist")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", LabelShiftWarning)
     file_names()  # stops here without the data
     tables = []
     for name in arguments.parts or parts:
         torch.manual_seed(0)
-        if (found := parts[name](arguments)) is not None:
-            header, rows = found[0], list(found[1])
-            tables.append((f"## {inspect.getdoc(parts[name])}", header, rows))
-            print_table(header, rows)
+        header, rows = parts[name](arguments)
+        tables.append((f"## {inspect.getdoc(parts[name])}", header, rows))
+        print_table(header, rows)
     if not (arguments.parts or arguments.files):
         introduction = INTRODUCTION.format(minutes=time.process_time() / 60)
         write_results("stream", "Streams: results", introduction, tables)

@@ -118,8 +118,7 @@ class Screen(Running):
         ``recent`` are the stream's latest logits, and ``room`` how many of its rows lack a label.
         """
         own, (keys, order) = _hashes(rows.logits), _hashes(recent).sort()
-        first = torch.searchsorted(keys, own)
-        matches = torch.searchsorted(keys, own, right=True) - first
+        first, matches = _found(keys, own)
         # Equal outputs at different times get other probabilities, as the weights always move.
         prints = own + 3 * _hashes(rows.probs)
         repeated = torch.isin(prints, self._fingerprints)
@@ -137,10 +136,13 @@ class Screen(Running):
             return rows, False
         if len(rows.whole) > len(own):
             return rows, self._seem_chosen(rows.whole, rows.places)
-        return rows, self._seem_chosen(recent, order[first[matches == 1]])
+        # Only a row whose outputs are unique can be found, so only such rows are its neighbours.
+        alone = order[_found(keys, keys)[1] == 1].sort().values
+        places = torch.searchsorted(alone, order[first[matches == 1]])
+        return rows, self._seem_chosen(recent.index_select(0, alone), places)
 
     def _seem_chosen(self, logits: Tensor, places: Tensor) -> bool:
-        three = torch.stack([places, places - 1, (places + 1) % len(logits)])
+        three = torch.stack([places, places - 1, places + 1]).clamp(0, len(logits) - 1)
         probs = logits[three].float().softmax(dim=2)
         own, before, after = torch.cat([probs, probs.amax(dim=2, keepdim=True)], dim=2)
         gaps, kept = (2 * own - before - after).nan_to_num(0.0), math.exp(-len(places) / _MEMORY)
@@ -151,6 +153,12 @@ class Screen(Running):
         # A sub-Gaussian tail, joined by Bonferroni's rule. The 0.01 keeps specks from counting.
         limit = 2 * math.log(2 * len(total) / _LEVEL)
         return float((total.square() / (squares + 0.01)).max()) > limit
+
+
+def _found(ascending: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Each key's first place, and how often it is there."""
+    first = torch.searchsorted(ascending, keys)
+    return first, torch.searchsorted(ascending, keys, right=True) - first
 
 
 def _hashes(rows: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CHECK_EVERY, _CHECKED_LABELS = 100, 500  # labels, for the check that they fit the outputs
+_CHECK_EVERY = 100  # labels from one check that they fit the outputs to the next
 
 
 @exported
@@ -230,7 +230,7 @@ class LabelShiftStream(CalibratedModule):
     def _check_labels(self) -> None:
         """Warn if the latest labels do not fit the outputs, once while that lasts."""
         follower, misfit = self._follower, []
-        latest = follower.recalibration.latest(min(follower.control.labels, _CHECKED_LABELS))[0]
+        latest = follower.recalibration.latest(follower.control.labels)[0]
         if _may_misfit(latest):
             guard = LabelFit("stream")
             guard.update(*[Rows(latest.logits, latest.labels)] * 2)
@@ -321,7 +321,8 @@ def _from_labels(follower: Follower, level: float) -> Forecast:
 def _staleness(follower: Follower, labelled: Sample) -> str | None:
     """Labels speak for the present only while their rows' outputs are like the latest rows'."""
     age = follower.rows_seen - follower.control.last_label
-    for rows in sorted({WINDOW, max(WINDOW, age)}):
+    fewest = min(WINDOW, len(labelled.logits))  # if all rows are labelled, these are the same
+    for rows in sorted({fewest, max(fewest, age)}):
         if len(recent := _usable(follower, rows)):
             found = imbalance(labelled, Sample(recent, groups=_neighbours(follower, recent)))
             if found.significant and abs(found.labelled - found.target) > _UNLIKE:
