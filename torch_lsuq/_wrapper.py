@@ -180,6 +180,7 @@ class LabelShiftUQ(CalibratedModule):
         target: Any = None,
         *,
         labelled: Any = None,
+        sample_weight: Any = None,
         prior: PerClass | None = None,
         weights: PerClass | None = None,
         prior_range: tuple[PerClass, PerClass] | None = None,
@@ -193,6 +194,8 @@ class LabelShiftUQ(CalibratedModule):
             labelled: about 100 random target rows with labels. They set the thresholds, so that
                 coverage is finite-sample whatever has changed, and correct the probabilities
                 and the mix. Rows that are unlike ``target`` raise a warning.
+            sample_weight: for ``labelled`` rows that are not a uniform draw, 1 over each one's
+                chance of being labelled. A batch that is a mapping may hold it under this key.
             prior: the target's class mix, summing to 1; a dict may give it by class.
             weights: the ratio of target to source class mix.
             prior_range: with "robust", ``(lower, upper)`` shares of each class.
@@ -202,7 +205,9 @@ class LabelShiftUQ(CalibratedModule):
         if target is not None or labelled is not None:
             self._warn_of_other_weights()
         ranges = {"prior_range": prior_range, "weight_range": weight_range}
-        self._session().adapt(target, labelled, prior=prior, weights=weights, **ranges)
+        self._session().adapt(
+            target, labelled, sample_weight, prior=prior, weights=weights, **ranges
+        )
         return self
 
     def add_history(self, sites: Mapping[Any, Any], *, ordered: bool = False) -> "LabelShiftUQ":
@@ -330,15 +335,16 @@ class LabelShiftUQ(CalibratedModule):
         """
         return forecast(self._calibrated(), level)
 
-    def evaluate(self, data: Any, *, by: Any = None) -> Report:
+    def evaluate(self, data: Any, *, by: Any = None, sample_weight: Any = None) -> Report:
         """Score labelled data. With a seed, the same data gives the same report each time.
 
         ``by`` is each example's subgroup, in the data's order, or a function that gives them for a
         batch. The report then compares the subgroups, and its ``by`` has the report of each.
+        ``sample_weight`` is as in :meth:`adapt`; the verdict then goes by the effective rows.
         """
         self._calibrated()
         self._warn_of_other_weights()
-        return evaluate(self._session(), data, by)
+        return evaluate(self._session(), data, by, sample_weight)
 
     @property
     def alpha(self) -> float | tuple[float, ...]:

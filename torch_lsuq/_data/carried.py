@@ -16,6 +16,7 @@ from torch.utils.data import (
 )
 
 from .._utils.arrays import as_array, is_array
+from .._utils.tensors import in_float64
 from .batches import as_batches
 from .layouts import Rows
 
@@ -160,6 +161,13 @@ def _checked_weights(values: Any) -> Tensor:
 def sample_weights(given: Any) -> list[Carried]:
     """What a pass carries for the argument. The reader itself finds the weights in a batch."""
     return [] if given is None else [Carried(WEIGHT, given, _checked_weights)]
+
+
+def counts_of(rows: Rows, chunk: slice) -> Tensor:
+    """How much each labelled row counts: 1, or its weight in float64, which MPS cannot hold."""
+    if WEIGHT in rows.carried:
+        return in_float64(rows.carried[WEIGHT][chunk])
+    return torch.ones_like(rows.logits[chunk, 0], dtype=torch.long)
 
 
 def weights_in(batch: Any) -> Any:

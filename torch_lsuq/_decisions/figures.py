@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._data.carried import counts_of
 from .._data.layouts import Rows
 from .._engine.passes import empty_data_error
 from .._parts.pages import Estimate, TradeOff, by_class
@@ -98,15 +99,17 @@ class PolicyEvaluation:
         size = batch.logits.shape[1]
         for chunk in row_chunks(batch.logits):
             labels, actions = batch.labels[chunk], self._decide(batch.logits[chunk]) % (size + 1)
-            ones = torch.ones_like(labels)
+            counts = counts_of(batch, chunk)
+            labels, actions = labels.to(counts.device), actions.to(counts.device)
             found = [
-                tallies.sum_by(labels, size, ones, (actions == labels).long()),
-                tallies.sum_by(actions, size + 1, ones),  # abstaining comes last
+                tallies.sum_by(labels, size, counts, counts**2, (actions == labels) * counts),
+                tallies.sum_by(actions, size + 1, counts, counts**2),  # abstaining comes last
+                torch.ones_like(labels).sum(),
             ]
             if self._costs.numel():
                 pairs = off_mps(labels * (size + 1) + actions)
                 self._costs = self._costs.to(pairs.device)
-                found.append(self._costs.flatten()[pairs].sum())
+                found.append((self._costs.flatten()[pairs] * off_mps(counts)).sum())
             self._sums = (
                 [a + b for a, b in zip(self._sums, found, strict=True)] if self._sums else found
             )
@@ -118,12 +121,14 @@ class PolicyEvaluation:
     def report(self, ranks: list[list[Tensor]]) -> PolicyReport:
         if not any(ranks):
             raise empty_data_error("test")
-        (rows, right), (actions,), *cost = (
+        of_labels, of_actions, rows, *cost = (
             torch.stack(parts).sum(dim=0).double()
             for parts in zip(*filter(None, ranks), strict=True)
         )
         costs = (float(cost[0]), float(self._costs.max())) if cost else None
-        return PolicyReport(rows, right, actions[:-1], costs, self._names, self._notes)
+        return PolicyReport(
+            int(rows), of_labels, of_actions[:, :-1], costs, self._names, self._notes
+        )
 
 
 def priced(costs: Tensor) -> Tensor:

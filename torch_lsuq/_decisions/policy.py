@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._data.carried import sample_weights
 from .._data.layouts import Rows
 from .._data.names import by_class
 from .._engine.correction import Correction
@@ -99,18 +100,18 @@ class Policy(CalibratedModule):
         found = figures_of(evidence, actions, priced(self._rule.costs), level)
         return PolicyForecast(found, names, self._rule.notes, level, self.plot)
 
-    def evaluate(self, data: Any, *, by: Any = None) -> PolicyReport:
+    def evaluate(self, data: Any, *, by: Any = None, sample_weight: Any = None) -> PolicyReport:
         """Score labelled data, pooled over the ranks.
 
         ``answered``, ``error`` (among the answered; 0 without any) and, with costs, ``cost`` (a
         row) are floats. ``precision``, ``recall`` and ``flagged`` (the share of all rows that get
         each class) are ``(K,)`` tensors on the CPU, with NaN where there is no row to count.
-        ``by`` splits the rows into subgroups, as in :meth:`LabelShiftUQ.evaluate`.
+        ``by`` and ``sample_weight`` are as in :meth:`LabelShiftUQ.evaluate`.
         """
         self._warn_of_other_weights()
         ranks, size = self._session().group, self._correction.num_classes
         run = partial(run_pass, self._reader(), ranks, data, "test", size)
-        return evaluated(evaluation_of(self), run, by)
+        return evaluated(evaluation_of(self), run, by, carried=sample_weights(sample_weight))
 
     @cpu_by_default
     def plot(self, ax: "Axes | None" = None) -> "Figure":

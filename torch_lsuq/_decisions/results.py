@@ -119,14 +119,15 @@ class PolicyReport(Counted, _Figures):
 
     def __init__(
         self,
-        rows: Tensor,
-        right: Tensor,
-        flagged: Tensor,
+        count: int,
+        of_labels: Tensor,
+        of_actions: Tensor,
         costs: tuple[float, float] | None,
         names: Sequence[str],
         notes: Mapping[str, Any],
     ) -> None:
-        """From the counts of each class, and any sum of the costs with the largest possible one."""
+        """From the sums of ``PolicyEvaluation``, and any summed cost with the largest possible."""
+        (rows, squares, right), (flagged, flagged_squares) = of_labels, of_actions
         total, answered = float(rows.sum()), float(flagged.sum())
         super().__init__(
             answered=answered / total,
@@ -134,10 +135,15 @@ class PolicyReport(Counted, _Figures):
             **({"cost": costs[0] / total} if costs else {}),
             **dict(zip(BY_CLASS, (right / flagged, right / rows, flagged / total), strict=True)),
         )
-        self.rows, self._names, self._notes = round(total), tuple(names), dict(notes)
+        self.rows, self._names, self._notes = count, tuple(names), dict(notes)
         self._most_cost = (costs and costs[1]) or 1.0
         # The effective rows behind each figure.
-        self._behind = {"all": total, "error": answered, "recall": rows, "precision": flagged}
+        self._behind = {
+            "all": total**2 / float(squares.sum()),
+            "error": answered and answered**2 / float(flagged_squares.sum()),
+            "recall": (rows**2 / squares).nan_to_num(),
+            "precision": (flagged**2 / flagged_squares).nan_to_num(),
+        }
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not self._by and self._subgroup is None:

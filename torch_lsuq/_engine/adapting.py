@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from .._parts.summary import Summary
+from .._stats.design import effective_counts, relative_weights
 from .._utils.messages import warn
-from .._utils.tensors import cpu_by_default, in_float64, like, row_chunks
+from .._utils.tensors import cpu_by_default, in_float64, like, off_mps, row_chunks, sums_by_index
 from ..calibration._base import Calibrator, apply_refit, fit_refit
 from ..conformal._rules import RULES, Need, WeightRange
 from ..functional._weights import shifted_logits
@@ -50,7 +51,8 @@ def adapt(
     else:
         assert labelled is not None
         labels, groups = labelled.rows.labels, labelled.rows.groups
-        counts = labels.bincount(minlength=correction.num_classes)
+        each = effective_counts(relative_weights(labelled.rows.weights, labels))
+        counts = sums_by_index(off_mps(labels), each, correction.num_classes)
         posterior.take_labels(source, counts, groups if groups.numel() else None)
     unlike = labelled is not None and warn_if_unlike_target(correction, labelled)
     by_history = correction.uses_history
@@ -218,7 +220,7 @@ def warn_if_unlike_target(correction: Correction, labelled: LabelledTarget) -> b
         warn(
             f"The labelled rows are unlike the target's (p = {found.p_value:.2g}): "
             f"{found.words(correction.class_names)}. So no guarantee holds. "
-            "Draw them at random from the target; "
+            "Draw them at random from the target, or give their true sample_weight; "
             "if they are from other sites or periods, pass them to add_history()."
         )
     return found.significant
@@ -238,7 +240,7 @@ def learn_from_labels(correction: Correction, labelled: LabelledTarget, for_scor
     expected = expected / expected.sum().clamp_min(1e-300)
     correction.labelled.take_over(correction.conformal, labelled, for_score, expected)
     assert rows.labels is not None
-    refit = fit_refit(probs_before_refit(correction, rows.logits), rows.labels)
+    refit = fit_refit(probs_before_refit(correction, rows.logits), rows.labels, rows.weights)
     if calibrator is not None:
         calibrator.take_refit(refit)
     if target is not None:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._data.carried import counts_of, sample_weights
 from .._data.layouts import Rows
 from .._engine.correction import Correction
 from .._engine.limits import allows
@@ -42,9 +43,9 @@ class Evaluation:
             return
         u = batch.carried["draws"] if "draws" in batch.carried else self._draws.draw(logits)
         for chunk in row_chunks(logits):
-            rows = logits[chunk], labels[chunk], u[chunk]
+            rows = logits[chunk], labels[chunk], counts_of(batch, chunk)
             pairs = zip(self._sides, self._limits, strict=True)
-            found = [*(_tally(*pair, *rows) for pair in pairs), _model_tally(*rows[:2])]
+            found = [*(_tally(*pair, *rows, u[chunk]) for pair in pairs), _model_tally(*rows)]
             self._totals = _added(self._totals, found)
 
     def totals(self) -> list[Tallies]:
@@ -64,8 +65,9 @@ class Evaluation:
                 "with equal probabilities."
             )
         options, (diagnostics, mix_intervals, remedy) = self._sides[0].options, self._context
-        corrected, uncorrected, model = totals
+        corrected, uncorrected, model = _in_effective_rows(totals)
         return Report(
+            rows=int(totals[0]["rows"]),
             corrected=corrected,
             uncorrected=uncorrected,
             model=model,
@@ -94,10 +96,10 @@ def _mix_intervals(correction: Correction) -> MixIntervals:
     return of_source if posterior.origin.shifted else of_target, of_target
 
 
-def evaluate(session: Session, data: Any, by: Any = None) -> Report:
+def evaluate(session: Session, data: Any, by: Any = None, sample_weight: Any = None) -> Report:
     correction, draws = session.correction, session.streams()("predict")
     run = partial(run_pass, session.reader, session.group, data, "test", correction.num_classes)
-    return evaluated(Evaluation(correction, draws), run, by, draws)
+    return evaluated(Evaluation(correction, draws), run, by, draws, sample_weights(sample_weight))
 
 
 def _added(totals: list[Tallies], more: list[Tallies]) -> list[Tallies]:
@@ -106,15 +108,33 @@ def _added(totals: list[Tallies], more: list[Tallies]) -> list[Tallies]:
     return [{name: a[name] + b[name] for name in a} for a, b in zip(totals, more, strict=True)]
 
 
-def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: Tensor) -> Tallies:
-    sets, probs = side(logits, u)
-    size, kept = logits.shape[1], torch.ones_like(labels)
+def _in_effective_rows(totals: list[Tallies]) -> list[Tallies]:
+    """Weighted sums, scaled so that they count the effective sample size."""
+    if "squares" not in totals[0]:
+        return totals
+    mass = float(totals[0]["sizes"].sum())
+    scale = round(mass**2 / float(totals[0]["squares"].sum())) / mass
+    return [
+        {name: sums * scale ** (1 + (name == "squares")) for name, sums in side.items()}
+        for side in totals
+    ]
+
+
+def _tally(
+    side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, kept: Tensor, u: Tensor
+) -> Tallies:
+    (sets, probs), size = side(logits, u), logits.shape[1]
     probs = probs.nan_to_num(nan=1 / size)
     covered = side.conformal.covered_at(
         moved(limits, logits.device), side.scored(logits), labels, u
     )
+    sets, probs, covered, labels = (x.to(kept.device) for x in (sets, probs, covered, labels))
     top_label = tallies.top_label_tally(probs, labels, kept, _BINS)
-    return {
+    squares = (
+        {"squares": tallies.sum_by(labels, size, kept**2)[0]} if kept.is_floating_point() else {}
+    )
+    return squares | {
+        "rows": torch.ones_like(labels).sum(),
         "classes": tallies.class_tally(sets, labels, kept),
         "sizes": tallies.sum_by(sets.sum(dim=1), size + 1, kept)[0],
         "top_label": top_label,
@@ -123,18 +143,18 @@ def _tally(side: Correction, limits: Tensor, logits: Tensor, labels: Tensor, u: 
         ),
         "classwise": tallies.classwise_tally(probs, labels, kept, _BINS),
         "brier": tallies.brier_tally(probs, labels, kept),
-        "log_loss": tallies.log_loss_tally(probs.gather(1, labels[:, None]).log()),
-        "by_alpha": covered.sum(dim=1),
+        "log_loss": tallies.log_loss_tally(probs.gather(1, labels[:, None])[:, 0].log(), kept),
+        "by_alpha": (covered * kept).sum(dim=1),
         "unusable": (~usable_rows(logits)).sum(),
     }
 
 
-def _model_tally(logits: Tensor, labels: Tensor) -> Tallies:
+def _model_tally(logits: Tensor, labels: Tensor, kept: Tensor) -> Tallies:
     """The figures of the network's own softmax."""
-    log_probs = logits.masked_fill(~usable_rows(logits), 0).log_softmax(dim=1)
-    probs, kept = log_probs.exp(), torch.ones_like(labels)
+    log_probs = logits.masked_fill(~usable_rows(logits), 0).log_softmax(dim=1).to(kept.device)
+    probs, labels = log_probs.exp(), labels.to(kept.device)
     return {
         "top_label": tallies.top_label_tally(probs, labels, kept, _BINS),
         "brier": tallies.brier_tally(probs, labels, kept),
-        "log_loss": tallies.log_loss_tally(log_probs.gather(1, labels[:, None])),
+        "log_loss": tallies.log_loss_tally(log_probs.gather(1, labels[:, None])[:, 0], kept),
     }

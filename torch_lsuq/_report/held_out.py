@@ -4,7 +4,8 @@ Forecasts and policies both rest on this. Every row stays on the device of the c
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -69,7 +70,10 @@ def folds_of(correction: Correction, rows: Sample) -> list[Fold]:
     units = units if rows.groups is None else rows.groups.unique(return_inverse=True)[1]
     probs = probs_before_refit(correction, rows.logits)
     masks = (units % _FOLDS == x for x in range(min(_FOLDS, int(units.max()) + 1)))
-    return [Fold(held, fit_refit(probs[~held], rows.labels[~held])) for held in masks]
+    others = ((held, rows._replace(logits=probs).map(itemgetter(~held))) for held in masks)
+    return [
+        Fold(held, fit_refit(x.logits, cast(Tensor, x.labels), x.weights)) for held, x in others
+    ]
 
 
 @torch.no_grad()

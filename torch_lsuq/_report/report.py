@@ -81,6 +81,7 @@ class Report(Counted, Mapping[str, float]):
     def __init__(
         self,
         *,
+        rows: int,
         corrected: Tallies,
         uncorrected: Tallies,
         model: Tallies,
@@ -93,7 +94,7 @@ class Report(Counted, Mapping[str, float]):
         self._remedy = remedy
         self._tallies = {"corrected": corrected, "uncorrected": uncorrected}
         self._alpha, self._method, self._mix_intervals = alpha, method, mix_intervals
-        self.rows, self.diagnostics = int(corrected["sizes"].sum()), diagnostics
+        self.rows, self.diagnostics = rows, diagnostics
         columns = {
             "": _figures(corrected),
             "uncorrected/": _figures(uncorrected),
@@ -139,11 +140,20 @@ class Report(Counted, Mapping[str, float]):
             return report_verdict(self._measured(), step=self.by.verdict)
         return report_verdict(self._measured()) + f" {self.by.verdict}" * bool(self._by)
 
+    @property
+    def _worth(self) -> int:
+        """The effective sample size, which the tallies count."""
+        return round(float(self._tallies["corrected"]["sizes"].sum()))
+
     def _measured(self) -> Measured:
-        rows, hits = self._tallies["corrected"]["classes"].double()
+        rows, hits = tallies.effective_classes(sums := self._tallies["corrected"])
         levels, found = (1 - rows.new_tensor(self._alpha)).expand_as(rows), self.diagnostics
         guarantee = self._guarantee()
-        mass = (rows > 0).double() if guarantee.average is Average.CLASSES else rows
+        mass = (
+            (rows > 0).double()
+            if guarantee.average is Average.CLASSES
+            else sums["classes"][0].double()
+        )
         mass, rows = mass / mass.sum(), rows.clamp_min(1)
         aim = float(mass @ levels)
         spread = (aim * (1 - aim) / max(1, found.effective_sample_size)) ** 0.5
@@ -168,13 +178,15 @@ class Report(Counted, Mapping[str, float]):
         rows = found.aim * (1 - found.aim) / found.test_error**2
         means = [
             Mean("coverage", found.coverage, rows, found.aim),
-            Mean("set_size", self["set_size"], self.rows, most=len(shares) - 1, variance=variance),
-            Mean("accuracy", self["accuracy"], self.rows),
-            Mean("brier", self["brier"], self.rows, most=2),
+            Mean(
+                "set_size", self["set_size"], self._worth, most=len(shares) - 1, variance=variance
+            ),
+            Mean("accuracy", self["accuracy"], self._worth),
+            Mean("brier", self["brier"], self._worth, most=2),
         ]
         if found.guarantee.average is not Average.NOTHING:
             return means
-        counts, hits = sums["classes"].double()
+        counts, hits = tallies.effective_classes(sums)
         levels = (1 - counts.new_tensor(self._alpha)).expand_as(counts)
         columns = (x.tolist() for x in (hits / counts, counts, levels))
         names = (f"coverage/{name}" for name in self.diagnostics.class_names)
@@ -205,7 +217,7 @@ class Report(Counted, Mapping[str, float]):
         return [(key, *(self.get(side + key) for side in _COLUMNS.values())) for key in keys]
 
     def _true_mix(self) -> list[float]:
-        return [x / self.rows for x in self._tallies["corrected"]["classes"][0].tolist()]
+        return [x / self._worth for x in self._tallies["corrected"]["classes"][0].tolist()]
 
     @cpu_by_default
     def _page(self, classes: int) -> list[Block]:
@@ -217,6 +229,7 @@ class Report(Counted, Mapping[str, float]):
         ]
         averaged = " on average over the classes" * (guarantee.average is Average.CLASSES)
         among = f" of subgroup {self._subgroup}" * (self._subgroup is not None)
+        among += f", worth {self._worth:,} as weighted" * (self._worth < self.rows)
         return [
             Lead(self.verdict),
             f"{self.rows:,} rows{among}, {self._method} sets, aiming at {aim}{averaged}",
@@ -236,7 +249,7 @@ class Report(Counted, Mapping[str, float]):
 
     def _undercoverage(self) -> Undercoverage:
         """The classes whose coverage is far below the level, and not by chance."""
-        rows, hits = self._tallies["corrected"]["classes"].double()
+        rows, hits = tallies.effective_classes(self._tallies["corrected"])
         level = 1 - rows.new_tensor(self._alpha)
         noise = 3 * (level * (1 - level) / rows).sqrt() + 0.5 / rows
         far = hits / rows < level - noise.clamp_min(FAR_BELOW)
@@ -250,7 +263,7 @@ def _details(report: Report) -> ReportDetails:
     found = report.diagnostics
     return ReportDetails(
         figures=report,
-        rows=report.rows,
+        rows=report._worth,
         class_names=found.class_names,
         mixes=torch.tensor([found.source_prior, found.target_prior]),
         mix_intervals=report._mix_intervals,

@@ -15,6 +15,7 @@ from .._utils.tensors import (
     log_probabilities,
     probabilities,
     row_chunks,
+    sums_by_index,
 )
 from .design import Clusters
 from .sample import Sample
@@ -79,12 +80,13 @@ def fit_near_identity(
     priors: list[Precisions],
     offsets: Tensor | None = None,
     tolerance: float = 1e-4,
+    weights: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """For each prior around no change, the log slope followed by the bias; and the log evidence.
 
     By Laplace's approximation, the evidence is ``exp(-loss) * sqrt(det(prior) / det(curvature))``.
     ``(n, K)`` ``offsets`` join the bias, so the slope leaves them alone. ``tolerance`` is in nats a
-    parameter.
+    parameter. A row counts ``weights`` times.
     """
     point = in_float64(log_probs.new_zeros(log_probs.shape[1] + 1))
     small = log_probs.numel() <= _SMALL_CELLS
@@ -92,7 +94,7 @@ def fit_near_identity(
     labels, centre, points, evidence = labels.to(point.device), point[1:], [], []
     point = torch.cat([_first_log_slope(gaps, labels, centre, steps=200)[None], centre])
     for on_slope, on_bias in priors:
-        local = _objective(gaps, labels, centre, (on_slope, on_bias), offsets)
+        local = _objective(gaps, labels, centre, (on_slope, on_bias), offsets, weights)
         point, (loss, _, curvature) = _minimum(local, point, steps=200, tolerance=tolerance)
         assert isinstance(curvature, _Bordered)
         of_prior = math.log(on_slope) + len(centre) * math.log(on_bias)
@@ -205,14 +207,18 @@ def _objective(
     centre: Tensor,
     precisions: Precisions = _WEAK_PRIOR,
     offsets: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> Callable[[Tensor], Local]:
     """The loss of a log slope followed by the bias, whose prior lies at ``centre``."""
     size, (on_slope, on_bias) = gaps.shape[1], precisions
     mode = torch.cat([centre.new_zeros(1), centre])
     diagonal = torch.cat([centre.new_full((1,), on_slope), torch.full_like(centre, on_bias)])
     full = size <= _MOST_CLASSES_FOR_FULL_CURVATURE
-    counts = torch.bincount(labels, minlength=size).double()
-    true_total = gaps.gather(1, labels[:, None]).double().sum()
+    true = gaps.gather(1, labels[:, None]).double()
+    if weights is None:
+        counts, true_total = torch.bincount(labels, minlength=size).double(), true.sum()
+    else:
+        counts, true_total = sums_by_index(labels, weights, size), weights @ true[:, 0]
     if offsets is not None:  # relative to the label's, so that they add no term to the loss
         offsets = like(offsets, gaps)
         offsets = offsets - offsets.gather(1, labels[:, None])
@@ -220,7 +226,13 @@ def _objective(
     def local(point: Tensor) -> Local:
         slope, bias = point[0].exp(), point[1:]
         parts = [
-            _sums(gaps[x], float(slope), bias if offsets is None else bias + offsets[x], full)
+            _sums(
+                gaps[x],
+                float(slope),
+                bias if offsets is None else bias + offsets[x],
+                full,
+                None if weights is None else weights[x],
+            )
             for x in row_chunks(gaps, 2)
         ]
         totals = (reduce(torch.add, part) for part in zip(*parts, strict=True))
@@ -236,7 +248,9 @@ def _objective(
     return local
 
 
-def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
+def _sums(
+    gaps: Tensor, slope: float, bias: Tensor, full: bool, weights: Tensor | None
+) -> list[Tensor]:
     """Sums over rows that give the loss and two derivatives. A probability is term * share."""
     terms = torch.add(bias.to(gaps), gaps, alpha=slope)
     peak = terms.amax(dim=1)
@@ -244,16 +258,18 @@ def _sums(gaps: Tensor, slope: float, bias: Tensor, full: bool) -> list[Tensor]:
     share = terms.sum(dim=1).reciprocal()
     tilted = terms * gaps
     mean = tilted.sum(dim=1) * share
-    mass = share @ terms
-    cross = share @ tilted - (share * mean) @ terms
+    counted = share if weights is None else share * weights.to(share)
+    mass = counted @ terms
+    cross = counted @ tilted - (counted * mean) @ terms
     variance = tilted.mul_(gaps).sum(dim=1) * share - mean.square()
     if full:
-        probs = terms.mul_(share[:, None])
+        probs = terms.mul_((share if weights is None else (share * counted).sqrt())[:, None])
         outer = probs.T @ probs
     else:
-        outer = share.square() @ terms.square_()
-    by_row = torch.stack([peak - share.log(), mean, variance.clamp_min(0)]).double().sum(dim=1)
-    return [*by_row, mass.double(), cross.double(), outer.double()]
+        outer = (share * counted) @ terms.square_()
+    by_row = torch.stack([peak - share.log(), mean, variance.clamp_min(0)]).double()
+    totals = by_row.sum(dim=1) if weights is None else by_row @ weights
+    return [*totals, mass.double(), cross.double(), outer.double()]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Fixed-size sums behind the metrics and the report. No host sync.
 
 All are int64, real numbers in fixed point: such sums are exact in any order, on any device, and
-do not stall as float32 does at 17 million rows. ``kept`` is 1 for a row that counts, else 0.
+do not stall as float32 does at 17 million rows. ``kept`` is 1 for a row that counts, else 0. It may
+also be sampling weights in float64, and so are the sums then.
 """
 
 import torch
@@ -66,11 +67,11 @@ def brier_tally(probs: Tensor, labels: Tensor, kept: Tensor) -> Tensor:
     return torch.stack([kept.sum(), (_fixed_point(squares) * kept).sum()])
 
 
-def log_loss_tally(true_log_probs: Tensor) -> Tensor:
+def log_loss_tally(true_log_probs: Tensor, kept: Tensor) -> Tensor:
     """Rows, the sum of their finite losses, and how many losses are infinite."""
     losses, infinite = -true_log_probs, true_log_probs.isinf()
     fixed = (losses.masked_fill(infinite, 0).clamp_max(_LARGEST_LOSS) * _LOSS_UNIT).round().long()
-    return torch.stack([torch.ones_like(fixed).sum(), fixed.sum(), infinite.sum()])
+    return torch.stack([kept.sum(), (fixed * kept).sum(), (infinite * kept).sum()])
 
 
 def _less_one_hot(probs: Tensor, labels: Tensor) -> Tensor:
@@ -80,6 +81,12 @@ def _less_one_hot(probs: Tensor, labels: Tensor) -> Tensor:
 def share(tally: Tensor) -> Tensor:
     """The second row over the first; NaN where there are no rows."""
     return in_float64(tally[1]) / in_float64(tally[0])
+
+
+def effective_classes(sums: dict[str, Tensor]) -> Tensor:
+    """The ``class_tally`` in each class's effective rows, if its weights' squares were summed."""
+    tally = sums["classes"].double()
+    return tally * (tally[0] / sums["squares"]).nan_to_num() if "squares" in sums else tally
 
 
 def worst_share(tally: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._parts.cpu import CpuBatch
 from .._parts.fitted import Deriving, all_or_nothing
 from .._parts.summary import Needs, Summary
+from .._stats.design import effective_counts
 from .._stats.guarantee import Guarantee, Scope
 from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity
@@ -174,17 +175,19 @@ BIAS_DEVIATIONS = (0.3, 1.0, 3.0)
 SLOPE_DEVIATION = 0.5  # of its log
 
 
-def fit_refit(probs: Tensor, labels: Tensor) -> Tensor:
+def fit_refit(probs: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
     """``(1 + K,)``: the slope and bias of ``softmax(slope * log(probs) + bias)``.
 
     Fits under several priors are averaged by how well each explains the labels, so probabilities
-    that were right already stay nearly as they are.
+    that were right already stay nearly as they are. Sampling ``weights`` are scaled to their
+    effective sample size, which keeps the priors' strength.
     """
     if not len(labels):  # a fold may hold them all
         return torch.cat([probs.new_ones(1), probs.new_zeros(probs.shape[1])]).float()
     log_probs = floored_log(at_least_float32(probs))
     priors = [(SLOPE_DEVIATION**-2, deviation**-2) for deviation in BIAS_DEVIATIONS]
-    points, evidence = fit_near_identity(log_probs, labels, priors)
+    counts = None if weights is None else effective_counts(weights)
+    points, evidence = fit_near_identity(log_probs, labels, priors, weights=counts)
     mean = evidence.softmax(dim=0) @ points
     return torch.cat([mean[:1].exp(), mean[1:]]).float()
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._parts.pages import Panels, ReportDetails, as_text, details, shortened
 from .._stats.guarantee import Average
 from .._stats.intervals import clopper_pearson
-from .._stats.tallies import mean_confidence, share
+from .._stats.tallies import effective_classes, mean_confidence, share
 from .._utils.tensors import cpu_by_default
 from ._style import COLOURS, MOST_NAMED, PROMISE, axes, blank_sheet, finish, name_ticks, write_text
 
@@ -35,7 +35,7 @@ def class_coverage(report: Mapping[str, float], ax: Axes | None = None) -> Figur
     label = f"promised for {found.average.value}"
     for offset, (side, sums) in zip((-0.12, 0.12), found.tallies.items(), strict=True):
         present = sums["classes"][0] > 0
-        rows, hits = tally = sums["classes"][:, present]
+        rows, hits = tally = effective_classes(sums)[:, present]
         if len(names) > MOST_NAMED:
             ax.plot(
                 share(tally).sort().values.numpy(),
