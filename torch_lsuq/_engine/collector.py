@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._data.carried import WEIGHT
 from .._data.layouts import Rows
-from .._parts.summary import Summary
+from .._parts.summary import Needs, Summary
 from .._stats.sample import Picked
 from .._utils.messages import warn
 from .._utils.random import Draws, Key, uniform_at
@@ -57,7 +57,7 @@ class Collector:
         group_key: Key,
         folds: int | None,
     ) -> None:
-        first, second, _ = correction.needs()
+        first, second = (x | Needs(rare_rows=True) for x in correction.needs()[:2])
         if folds:
             first = second = first | second
         self.estimation = Summary(first, stream("estimation sample"))

@@ -14,7 +14,7 @@ from .._stats.sample import Sample
 from .._stats.scaling import leave_one_out_bias
 from .._utils.checks import check_draws, usable_rows
 from .._utils.messages import name_classes, warn
-from .._utils.tensors import by_chunks, cpu_by_default, may_branch_on_values
+from .._utils.tensors import by_chunks, cpu_by_default, may_branch_on_values, row_chunks
 from .._utils.torch_internals import own_buffers, own_children, without_autograd
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
@@ -237,7 +237,9 @@ class Correction(Deriving):
         rows, size = source.for_scores.rows.columns(), source.for_scores.num_classes
         labels, groups, logits = rows["labels"], rows.get("groups"), None
         if self.score_moves:
-            logits = self.scaling.scaled(rows["logits"])
+            logits = rows["logits"]  # no other part reads them any more
+            for chunk in row_chunks(logits, copies=2):
+                logits[chunk] = self.scaling.scaled(logits[chunk])
             if source.crossed:
                 seen = len(source.for_weights.sample["labels"])
                 logits -= leave_one_out_bias(Sample(logits, labels, groups), seen)

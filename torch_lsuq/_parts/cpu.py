@@ -151,11 +151,20 @@ class ScaledSoftmax:
 
 
 class BinLookup:
-    """Gives each row its bin's row of ``table``; with ``pull``, plus that times its softmax."""
+    """Gives each row its bin's row of ``table``; with ``pull``, plus that times its softmax.
 
-    def __init__(self, edges: Tensor, table: Tensor, pull: Tensor | None = None) -> None:
+    ``places`` are the bins' rows, if some share one.
+    """
+
+    def __init__(
+        self, edges: Tensor, table: Tensor, pull: Tensor | None = None, places: Tensor | None = None
+    ) -> None:
         sizes = bins_per_group(edges)
-        self._edges, self._starts = edges.T.contiguous(), sizes.cumsum(0) - sizes
+        starts = sizes.cumsum(0) - sizes
+        self._edges, self._starts = (
+            edges.T.contiguous(),
+            starts if places is None else places[starts],
+        )
         self._table, self._pull, self._binary = table, pull, len(edges) == 1
         self._listed = list(zip(self._starts.tolist(), edges.tolist(), strict=True))
 

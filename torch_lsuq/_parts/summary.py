@@ -12,7 +12,7 @@ from .._stats.bins import top_and_margin
 from .._stats.sample import Columns, Picked, Reservoir
 from .._stats.scaling import fit_scaling
 from .._utils.random import Draws
-from .._utils.tensors import moved, off_mps, sorted_in_groups, widest_float
+from .._utils.tensors import off_mps, sorted_in_groups, widest_float
 from .cpu import cpu_batch
 
 MOST_CLASSES_FOR_MATRICES = 10_000
@@ -27,9 +27,48 @@ class Needs:
     sums: bool = False  # of probabilities: by label if there are labels
     sample: bool = False
     logits: bool = False
+    rare_rows: bool = False  # beside the uniform sample
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(**{name: own or getattr(other, name) for name, own in vars(self).items()})
+
+
+class _SumsByLabel:
+    """A row of sums for each label that occurs, so that few rows of many classes cost little."""
+
+    def __init__(self) -> None:
+        self._rows, self._places = Columns(), torch.empty(0, device="cpu")
+
+    def places(self, labels: Tensor, classes: int) -> Tensor:
+        """Each label's row, which is made if the label is new."""
+        if not len(self._places):
+            self._places = labels.new_full((classes,), -1)
+        if (held := len(self._rows)) < classes:
+            new = labels.bincount(minlength=classes).bool().logical_and_(self._places < 0).nonzero()
+            self._places[new[:, 0]] = torch.arange(held, held + len(new), device=new.device)
+            zeros = new.new_zeros(1, classes, dtype=widest_float(new.device))
+            self._rows.append(labels=new[:, 0], sums=zeros.expand(len(new), -1))
+        return self._places.index_select(0, labels)
+
+    def add(self, places: Tensor, values: Tensor) -> None:
+        sums = self._rows["sums"]
+        values = values.to(sums.dtype)
+        if values.is_cpu and not values.is_contiguous():  # few classes, stored class by class
+            index = places.expand(sums.shape[1], -1)
+            sums += sums.new_zeros(sums.T.shape).scatter_add_(1, index, values.T).T
+        else:
+            sums.copy_(off_mps(sums).index_add_(0, off_mps(places), off_mps(values)))
+
+    def in_order(self) -> Tensor:
+        return self._rows["sums"].index_select(0, self._places[self._places >= 0])
+
+    def move(self, device: torch.device) -> None:
+        self._rows.move(device)
+        self._places = self._places.to(device)
+
+    def merge(self, other: "_SumsByLabel") -> None:
+        if len(rows := other._rows):
+            self.add(self.places(rows["labels"], len(other._places)), rows["sums"])
 
 
 class Summary:
@@ -41,9 +80,8 @@ class Summary:
 
     def __init__(self, needs: Needs, priorities: Draws) -> None:
         self.needs, self._priorities = needs, priorities
-        self.rows, self._sample = Columns(), Reservoir(priorities)
-        self.num_classes = 0
-        self.sums = torch.empty(0, device="cpu")  # of probabilities
+        self.rows, self._sample = Columns(), Reservoir(priorities, by_class=needs.rare_rows)
+        self.num_classes, self._sums = 0, _SumsByLabel()
 
     @classmethod
     def of(
@@ -74,38 +112,33 @@ class Summary:
         columns |= {} if labels is None else {"labels": labels}
         if self.needs.sample:
             rows = self._sample.add(rows, **columns)
-        parts = [self._read(at, chunk, labels, more) for at, chunk in rows.chunks()]
+        places = None
+        if self.needs.sums and self.num_classes <= MOST_CLASSES_FOR_MATRICES:
+            keys = rows.whole.new_zeros(len(rows), dtype=torch.int64) if labels is None else labels
+            places = self._sums.places(keys, self.num_classes)
+        parts = [self._read(at, chunk, places, more) for at, chunk in rows.chunks()]
         found = {name: torch.cat([part[name] for part in parts]).view(-1) for name in parts[0]}
         whole = {"logits": rows} if self.needs.logits else {}
         self.rows.append(**found, **columns, **whole)
 
     def _read(
-        self, at: slice, logits: Tensor, labels: Tensor | None, more: MoreColumns | None
+        self, at: slice, logits: Tensor, places: Tensor | None, more: MoreColumns | None
     ) -> dict[str, Tensor]:
         """Add a chunk to the sums, and return its columns."""
         batch = cpu_batch(logits)
-        if self.needs.sums and self.num_classes <= MOST_CLASSES_FOR_MATRICES:
-            probs = batch.probs if batch else logits.softmax(dim=1)
-            self._add_to_sums(probs, None if labels is None else labels[at])
+        if places is not None:
+            self._sums.add(places[at], batch.probs if batch else logits.softmax(dim=1))
         top, margin = batch.top_and_margin() if batch else top_and_margin(logits)
         return {"top": top, "margin": margin} | (more(at, logits) if more else {})
 
-    def _add_to_sums(self, probs: Tensor, labels: Tensor | None) -> None:
-        probs = probs.to(widest_float(probs.device))
-        if not self.sums.numel():
-            self.sums = probs.new_zeros(1 if labels is None else self.num_classes, self.num_classes)
-        if labels is None:
-            self.sums += probs.sum(dim=0)
-        elif probs.is_cpu and not probs.is_contiguous():  # few classes, stored class by class
-            index = labels.expand(self.num_classes, -1)
-            self.sums += torch.zeros_like(self.sums).scatter_add_(1, index, probs.T).T
-        else:
-            sums = off_mps(self.sums).index_add_(0, off_mps(labels), off_mps(probs))
-            self.sums = sums.to(probs.device)
+    @property
+    def sums(self) -> Tensor:
+        """Of the probabilities: a row for each label that occurs, or one without labels."""
+        return self._sums.in_order()
 
     @property
     def sample(self) -> dict[str, Tensor]:
-        """The reservoir's columns."""
+        """The columns of a uniform sample."""
         return self._sample.columns()
 
     @cached_property
@@ -124,21 +157,24 @@ class Summary:
     def move(self, device: torch.device) -> "Summary":
         self.rows.move(device)
         self._sample.move(device)
-        self.sums = moved(self.sums, device)
+        self._sums.move(device)
         return self
 
     def merge(self, other: "Summary") -> None:
         self.rows.append(**other.rows.columns())
         self._sample.merge(other._sample)
-        self.sums = self.sums + other.sums
+        self._sums.merge(other._sums)
 
-    def joined(self, other: "Summary") -> "Summary":
-        """Return a summary of the rows of both, which must have the same needs."""
+    def pooled_sample(self, other: "Summary") -> Reservoir:
+        return self._sample.pooled(other._sample)
+
+    def joined(self, other: "Summary", sample: Reservoir) -> "Summary":
+        """The rows of both, which have the same needs and this pooled sample. They share memory."""
         whole = Summary(self.needs, self._priorities)
-        whole.num_classes = self.num_classes
-        whole.sums = torch.zeros_like(self.sums)
-        whole.merge(self)
-        whole.merge(other)
+        whole.num_classes, whole._sample = self.num_classes, sample
+        whole.rows = self.rows.joined(other.rows)
+        for part in (self, other):
+            whole._sums.merge(part._sums)
         return whole
 
 
@@ -153,13 +189,15 @@ class Split(NamedTuple):
     calibration: Summary
     for_weights: Summary
     for_scores: Summary
+    sample: Reservoir  # of both parts
 
     @classmethod
     def of(cls, estimation: Summary, calibration: Summary, *, crossed: bool) -> "Split":
+        sample = estimation.pooled_sample(calibration)
         if not crossed:
-            return cls(estimation, calibration, estimation, calibration)
-        whole = estimation.joined(calibration)
-        return cls(estimation, calibration, whole, whole)
+            return cls(estimation, calibration, estimation, calibration, sample)
+        whole = estimation.joined(calibration, sample)
+        return cls(estimation, calibration, whole, whole, sample)
 
     @property
     def crossed(self) -> bool:

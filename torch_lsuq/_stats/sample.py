@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.random import Draws
-from .._utils.tensors import kth_smallest, moved, row_chunks
+from .._utils.tensors import kth_smallest, moved, row_chunks, sorted_in_groups
 
 # Tables that grow as batches arrive, with as few copies of the logits as may be.
 
@@ -48,7 +46,7 @@ class Columns:
 
     def __init__(self) -> None:
         self._columns: dict[str, Tensor] = {}
-        self._length = 0
+        self._length = self._reserved = 0
 
     def __len__(self) -> int:
         return self._length
@@ -59,6 +57,9 @@ class Columns:
     def columns(self) -> dict[str, Tensor]:
         return {name: self[name] for name in self._columns}
 
+    def reserve(self, rows: int) -> None:
+        self._reserved = rows
+
     def append(self, **columns: Tensor | Picked) -> None:
         end = self._length
         for name, given in columns.items():
@@ -66,7 +67,8 @@ class Columns:
             end, store = self._length + len(rows), self._columns.get(name, rows.whole)
             dtype = torch.promote_types(store.dtype, rows.whole.dtype)
             if name not in self._columns or end > len(store) or dtype != store.dtype:
-                grown = store.new_empty((max(end, 2 * self._length), *store.shape[1:]), dtype=dtype)
+                room = self._reserved if end <= self._reserved else max(end, 2 * self._length)
+                grown = store.new_empty((room, *store.shape[1:]), dtype=dtype)
                 if self._length:
                     grown[: self._length] = store[: self._length]
                 self._columns[name] = store = grown
@@ -80,8 +82,21 @@ class Columns:
                 store[: len(index)][chunk] = store.index_select(0, index[chunk])
         self._length = len(index)
 
+    def swap(self, first: Tensor, second: Tensor) -> None:
+        for store in self._columns.values():
+            store[first], store[second] = store[second], store[first]
+
     def move(self, device: torch.device) -> None:
         self._columns = {name: moved(self[name], device).clone() for name in self._columns}
+
+    def joined(self, other: "Columns") -> "Columns":
+        """The rows of both. They then share its memory, so that the rows are held only once."""
+        whole = Columns()
+        whole._length = len(self) + len(other)
+        for name in self._columns:
+            both = whole._columns[name] = torch.cat([self[name], other[name]])
+            self._columns[name], other._columns[name] = both.split([len(self), len(other)])
+        return whole
 
 
 _MOST_CELLS, _MOST_ROWS = 2**24, 200_000
@@ -132,22 +147,36 @@ class Reservoir:
 
     They are a uniform sample in whatever order the rows came, and two reservoirs merge into one.
     ``capacity`` gives the number of rows to keep from the number of classes.
+
+    With ``by_class``, half of the room is reserved in equal shares for each label's rows of lowest
+    priority, so a rare class that fits its share is kept whole. A label's rows are still a uniform
+    sample of it, and what the labels leave unused goes to the uniform sample of all rows.
     """
 
-    def __init__(self, priorities: Draws, capacity: Callable[[int], int] = reservoir_size) -> None:
+    def __init__(
+        self,
+        priorities: Draws,
+        capacity: Callable[[int], int] = reservoir_size,
+        by_class: bool = False,
+    ) -> None:
         self._priorities, self._capacity, self._rows = priorities, capacity, Columns()
-        self._limit = 1.0  # the highest priority that can still enter
+        self._by_class = by_class
+        self._limit = 1.0  # the highest priority in the uniform sample
+        self._class_limits: Tensor | None = None  # and in each label's share
+        self._uniform: int | None = None  # how many rows come first, once they are put in order
 
     def add(self, logits: Picked, **columns: Tensor) -> Picked:
         """Copy only the rows that stay. Returns all rows, from that copy if it has them all."""
         priority = columns["priority"] = self._priorities.draw(logits.whole[: len(logits)])
-        rows, held, size = self._rows, len(self._rows), self._capacity(logits.whole.shape[1])
-        new = (priority < self._limit).nonzero()[:, 0]
-        if held + len(new) > (_SLACK * size if held else size):
-            both = torch.cat([rows["priority"], priority[new]]) if held else priority[new]
-            lowest = _lowest(both, size)
+        rows, held, classes = self._rows, len(self._rows), logits.whole.shape[1]
+        enters, self._uniform = priority < self._limit, None
+        if self._class_limits is not None:
+            enters |= priority < self._class_limits[columns["labels"]]
+        new = enters.nonzero()[:, 0]
+        if held + len(new) > (_SLACK if held else 1) * self._capacity(classes):
+            given = {name: x[new] for name, x in columns.items()}
+            lowest = self._choose([rows.columns(), given] if held else [given], classes)
             rows.keep(lowest[lowest < held])
-            self._limit = float(both[lowest].max())
             new = new[lowest[lowest >= held] - held]
         if len(new) < len(priority):
             rows.append(logits=logits.pick(new), **{k: x[new] for k, x in columns.items()})
@@ -156,37 +185,63 @@ class Reservoir:
         copied = rows["logits"][len(rows) - len(new) :]
         return Picked(copied) if copied.dtype == logits.whole.dtype else logits
 
+    def _choose(self, parts: list[dict[str, Tensor]], classes: int) -> Tensor:
+        """The positions of the rows to keep. No row that it drops could enter later."""
+        priority, size = torch.cat([part["priority"] for part in parts]), self._capacity(classes)
+        if len(priority) <= size:
+            return _lowest(priority, size)
+        if self._by_class and (share := size // (2 * classes)):
+            labels = torch.cat([part["labels"] for part in parts])
+            counts, ascending = (
+                labels.bincount(None, classes),
+                sorted_in_groups(labels, priority)[1],
+            )
+            last = (counts.cumsum(0) - counts + share - 1).clamp_max(len(labels) - 1)
+            self._class_limits = ascending[last].where(counts >= share, 1)
+            priority.masked_fill_(priority <= self._class_limits[labels], -1)
+        lowest = _lowest(priority, size)
+        self._limit = float(priority[lowest].max())
+        return lowest
+
     def columns(self) -> dict[str, Tensor]:
-        """The sample: ``logits``, ``priority`` and whatever came with them."""
+        """The uniform sample: ``logits``, ``priority`` and whatever came with them."""
+        return {name: x[: self._uniform] for name, x in self.all_columns().items()}
+
+    def all_columns(self) -> dict[str, Tensor]:
+        """The same, followed by the rows that only their label's share has kept."""
         rows = self._rows
-        if len(rows) and len(rows) > (size := self._capacity(rows["logits"].shape[1])):
-            rows.keep(_lowest(rows["priority"], size))
-            self._limit = float(rows["priority"].max())
+        if len(rows) and self._uniform is None:
+            if len(rows) > self._capacity(classes := rows["logits"].shape[1]):
+                rows.keep(self._choose([rows.columns()], classes))
+            self._uniform = len(rows)
+            if self._by_class and self._limit < 1:
+                beyond = rows["priority"] > self._limit
+                self._uniform = end = len(rows) - int(beyond.sum())
+                rows.swap(beyond[:end].nonzero()[:, 0], (~beyond[end:]).nonzero()[:, 0] + end)
         return rows.columns()
 
     def move(self, device: torch.device) -> None:
         self._rows.move(device)
+        self._class_limits = None if self._class_limits is None else self._class_limits.to(device)
 
     def merge(self, other: "Reservoir") -> None:
         self._rows.append(**other._rows.columns())
+        self._limit, self._uniform = min(self._limit, other._limit), None
 
-
-def pooled(samples: list[dict[str, Tensor]], size: int) -> dict[str, Tensor]:
-    """One uniform sample from several reservoirs' columns, in new memory, with each row's part."""
-    lowest = _lowest(torch.cat([sample["priority"] for sample in samples]), size)
-    starts = list(accumulate((len(sample["priority"]) for sample in samples), initial=0))
-    ends = torch.searchsorted(lowest, lowest.new_tensor(starts)).tolist()
-    pieces = [slice(*pair) for pair in pairwise(ends)]
-    columns = {"part": torch.empty_like(lowest)}
-    for name in set.intersection(*map(set, samples)):
-        dtype = reduce(torch.promote_types, (sample[name].dtype for sample in samples))
-        first = samples[0][name]
-        columns[name] = first.new_empty((len(lowest), *first.shape[1:]), dtype=dtype)
-    for number, (sample, piece) in enumerate(zip(samples, pieces, strict=True)):
-        columns["part"][piece], index = number, lowest[piece] - starts[number]
-        for name in columns.keys() - {"part"}:
-            Picked(sample[name], index).copy_into(columns[name][piece])
-    return columns
+    def pooled(self, other: "Reservoir") -> "Reservoir":
+        """A sample of the rows of both, in new memory. Its column ``second`` marks the other's."""
+        whole = Reservoir(self._priorities, self._capacity, self._by_class)
+        first, second = self.all_columns(), other.all_columns()
+        whole._limit, held = min(self._limit, other._limit), len(first["priority"])
+        lowest = whole._choose([first, second], first["logits"].shape[1])
+        whole._rows.reserve(len(lowest))
+        for part, index in (
+            (first, lowest[lowest < held]),
+            (second, lowest[lowest >= held] - held),
+        ):
+            picked = {name: Picked(part[name], index) for name in first if name in second}
+            whole._rows.append(**picked, second=torch.full_like(index, part is second).bool())
+        return whole
 
 
 def _lowest(priorities: Tensor, size: int) -> Tensor:

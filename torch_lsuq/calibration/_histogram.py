@@ -97,6 +97,8 @@ class HistogramBinning(Binning):
             [0.1000, 0.9000]])
     """
 
+    _places: Tensor  # (M,) each bin's row of the table; empty if each has its own
+
     name = "binning"
 
     def suits(self, calibration: Summary) -> bool:
@@ -113,16 +115,25 @@ class HistogramBinning(Binning):
         """``(M, K)`` calibration rows of each bin and label."""
         self._require(self._weights)
         bins, labels, counts = self._pairs
-        return counts.new_zeros(self._table.shape).index_put_((bins, labels), counts)
+        return counts.new_zeros(self._bin_count, len(self._weights)).index_put_(
+            (bins, labels), counts
+        )
 
     @property
     def table(self) -> Tensor:
         """``(M, K)`` probabilities that each bin gives."""
-        return self._table
+        return self._table[self._places] if self._places.numel() else self._table
+
+    @property
+    def _bin_count(self) -> int:
+        return len(self._places) or len(self._table)
+
+    def _placed(self, bins: Tensor) -> Tensor:
+        return self._places.to(bins.device)[bins] if self._places.numel() else bins
 
     def distance_to_table(self) -> Tensor:
         """``(M,)`` bounds on the L1 distance from a row's probabilities to its bin's ``table``."""
-        return torch.zeros_like(in_float64(self._table[:, 0]))
+        return in_float64(self._table.new_zeros(self._bin_count))
 
     def bin_index(self, logits: Tensor) -> Tensor:
         """``(N,)`` bins, numbered as in :attr:`counts`."""
@@ -133,10 +144,10 @@ class HistogramBinning(Binning):
         """The probabilities of rows that were counted, had they and their groups not been."""
         assert rows.labels is not None
         bins = self.bin_index(rows.logits)
-        counts = self._smoothed_counts().to(bins.device)[bins]
+        counts = self._smoothed_counts().to(bins.device)[self._placed(bins)]
         own = torch.zeros_like(counts).scatter_(1, rows.labels[:, None], 1)
         if rows.groups is not None:
-            cells = Clusters(Clusters(rows.groups).index * len(self._table) + off_mps(bins))
+            cells = Clusters(Clusters(rows.groups).index * self._bin_count + off_mps(bins))
             own = cells.sums(own)[cells.index.to(own.device)]
         rest = counts - own
         mass = self._mass(rows.logits, bins, rest / counts * (counts.sum(1) / rest.sum(1))[:, None])
@@ -144,7 +155,7 @@ class HistogramBinning(Binning):
 
     def _mass(self, logits: Tensor, bins: Tensor, factors: Tensor | None = None) -> Tensor:
         """Unnormalised probabilities, with each row's bin frequencies multiplied by ``factors``."""
-        table = self._table.to(logits.device)[bins]
+        table = self._table.to(logits.device)[self._placed(bins)]
         return table if factors is None else table * factors
 
     def _assign(self, top: Tensor, margin: Tensor) -> Tensor:
@@ -160,14 +171,19 @@ class HistogramBinning(Binning):
         edges = edges_of_sorted(*points, self._bins_wanted(estimation, len(calibration)))
         self._store(calibration.device, _edges=edges)
         pairs = count_pairs(self._assign(rows["top"], rows["margin"]), rows["labels"], size)
-        self._store(calibration.device, _pairs=pairs)
+        self._store(
+            calibration.device, _pairs=pairs, _places=_shared_places(edges, pairs[0], len(rows))
+        )
+
+    def _table_counts(self) -> Tensor:
+        """Off MPS, the rows of each label behind each row of the table."""
+        (bins, labels, counts), places = off_mps(self._pairs), self._places
+        rows = int(places.max() + 1 if places.numel() else bins_per_group(self._edges).sum())
+        table = counts.new_zeros(rows, max(2, len(self._edges)), dtype=torch.float32)
+        return table.index_put_((self._placed(bins), labels), counts.float())
 
     def _smoothed_counts(self) -> Tensor:
-        bins, labels, counts = off_mps(self._pairs)
-        size = max(2, len(self._edges))
-        table = self._pseudo_counts(size).repeat(int(bins_per_group(self._edges).sum()), 1)
-        table[bins, labels] += counts
-        return table
+        return self._table_counts().add_(self._pseudo_counts(max(2, len(self._edges))))
 
     def _bins_wanted(self, estimation: Summary, rows: int) -> Tensor:
         size, seen = estimation.num_classes, max(1, len(estimation))
@@ -194,14 +210,13 @@ class HistogramBinning(Binning):
 
     def _plain(self) -> Tensor:
         """The paper's frequencies. A bin without weight borrows its class's, or else the mix."""
-        bins, labels, counts = off_mps(self._pairs)
-        weights, sizes = off_mps(self._weights), bins_per_group(off_mps(self._edges))
-        group = torch.repeat_interleave(sizes)
-        rows = weights.new_zeros(len(group), len(weights))
-        rows[bins, labels] = counts.to(rows.dtype)
+        weights, rows = off_mps(self._weights), self._table_counts()
         table = bayes_rule(rows, weights)
         if (empty := table[:, 0].isnan()).any():
-            pooled = rows.new_zeros(len(sizes), len(weights)).index_add_(0, group, rows)
+            sizes = bins_per_group(off_mps(self._edges))
+            firsts = self._placed(sizes.cumsum(0) - sizes)  # each predicted class's first row
+            group = firsts.bincount(minlength=len(rows)).bool().cumsum(0)
+            pooled = sums_by_index(group, rows, int(group[-1]) + 1)
             borrowed = weights / weights.sum()
             for wider in (pooled.sum(dim=0), pooled[group[empty]]):
                 shares = bayes_rule(wider, weights)
@@ -210,7 +225,18 @@ class HistogramBinning(Binning):
         return table
 
     def _probs(self, logits: Tensor) -> Tensor:
-        return self._table.to(logits.device)[self._assign(*top_and_margin(logits))].to(logits.dtype)
+        rows = self._placed(self._assign(*top_and_margin(logits)))
+        return self._table.to(logits.device)[rows].to(logits.dtype)
 
     def _shortcut(self) -> BinLookup:
-        return BinLookup(self._edges.cpu(), self._table.cpu())
+        places = self._places.cpu() if self._places.numel() else None
+        return BinLookup(self._edges.cpu(), self._table.cpu(), places=places)
+
+
+def _shared_places(edges: Tensor, filled: Tensor, rows: int) -> Tensor:
+    """With fewer rows than classes, the classes that have one empty bin share the table's row 0."""
+    if rows >= len(edges):
+        return filled[:0]
+    sizes = off_mps(bins_per_group(edges))
+    own = (sizes > 1).repeat_interleave(sizes).index_fill_(0, off_mps(filled), True)
+    return own.cumsum(0) * own

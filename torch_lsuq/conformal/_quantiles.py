@@ -152,7 +152,11 @@ class Quantiles(Deriving):
         self.notes = {"rotated_draws": True}  # what 0.1 and 0.2 stored keeps its seeded sets
         self._store(scores.device, _drawn=labels.new_zeros(()))
         groups, logits = (scores[:0] if x is None else x for x in (groups, logits))
-        self.use_rows(ScoredRows(scores, labels, groups, logits))
+        if self._scorer.score.moves_with_weights:  # set_weights scores, sorts and so copies them
+            own_buffers(self).update(_scores=scores, _labels=labels, _groups=groups, _logits=logits)
+            self.notes = self.notes | {"on_target": False, "from_history": False}
+        else:
+            self.use_rows(ScoredRows(scores, labels, groups, logits))
         ones = torch.ones(num_classes, dtype=torch.float64, device="cpu")
         self.warn_of_full_sets(self.set_weights(WeightRange(ones, ones)))
 

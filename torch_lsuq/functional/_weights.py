@@ -35,17 +35,22 @@ def bbse_weights(confusion: Tensor, target_rates: Tensor, *, rows: int | None = 
     >>> bbse_weights(torch.tensor([[0.4, 0.1], [0.1, 0.4]]), torch.tensor([0.35, 0.65]))
     tensor([0.5000, 1.5000], dtype=torch.float64)
     """
-    confusion, rates, prior = _checked_system(confusion, target_rates)
-    seen = prior > 0
-    if seen.all():
-        factors, pivots, _ = torch.linalg.lu_factor_ex(confusion / prior)
+    columns, rates, seen = _checked_system(confusion, target_rates)
+    found = solve_bbse(columns, rates, None if rows is None else check_count("rows", rows))
+    return torch.ones_like(rates).masked_scatter(seen, found)
+
+
+def solve_bbse(columns: Tensor, rates: Tensor, rows: int | None) -> Tensor:
+    """Unchecked, for the classes that have rows. Their ``columns`` and ``rates`` each sum to 1."""
+    prior = columns.sum(dim=0)
+    if len(prior) == len(rates):
+        factors, pivots, _ = torch.linalg.lu_factor_ex(columns / prior)
         if factors.diagonal().abs().min() > 1e-6:
             target_prior = torch.linalg.lu_solve(factors, pivots, rates[:, None])[:, 0]
             if target_prior.min() > -1e-9:
                 return normalized(target_prior.clamp_min(0) / prior, prior)
-    columns = confusion[:, seen]
     gram = columns.T @ columns
-    share = 1e-9 + (0 if rows is None else _PSEUDO_ROWS / (check_count("rows", rows) * prior[seen]))
+    share = 1e-9 + (0 if rows is None else _PSEUDO_ROWS / (rows * prior))
     return _ridge_weights(gram, columns.T @ rates, gram.diagonal() * share, prior)
 
 
@@ -57,12 +62,17 @@ def rlls_weights(
     Minimises ``|confusion @ w - rates| + penalty * |w - 1|`` over ``w >= 0``. The penalty is
     ``strength`` times their 95% bound on the error of a confusion matrix from ``rows`` rows.
     """
+    columns, rates, seen = _checked_system(confusion, target_rates)
+    found = solve_rlls(columns, rates, check_count("rows", rows), strength)
+    return torch.ones_like(rates).masked_scatter(seen, found)
+
+
+def solve_rlls(columns: Tensor, rates: Tensor, rows: int, strength: float) -> Tensor:
+    """As ``solve_bbse``."""
     from scipy.optimize import brentq
 
-    confusion, rates, prior = _checked_system(confusion, target_rates)
-    spread = 2 * math.log(2 * len(prior) / 0.05) / check_count("rows", rows)
+    spread, prior = 2 * math.log(2 * len(rates) / 0.05) / rows, columns.sum(dim=0)
     penalty = strength * 3 * (spread / 3 + math.sqrt(spread))
-    columns = confusion[:, prior > 0]
     gram, rhs = columns.T @ columns, columns.T @ rates
 
     # The optimum is the ridge solution whose ridge equals penalty * |residual| / |w - 1|.
@@ -157,9 +167,7 @@ def confusion_condition(confusion: Tensor) -> float:
 
 
 def _ridge_weights(gram: Tensor, rhs: Tensor, ridge: Tensor, prior: Tensor) -> Tensor:
-    weights, seen = torch.ones_like(prior), prior > 0
-    weights[seen] = normalized(nonnegative_solve(gram + ridge.diag(), rhs + ridge), prior[seen])
-    return weights
+    return normalized(nonnegative_solve(gram + ridge.diag(), rhs + ridge), prior)
 
 
 def _checked_system(confusion: Tensor, target_rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -170,5 +178,5 @@ def _checked_system(confusion: Tensor, target_rates: Tensor) -> tuple[Tensor, Te
     rates = check_per_class("target_rates", target_rates, len(matrix)).to(matrix.device)
     if not rates.any():
         raise ValueError("target_rates are all 0; pass the mean prediction on the target.")
-    matrix = matrix / matrix.sum()
-    return matrix, rates / rates.sum(), matrix.sum(dim=0)
+    seen = matrix.any(dim=0)
+    return matrix[:, seen] / matrix.sum(), rates / rates.sum(), seen

@@ -54,7 +54,7 @@ class Estimator(Fitted):
         """Fit for the wrapper, through a user's ``fit`` if there is one."""
         self.fit_summary(source)
         if self._overrides("fit"):
-            self.fit(source.sample["logits"], source.sample["labels"])
+            self.fit(source.sample["logits"].clone(), source.sample["labels"].clone())
 
     def estimate(self, target: Summary) -> Tensor | None:
         """The weights for the wrapper, through a user's ``forward`` if there is one."""

@@ -8,17 +8,16 @@ from torch import Tensor
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
 from .._utils.checks import check_choice, check_strength
 from .._utils.messages import method_without_weights, warn
-from .._utils.tensors import in_float64
+from .._utils.tensors import in_float64, like, off_mps
 from ..calibration import TemperatureScaling
-from ..functional import bbse_weights, mlls_weights, rlls_weights
-from ..functional._weights import confusion_condition
+from ..functional._weights import confusion_condition, mlls_weights, solve_bbse, solve_rlls
 from ._base import Estimator
 
 _ILL_CONDITIONED = 50.0
 
 
 class ConfusionEstimator(Estimator):
-    _confusion: Tensor  # summed predictions: [predicted class, label]
+    _confusion: Tensor  # summed predictions: [predicted class, label that has rows]
     _cached_condition: Tensor  # computed on first use, as it takes K**3 steps
 
     consistent = True
@@ -46,14 +45,24 @@ class ConfusionEstimator(Estimator):
         if size > MOST_CLASSES_FOR_MATRICES:
             return
         if self._hard:
-            pairs = source.rows["top"] * size + source.rows["labels"]
-            confusion = torch.bincount(pairs, minlength=size * size).view(size, size)
+            present, labels = source.rows["labels"].unique(return_inverse=True)
+            pairs = source.rows["top"] * len(present) + labels
+            confusion = torch.bincount(pairs, minlength=size * len(present)).view(size, -1)
         else:
             confusion = source.sums.T.contiguous()
-        self._store(source.device, _confusion=confusion)
+        self._adopt(source.device, _confusion=confusion)
 
-    def _rates(self, target: Summary) -> Tensor:
-        return target.counts("top") if self._hard else target.sums[0]
+    def _estimate(self, target: Summary) -> Tensor:
+        columns, present = in_float64(self._confusion), off_mps(self._class_rows) > 0
+        if columns.shape[1] > present.sum():  # up to release 0.3 every label had a column
+            columns = columns[:, present]
+        rates = like(target.counts("top") if self._hard else target.sums[0], columns)
+        rows = int(self._class_rows.sum())
+        found = self._solve(columns / columns.sum(), rates / rates.sum(), rows)
+        return torch.ones_like(rates).masked_scatter(present, found)
+
+    def _solve(self, columns: Tensor, rates: Tensor, rows: int) -> Tensor:
+        raise NotImplementedError
 
     def condition(self) -> float:
         if not self._cached_condition.numel():
@@ -96,8 +105,8 @@ class BBSE(ConfusionEstimator):
     def settings(self) -> dict[str, Any]:
         return {"hard": self._hard}
 
-    def _estimate(self, target: Summary) -> Tensor:
-        return bbse_weights(self._confusion, self._rates(target), rows=int(self._class_rows.sum()))
+    def _solve(self, columns: Tensor, rates: Tensor, rows: int) -> Tensor:
+        return solve_bbse(columns, rates, rows)
 
 
 class RLLS(ConfusionEstimator):
@@ -115,11 +124,8 @@ class RLLS(ConfusionEstimator):
     def settings(self) -> dict[str, Any]:
         return {"hard": self._hard, "strength": self._strength}
 
-    def _estimate(self, target: Summary) -> Tensor:
-        rows = int(self._class_rows.sum())
-        return rlls_weights(
-            self._confusion, self._rates(target), rows=rows, strength=self._strength
-        )
+    def _solve(self, columns: Tensor, rates: Tensor, rows: int) -> Tensor:
+        return solve_rlls(columns, rates, rows, self._strength)
 
 
 class MLLS(Estimator):

@@ -135,11 +135,12 @@ def _squared_ratio(gap: Tensor, move: Tensor) -> float:
 
 
 def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
-    sample, present = source.sample, off_mps(source.class_rows) > 0
+    sample, present = source.stratified, off_mps(source.class_rows) > 0
     assert sample is not None
     sample = sample.map(off_mps)._replace(logits=source.probs(sample.logits))
     probs = source.probs(target.logits)
-    prior, seen = (x.mean(dim=0).double() for x in (sample.logits, probs))
+    prior = sample.logits if sample.weights is None else sample.logits * sample.weights[:, None]
+    prior, seen = (x.mean(dim=0).double() for x in (prior, probs))
     prior, seen = prior / prior.sum(), seen / seen.sum()
     pilot = pilot_weights(probs, prior)
     equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)

@@ -122,7 +122,8 @@ class MomentEquation:
     """The two sides of ``observed = class_means' q``, and the noise between them.
 
     Args:
-        source, target: samples whose ``logits`` are the scaled model's probabilities.
+        source, target: samples whose ``logits`` are the scaled model's probabilities. The
+            source's ``weights`` are alike within a class.
         pilot: rough ``(K,)`` weights.
         present: marks the classes that have source rows. The others' shares are not estimated.
     """
@@ -134,23 +135,25 @@ class MomentEquation:
         self._probs, self._labels, self._pilot, self._present = probs, labels, pilot, present
         self._norms = (probs @ pilot).reciprocal()  # a row's features are probs * pilot * norm
 
-        # Row i belongs to class k by [y = k] + borrowed[k] * p_ik: a class with few rows is made up
-        # with all rows, as far as the model gives them to it.
+        # Row i belongs to class k by [y = k] + borrowed[k] * w_i p_ik: a class with few rows is
+        # made up with all rows, as far as the model gives them to it.
+        weights = torch.ones_like(self._norms) if source.weights is None else source.weights
         rows = labels.bincount(minlength=size)
         added = (constants.FULL_CLASS - rows).clamp_min(0)
-        self._borrowed, self._totals = added / probs.sum(dim=0), (rows + added).float()
+        self._borrowed, self._totals = added / (weights @ probs), (rows + added).float()
+        self._weights = weights
         # Weighted so, its rows are worth (sum of memberships)**2 / (sum of their squares).
         sums, squares = probs.new_zeros(size, size), rows.float()
         for chunk in row_chunks(probs, copies=3):
             own, features = labels[chunk], probs[chunk] * self._norms[chunk, None] * pilot
             sums.index_add_(0, own, features)
             if added.any():
-                members = probs[chunk] * self._borrowed
+                members = (probs[chunk] * self._borrowed).mul_(weights[chunk, None])
                 squares.index_add_(0, own, 2 * members.gather(1, own[:, None])[:, 0])
                 squares += members.square_().sum(dim=0)
         means = sums.double()
         if added.any():
-            means += self._borrowed[:, None] * gram(probs, self._norms.sqrt()) * pilot
+            means += self._borrowed[:, None] * gram(probs, (weights * self._norms).sqrt()) * pilot
         means /= self._totals[:, None]
         self.class_means = means[present]
 
@@ -184,7 +187,8 @@ class MomentEquation:
             self._present, (mix / rows + of_means).float()
         )
         of_classes /= self._totals
-        of_rows = of_classes[self._labels] + self._probs @ (self._borrowed * of_classes)
+        of_rows = self._weights * (self._probs @ (self._borrowed * of_classes))
+        of_rows += of_classes[self._labels]
         noise = gram(self._probs, of_rows.sqrt() * self._norms) * self._pilot.double().outer(
             self._pilot.double()
         )

@@ -9,7 +9,7 @@ from .._parts.fitted import KeepsSample
 from .._parts.summary import Split, Summary
 from .._stats.bins import assign_bins, bins_per_group, count_pairs, edges_of_sorted
 from .._stats.design import class_design_effects
-from .._stats.sample import Sample, pooled, reservoir_size
+from .._stats.sample import Sample
 from .._stats.scaling import Scaling, apply_scaling, fit_scaling
 from .._utils.messages import method_without_weights, quietly, warn
 from .._utils.tensors import in_float64, off_mps, probabilities, row_chunks
@@ -24,12 +24,14 @@ class SourceModel(KeepsSample):
 
     Every row is also counted in a *cell*: its predicted class crossed with a few bins of
     confidence. The finite-sample bounds read only the predicted class, which no row has chosen.
+    ``sample`` is uniform, and ``stratified`` adds to it the rows that were kept of rare classes.
     Release 0.1 stored the counts without the sample.
     """
 
     prior: Tensor  # the class mix of the estimation part, to which the weights are ratios
     class_rows: Tensor
     calibrates: Tensor  # marks the sample's rows of the calibration part
+    rare_calibrates: Tensor  # likewise for the rows that the stratified sample adds
     _design_effects: Tensor  # (K,) worst cases; empty without groups
     _edges: Tensor  # of the cells
     _pairs: Tensor  # (3, P): cell, label and count
@@ -53,10 +55,26 @@ class SourceModel(KeepsSample):
         if source.crossed:
             temperature, bias, floor = source.for_weights.scaling
             self._store(device, _scaling=torch.cat([temperature[None], floor[None], bias]))
-        rows = pooled([part.sample for part in parts], reservoir_size(size))
-        self._store(device, calibrates=rows["part"] == 1)
-        self._store_sample(device, Sample.of(rows), copy=False)
+        rows = source.sample.all_columns()
+        sample, calibrates = Sample.of(rows), rows["second"]
+        uniform = len(source.sample.columns()["labels"])
+        if uniform < len(sample.logits):
+            weights = class_rows / rows["labels"].bincount(minlength=size)
+            sample = sample._replace(weights=weights[sample.labels])
+        self._store(device, calibrates=calibrates[:uniform], rare_calibrates=calibrates[uniform:])
+        self._store_sample(device, sample, copy=False)
         self._fits()  # so that forks share what is worked out later
+
+    @property
+    def stratified(self) -> Sample | None:
+        """Uniform within each class. A row's weight is how many of its class it stands for."""
+        return super().sample
+
+    @property
+    def sample(self) -> Sample | None:
+        if (rows := self.stratified) is None or rows.weights is None:
+            return rows
+        return rows._replace(weights=None).map(lambda x: x[: len(self.calibrates)])
 
     @property
     def design_effects(self) -> Tensor:
@@ -105,9 +123,8 @@ class SourceModel(KeepsSample):
             )
 
     def _fits(self) -> "_Fits":
-        return self._derived(
-            (self._logits,), lambda: _Fits(self._logits, self._labels, self._scaling)
-        )
+        logits, labels = (x[: len(self.calibrates)] for x in (self._logits, self._labels))
+        return self._derived((self._logits,), lambda: _Fits(logits, labels, self._scaling))
 
     def cells_of(self, part: Summary) -> Tensor:
         return assign_bins(part.rows["top"], part.rows["margin"], self._edges)
@@ -142,7 +159,8 @@ class _Fits:
         """Of the classes' mean likelihoods, which needs no class to be ranked first."""
         logits, labels, size = off_mps(self._logits), off_mps(self._labels), self._logits.shape[1]
         log_prior = (labels.bincount(minlength=size) + 0.5).log()
-        sums = logits.new_zeros(size, size, dtype=torch.float64)
+        present, labels = labels.unique(return_inverse=True)
+        sums = logits.new_zeros(len(present), size, dtype=torch.float64)
         for chunk in row_chunks(logits):
             scaled = apply_scaling(logits[chunk], self.scaling) - log_prior
             sums.index_add_(0, labels[chunk], probabilities(scaled).double())
