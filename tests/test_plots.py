@@ -1,4 +1,5 @@
 import io
+import itertools
 
 import pytest
 import torch
@@ -44,9 +45,13 @@ def test_the_sheets_text_keeps_its_table_and_stays_on_the_page():
     report = report_for(3, preset="sharp", confidence=0.9)
     figure = report.plot()
     figure.draw_without_rendering()
-    (text,) = figure.axes[5].texts
-    assert set(str(report).split("\n\n")[2].splitlines()) <= set(text.get_text().splitlines())
-    assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+    texts = figure.axes[5].texts
+    assert set(str(report).split("\n\n")[2].split()) <= {text.get_text() for text in texts}
+    boxes = [text.get_window_extent() for text in texts if text.get_text()]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    for text in (*texts, *figure.texts):
+        assert text.get_fontsize() >= 11
+        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
 
 
 def test_no_legend_or_text_covers_a_plot():

@@ -22,12 +22,11 @@ from ..calibration._base import Calibrator, apply_refit, fit_refit
 from ..conformal._rules import RULES, Need, WeightRange
 from ..functional._weights import shifted_logits
 from ..shift._origins import ORIGINS, Known
-from ..shift._posterior import TargetPosterior
 from ..shift._random_draw import imbalance
 from .correction import Correction, make_predictor
 from .history import move_by_history, sets_from_history, thresholds_from_history
 from .labelled import LabelledTarget
-from .limits import require
+from .limits import how_to_label, require
 from .options import Options
 
 
@@ -58,7 +57,7 @@ def adapt(
     by_history = correction.uses_history
     for_score = move_by_history(correction) if by_history else _move_probabilities(correction)
     if correction.alarm and (labelled is None or unlike):
-        warn(_misfit_warning(posterior, by_history))
+        warn(_misfit_warning(correction))
     if labelled is None:
         return (sets_from_history if by_history else _sets_from_source)(correction, for_score)
     if not (by_history or (value is not None and RULES[correction.options.method].corrects)):
@@ -88,18 +87,16 @@ def _estimate(correction: Correction, target: Summary) -> None:
         posterior.revise_mean(source, like(weights, prior) * prior)
 
 
-def _misfit_warning(posterior: TargetPosterior, by_history: bool) -> str:
-    fit = posterior.goodness_of_fit
-    if by_history:
-        return (
-            f"The target is unusual among the history's sites (p = {fit.p_value:.2g}), so no "
-            "guarantee holds. Label about 100 random target rows and call adapt(target, "
-            "labelled=rows). See docs/history.md."
-        )
+def _misfit_warning(correction: Correction) -> str:
+    fit = correction.posterior.goodness_of_fit
+    step = how_to_label(correction)
+    cure = f"so no guarantee holds. Label about 100 random target rows and {step}."
+    if correction.uses_history:
+        found = f"The target is unusual among the history's sites (p = {fit.p_value:.2g})"
+        return f"{found}, {cure} See docs/history.md."
     return (
         f"Label shift does not explain the target (p = {fit.p_value:.2g}, misfit size "
-        f"{fit.size:.2f} of 1), so no guarantee holds. Label about 100 random target rows and call "
-        "adapt(target, labelled=rows). If rows depend on each other, pass group_fn. See "
+        f"{fit.size:.2f} of 1), {cure} If rows depend on each other, pass group_fn. See "
         "docs/checking.md."
     )
 

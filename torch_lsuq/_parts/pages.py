@@ -128,7 +128,8 @@ def as_document(title: str, page: Sequence[Block], plot: Callable[[], Any] | Non
 
         with pyplot.ioff():
             figure = plot()
-        figure.suptitle("")  # the page has the verdict already
+        for text in figure.texts:  # the page has the verdict and the notes already
+            text.set_text("")
         figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
         pyplot.close(figure)
         data = base64.b64encode(picture.getvalue()).decode()

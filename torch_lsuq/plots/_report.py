@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from matplotlib.axes import Axes
@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._parts.pages import Panels, ReportDetails, as_text, details, shortened
+from .._parts.pages import Panels, ReportDetails, Table, as_text, details, shortened
 from .._stats.guarantee import Average
 from .._stats.intervals import clopper_pearson
 from .._stats.tallies import effective_classes, mean_confidence, share
 from .._utils.tensors import cpu_by_default
-from ._style import COLOURS, MOST_NAMED, PROMISE, axes, blank_sheet, finish, name_ticks, write_text
+from ._style import COLOURS, MOST_NAMED, PROMISE, axes, blank_sheet, finish, name_ticks, write_table
 
 _MARKERS = {"corrected": "o", "uncorrected": "s"}
 _WIDTHS = {"corrected": 3, "uncorrected": 1.2}  # so that both show where they coincide
@@ -165,11 +165,13 @@ def sheet(report: Mapping[str, float], figure: Figure | None = None) -> Figure:
     """The five plots and the report's figures, on a new figure or on an empty one of yours."""
     found = _details(report)
     heading, table, *notes = found.summary
-    figure, panels = blank_sheet(figure, found.verdict, 2 + bool(found.subgroups), _notes(notes))
+    figure, panels = blank_sheet(
+        figure, found.verdict, 2 + bool(found.subgroups), _notes([heading, *notes])
+    )
     plots = (class_coverage, coverage_by_alpha, set_sizes, reliability, class_mix)
     for plot, ax in zip(plots, panels, strict=False):
         plot(report, ax)
-    write_text(panels[5], as_text([heading, table], 50), 9, family="monospace")
+    write_table(panels[5], cast(Table, table))
     _draw_subgroups(panels[6:], found.subgroups)
     return figure
 

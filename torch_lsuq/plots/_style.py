@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._parts.pages import shortened, wrapped
+from .._parts.pages import Table, shortened, wrapped
 
 MOST_NAMED = 30  # past so many, classes are sorted and lose their names
 # Okabe and Ito's blue and vermilion stay distinct for colour-blind readers.
@@ -69,6 +69,17 @@ def blank_sheet(
     if notes:
         figure.supxlabel(f"\n{notes}", **look | {"size": 11})
     return figure, [axes(ax, (0, 0)) for ax in figure.subplots(rows, 3).flat]
+
+
+def write_table(ax: Axes, table: Table) -> None:
+    """Fill a sheet's panel with a table of names and a few short columns."""
+    ax.set_axis_off()
+    look: dict[str, Any] = {"parse_math": False, "usetex": False, "in_layout": False}
+    for line, cells in enumerate((table.header, *table.rows)):
+        height = 1 - line / (len(table.rows) + 1)
+        ax.text(-0.1, height, cells[0], size=11, va="top", **look)
+        for right, cell in zip((0.97, 0.79, 0.52), cells[:0:-1], strict=False):
+            ax.text(right, height, cell, size=11, va="top", ha="right", **look)
 
 
 def write_text(ax: Axes, text: str, size: float, **font: Any) -> None:
