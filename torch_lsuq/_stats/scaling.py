@@ -7,6 +7,7 @@ from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._utils.tensors import (
     at_least_float32,
@@ -223,76 +224,90 @@ def _objective(
         offsets = like(offsets, gaps)
         offsets = offsets - offsets.gather(1, labels[:, None])
 
+    # Scalars are kept on the host, as each operator is a launch on an accelerator.
+    chunks = [slice(None)] if gaps.numel() <= _SMALL_CELLS else row_chunks(gaps, 2)
+    columns = [(gaps[x], _part(offsets, x), _part(weights, x)) for x in chunks]
+    of_labels, at_centre = torch.stack([true_total, counts @ centre]).tolist()
+    counts = pad(counts, (1, 0))
+
     def local(point: Tensor) -> Local:
-        slope, bias = point[0].exp(), point[1:]
-        parts = [
-            _sums(
-                gaps[x],
-                float(slope),
-                bias if offsets is None else bias + offsets[x],
-                full,
-                None if weights is None else weights[x],
-            )
-            for x in row_chunks(gaps, 2)
-        ]
-        totals = (reduce(torch.add, part) for part in zip(*parts, strict=True))
-        log_total, mean, variance, mass, cross, outer = totals
-        away, pull = point - mode, slope * (mean - true_total)
-        from_prior = diagonal * away
-        loss = log_total - slope * true_total - counts @ bias + from_prior @ away / 2
-        gradient = torch.cat([pull[None], mass - counts]) + from_prior
-        corner = slope**2 * variance + pull.clamp_min(0) + on_slope
+        slope, bias = math.exp(point.tolist()[0]), point[1:]
+        parts = [_sums(slope, bias, full, *chunk) for chunk in columns]
+        by_row, mass, cross, outer = (reduce(torch.add, x) for x in zip(*parts, strict=True))
+        log_total, mean, variance = by_row.tolist()
+        away, pull = point - mode, slope * (mean - of_labels)
+        tilt = torch.addcmul(counts, diagonal, away, value=-0.5)
+        loss = log_total - slope * of_labels - at_centre - float(tilt @ away)
+        gradient = pad(mass, (1, 0), value=pull).sub_(counts).addcmul_(diagonal, away)
+        corner = slope**2 * variance + max(pull, 0) + on_slope
         block = (mass + on_bias).diag() if full else mass + on_bias
-        return Local(float(loss), gradient, _Bordered(corner, slope * cross, block - outer))
+        return Local(loss, gradient, _Bordered(corner, slope * cross, block - outer))
 
     return local
 
 
+def _part(column: Tensor | None, rows: slice) -> Tensor | None:
+    return None if column is None else column[rows]
+
+
 def _sums(
-    gaps: Tensor, slope: float, bias: Tensor, full: bool, weights: Tensor | None
+    slope: float,
+    bias: Tensor,
+    full: bool,
+    gaps: Tensor,
+    offsets: Tensor | None,
+    weights: Tensor | None,
 ) -> list[Tensor]:
     """Sums over rows that give the loss and two derivatives. A probability is term * share."""
-    terms = torch.add(bias.to(gaps), gaps, alpha=slope)
+    bias = bias if bias.dtype == gaps.dtype else bias.to(gaps)
+    terms = torch.add(bias if offsets is None else bias + offsets, gaps, alpha=slope)
     peak = terms.amax(dim=1)
-    terms.sub_(peak[:, None]).clamp_(min=-35).exp_()  # no slow, subnormal squares
+    terms.sub_(peak.unsqueeze(1)).clamp_(min=-35).exp_()  # no slow, subnormal squares
     share = terms.sum(dim=1).reciprocal()
     tilted = terms * gaps
     mean = tilted.sum(dim=1) * share
     counted = share if weights is None else share * weights.to(share)
     mass = counted @ terms
     cross = counted @ tilted - (counted * mean) @ terms
-    variance = tilted.mul_(gaps).sum(dim=1) * share - mean.square()
+    variance = (tilted.mul_(gaps).sum(dim=1) * share).addcmul_(mean, mean, value=-1)
     if full:
-        probs = terms.mul_((share if weights is None else (share * counted).sqrt())[:, None])
+        probs = terms.mul_((share if weights is None else (share * counted).sqrt()).unsqueeze(1))
         outer = probs.T @ probs
     else:
         outer = (share * counted) @ terms.square_()
-    by_row = torch.stack([peak - share.log(), mean, variance.clamp_min(0)]).double()
-    totals = by_row.sum(dim=1) if weights is None else by_row @ weights
-    return [*totals, mass.double(), cross.double(), outer.double()]
+    by_row = torch.stack([peak - share.log(), mean, variance.clamp_min(0)])
+    totals = (
+        by_row.sum(dim=1, dtype=torch.float64) if weights is None else by_row.double() @ weights
+    )
+    return [x if x.dtype == torch.float64 else x.double() for x in (totals, mass, cross, outer)]
 
 
 @dataclass(frozen=True)
 class _Bordered:
     """The matrix ``[[corner, edge], [edge, block]]``. A vector stands for a diagonal block."""
 
-    corner: Tensor
+    corner: float
     edge: Tensor
     block: Tensor
 
     def __call__(self, vector: Tensor) -> Tensor:
         """Solve with the matrix."""
         inner = self._block_solve(torch.stack([self.edge, vector[1:]], dim=1))
-        first = (vector[0] - self.edge @ inner[:, 1]) / self._schur(inner[:, 0])
-        return torch.cat([first[None], inner[:, 1] - first * inner[:, 0]])
+        of_edge, of_rest = (self.edge @ inner).tolist()
+        first, (slanted, rest) = (
+            (float(vector[0]) - of_rest) / self._schur(of_edge),
+            inner.unbind(1),
+        )
+        return pad(rest.add(slanted, alpha=-first), (1, 0), value=first)
 
     def log_determinant(self) -> Tensor:
         of_block = self.block.logdet() if self.block.ndim == 2 else self.block.log().sum()
-        return of_block + self._schur(self._block_solve(self.edge[:, None])[:, 0]).log()
+        of_edge = float(self.edge @ self._block_solve(self.edge[:, None]))
+        return of_block + math.log(self._schur(of_edge))
 
     def _block_solve(self, sides: Tensor) -> Tensor:
         block = self.block
-        return torch.linalg.solve(block, sides) if block.ndim == 2 else sides / block[:, None]
+        return torch.linalg.solve(block, sides) if block.ndim == 2 else sides / block.unsqueeze(1)
 
-    def _schur(self, solved_edge: Tensor) -> Tensor:
-        return (self.corner - self.edge @ solved_edge).clamp_min(1e-3 * self.corner)
+    def _schur(self, of_edge: float) -> float:
+        return max(self.corner - of_edge, 1e-3 * self.corner)

@@ -42,14 +42,16 @@ def newton(
         length = min(1.0, _LONGEST_STEP / max(float(step.abs().max()), 1e-300))
         if gain < 2 * tolerance:
             return point + length * step, here._replace(value=here.value - length * gain / 2)
-        while not (there := local(point + length * step)).value <= here.value - length * gain / 10:
+        while True:
+            there = local(moved := point.add(step, alpha=length))
+            if there.value <= here.value - length * gain / 10:
+                break
             length /= 3
             if not length * gain > tolerance / 10:  # what is left is rounding
                 return point, here
-        change = there.gradient - here.gradient
-        if memory and change @ step > 0:
+        if memory and (change := there.gradient - here.gradient) @ step > 0:
             history = [*history, (length * step, change)][-memory:]
-        point, here = point + length * step, there
+        point, here = moved, there
     warn(
         f"{name} did not converge in {steps} steps, so its result is approximate. This usually "
         "means that the outputs barely tell the classes apart."
