@@ -2,6 +2,8 @@
 
 import logging
 import warnings
+from pathlib import Path
+from textwrap import fill
 
 import lightning
 import torch
@@ -29,7 +31,16 @@ def loaders():
     return [DataLoader(data, batch_size=32, shuffle=data is datasets[0]) for data in datasets]
 
 
-def main(seed=0):
+def months(test):
+    """A year made from the test images, with its own mix and its own smudges each month."""
+    images, labels = test.dataset.tensors
+    for month in range(1, 13):
+        rows = torch.multinomial((torch.randn(10) / 2).exp()[labels], 300, replacement=True)
+        smudges = torch.rand(300, 64) * (0.5 + 0.3 * torch.rand(()))
+        yield f"month {month}", (images[rows].maximum(smudges), labels[rows])
+
+
+def main(seed=0, page="out/backtest.html"):
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="lightning")
     lightning.seed_everything(seed, verbose=False)
@@ -52,6 +63,13 @@ def main(seed=0):
     print("Digits 3, 5, 8 and 9 are rare in the source and common in the target.\n")
     print(callback.reports[0])
     print("\nWith so few rows, coverage varies by a few points from seed to seed.")
+
+    uq = callback.uq.fork().add_history(dict(months(test)), ordered=True)
+    backtest, page = uq.backtest(max_error=0.1), Path(page)
+    page.parent.mkdir(exist_ok=True)
+    page.write_text(backtest.to_html(), "utf-8")
+    print(f"\nA backtest on a simulated year of smudged images:\n{fill(backtest.verdict, 100)}")
+    print(f"Open {page} to see it month by month.")
 
 
 if __name__ == "__main__":

@@ -188,24 +188,25 @@ def backtest(correction: Correction, aim: Aim | None) -> Backtest:
             logits = site.logits[0][site.shares[0] > 0]
             plain = source.fork()
             adapt(plain, "target", Summary.of(plain.needs()[2], logits))
-            learnt = _with_history(plain, correction, others) if others else plain
+            learnt, evidence = _with_history(plain, correction, others) if others else (plain, None)
             row: Row = {"rows": len(logits), "history_sites": len(others), "alarm": learnt.alarm}
             for prefix, side in zip(WAYS.values(), (learnt, plain, source), strict=True):
                 rule = unchanged if side is source else aim and fitted_rule(side, aim)
                 row |= {prefix + key: x for key, x in _counted(side, site, rule).items()}
-            found[name] = row | _forecast(learnt, row["accuracy"], float(site.rows[0]))
+            found[name] = row | _forecast(evidence, row["accuracy"], float(site.rows[0]))
     level = 1 - float(per_class_levels(options.alpha, correction.num_classes).mean())
     return Backtest(found, level, sites.ordered, unchanged.notes["aim"] if unchanged else None)
 
 
-def _with_history(plain: Correction, whole: Correction, others: list[int]) -> Correction:
+def _with_history(
+    plain: Correction, whole: Correction, others: list[int]
+) -> tuple[Correction, SiteEvidence]:
     """What ``adapt`` would have done with those sites alone. The target is already read."""
     twin = plain.fork()
     twin.options, twin.history = plain.options.changed(assume=None), whole.history.fork()
     index = torch.tensor(others, device=plain.device)
     twin.history.learn([whole.history.names[s] for s in others], whole.history.sites.take(index))
-    sets_from_history(twin, move_by_history(twin))
-    return twin
+    return twin, sets_from_history(twin, move_by_history(twin))
 
 
 def _counted(correction: Correction, site: Sites, rule: DecisionRule | None) -> Row:
@@ -246,11 +247,11 @@ def _counted(correction: Correction, site: Sites, rule: DecisionRule | None) -> 
     return found | {"aim_met": met}
 
 
-def _forecast(correction: Correction, counted: float, rows: float) -> Row:
+def _forecast(evidence: SiteEvidence | None, counted: float, rows: float) -> Row:
     """An interval holds if it comes within two standard errors of the counted accuracy."""
     value = low = high = torch.nan
-    if correction.conformal.from_history:
-        value, low, high = estimate_of(SiteEvidence(correction), accuracy, 0.95)
+    if evidence is not None:
+        value, low, high = estimate_of(evidence, accuracy, 0.95)
     slack = 2 * (counted * max(0, 1 - counted) / rows) ** 0.5
     holds = low - slack <= counted <= high + slack
     return {"forecast": value, "forecast_low": low, "forecast_high": high, "forecast_holds": holds}

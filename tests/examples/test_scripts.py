@@ -30,7 +30,7 @@ def test_the_demo(tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     corrected, uncorrected = figures("coverage", run.stdout)
     assert corrected > max(0.85, uncorrected)
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.rglob("*")] == ["out", "backtest.html"]
 
 
 @pytest.mark.skipif(not FASHION_MNIST.exists(), reason="Fashion-MNIST is not installed")

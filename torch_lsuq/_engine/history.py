@@ -58,7 +58,7 @@ def move_by_history(correction: Correction) -> Tensor:
     return in_float64(refit[1:] - refit[1:].max()).exp()
 
 
-def sets_from_history(correction: Correction, for_score: Tensor) -> None:
+def sets_from_history(correction: Correction, for_score: Tensor) -> "SiteEvidence":
     """The sites' rows take the source's place, with their scores carried to the target's scale.
 
     A row's score becomes the share of its site that the probabilities expect to score higher. The
@@ -81,6 +81,7 @@ def sets_from_history(correction: Correction, for_score: Tensor) -> None:
         conformal, ScoredRows(carried, labels, ids, carried[:0], weights), False
     )
     thresholds_from_history(correction)
+    return evidence
 
 
 def thresholds_from_history(correction: Correction) -> None:

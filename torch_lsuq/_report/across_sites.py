@@ -10,7 +10,7 @@ from .._engine.correction import Correction
 from .._engine.history import Judged, SiteEvidence
 from .._parts.pages import Estimate
 from .._stats.across_sites import Ratio, Tail
-from .._utils.tensors import cpu_by_default
+from .._utils.tensors import at_most, cpu_by_default
 from .figures import Figures, finished
 
 _MOST_CELLS_FOR_CONFUSION = 2**22  # over all sites
@@ -28,7 +28,9 @@ def of_all_rows(hits: Tensor) -> Ratio:
 
 
 def _predicted(rows: Judged) -> Tensor:
-    return torch.zeros_like(rows.probs).scatter_(2, rows.probs.argmax(dim=2, keepdim=True), 1)
+    """1 at each row's likeliest class, shared among ties."""
+    top = at_most(rows.probs.amax(dim=2, keepdim=True), rows.probs)
+    return top.div_(top.sum(dim=2, keepdim=True))
 
 
 def accuracy(rows: Judged) -> Ratio:
