@@ -83,6 +83,14 @@ def test_a_rare_class_is_kept_whole_and_biases_nothing(small_sample, preset):
     assert torch.allclose(stream.target_prior, torch.tensor(PRIOR), atol=0.03)
 
 
+def test_more_common_rows_leave_a_recall_policy_as_good(small_sample):
+    uq = LabelShiftUQ(preset="sharp", seed=0).calibrate(populations.draw((0.997, 0.003), 60_000))
+    policy = uq.policy(recall={1: 0.9})
+    common, rare = (populations.draw(x, 3000, source=(0.997, 0.003))[0] for x in ((1, 0), (0, 1)))
+    assert (policy(common) == 1).float().mean() < 0.3
+    assert (policy(rare) == 1).float().mean() > 0.88
+
+
 def few_rows(rows, classes):
     labels = torch.randint(classes, (rows,))
     return torch.randn(rows, classes).scatter_(1, labels[:, None], 5.0), labels

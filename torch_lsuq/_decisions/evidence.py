@@ -116,7 +116,7 @@ class Evidence:
 
     def whole_rows(self) -> Sample:
         """Also those that were dropped for having fitted the probabilities."""
-        source, labelled = self._correction.source.sample, self._correction.labelled.sample
+        source, labelled = self._correction.source.stratified, self._correction.labelled.sample
         of_source = [] if self.premises.on_target or not source else [source._replace(weights=None)]
         return _joined(of_source + ([labelled] if labelled else []))
 

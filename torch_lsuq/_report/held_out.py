@@ -101,7 +101,7 @@ def held_out(
         return rows, probs
     unseen = _without_scaling(correction, rows) if calibrator is correction.scaling else rows
     probs = probabilities_of(correction, unseen.logits, stream)
-    counted = correction.source.calibrates
+    counted = torch.cat([correction.source.calibrates, correction.source.rare_calibrates]).bool()
     if recount_bins and isinstance(calibrator, HistogramBinning):
         left_out = like(calibrator.left_out(rows.map(lambda x: x[counted])), probs)
         probs[counted] = calibrator.refitted(left_out)
@@ -160,9 +160,10 @@ def _on_target(correction: Correction, stream: Predict | None) -> bool:
 
 
 def _rows(correction: Correction, on_target: bool) -> Sample:
-    rows = (correction.labelled if on_target else correction.source).sample
+    """The source's come without weights, as they are only ever read class by class."""
+    rows = correction.labelled.sample if on_target else correction.source.stratified
     assert rows is not None
-    return rows
+    return rows if on_target else rows._replace(weights=None)
 
 
 def _without_scaling(correction: Correction, source: Sample) -> Sample:
@@ -170,11 +171,16 @@ def _without_scaling(correction: Correction, source: Sample) -> Sample:
 
     That matters: at 40 rows a class, accuracy in the sample is about 0.01 too high.
     """
-    scaling, fitted = correction.scaling, ~correction.source.calibrates | correction.crossed
+    scaling, uniform = correction.scaling, correction.source.sample
+    assert uniform is not None
+    rows = len(uniform.logits)  # they come first, and the scaling saw no others
+    fitted = ~correction.source.calibrates | correction.crossed
     seen = min(
         int(correction.source.class_rows.sum() * fitted.float().mean()),
         reservoir_size(correction.num_classes),
     )
-    steps = leave_one_out_bias(source._replace(logits=scaling.scaled(source.logits)), seen)
+    steps = leave_one_out_bias(uniform._replace(logits=scaling.scaled(uniform.logits)), seen)
     steps *= fitted[:, None] * float(scaling.temperature)
-    return source._replace(logits=source.logits - steps)
+    logits = source.logits.clone()
+    logits[:rows] -= steps
+    return source._replace(logits=logits)
