@@ -439,6 +439,7 @@ class LabelShiftUQ(CalibratedModule):
         if "class_names" in options:
             saved = payload["options"]["class_names"] or uq._correction.seen.names
             warn_of_moved_names(saved, uq.class_names)
+        uq._warn_of_other_model()
         if uq._has_other_weights():
             warn(
                 f"The model has other weights than the one that {path} was calibrated with, so no "

@@ -1,6 +1,7 @@
 """The module that ``LabelShiftUQ.policy`` returns, and the aim that it is made from."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._data.batches import in_order, listed
 from .._data.carried import sample_weights
 from .._data.layouts import Rows
 from .._data.names import by_class
@@ -18,7 +20,7 @@ from .._engine.storage import unpickled
 from .._parts.pages import printable
 from .._parts.records import exported
 from .._report.subgroups import evaluated
-from .._utils.arrays import as_array, as_tensor, is_series, is_table
+from .._utils.arrays import as_array, as_tensor, column_names, is_series, is_table
 from .._utils.checks import check_level, check_logits
 from .._utils.messages import warn
 from .._utils.tensors import by_chunks, cpu_by_default
@@ -172,6 +174,7 @@ def fitted_rule(correction: Correction, aim: Aim) -> DecisionRule:
     if aim.kind == "costs":
         named, costs = named[:0], cost_matrix(aim, correction)
         found = for_costs(correction, costs)
+        found.warnings.extend(_reversed_costs(costs))
         words = "costs" + f", abstain_cost={aim.abstain_cost}" * (aim.abstain_cost is not None)
     elif aim.kind == "max_error":
         found = (across_sites.for_error if by_history else for_error)(correction, aim.value, delta)
@@ -242,8 +245,9 @@ def _checked_costs(name: str, value: Any, form: str, ndim: int) -> Tensor:
         raise ValueError(f"{name} must be {form}; got shape {tuple(costs.shape)}.")
     if not (costs.isfinite() & (costs >= 0)).all():
         raise ValueError(
-            f"{name} must be finite and not negative. Give a forbidden action a large cost. For "
-            "gains, add one number to every cost, which changes no action."
+            f"{name} must be finite and not negative. Give a forbidden action a large cost. "
+            "If these are gains, subtract them from the largest. If they are costs, add one number "
+            "to all, which changes no action."
         )
     return costs
 
@@ -255,17 +259,48 @@ def class_levels(aim: Aim, correction: Correction) -> dict[int, float]:
     return {k: level for k, level in enumerate(levels) if level}
 
 
+def _reversed_costs(costs: Tensor) -> Iterator[str]:
+    excess = (costs.diagonal()[:, None] - costs[:, : len(costs)]).sum(dim=1)
+    if (excess >= 0).all() and (excess > 0).any():
+        yield (
+            "costs charges more for the right action than for wrong ones, so the policy seeks "
+            "errors. If these are gains, pass gains.max() - gains."
+        )
+
+
+def _names_actions(axis: Any) -> bool | None:
+    """Whether an axis's name says that it holds actions or labels; None if it says neither."""
+    name = str(axis).lower()
+    if re.search(r"pred|(?<![a-z])action|deci[ds]|chosen|assigned|output|hat$", name):
+        return True
+    return False if re.search("true|truth|actual|label|observed|real|reference", name) else None
+
+
+def _by_label_and_action(table: Any, names: list[str]) -> Any:
+    """A table of costs as ``[label, action]``, going by what its axes and their labels say."""
+    if not hasattr(table, "loc"):  # it has no index
+        ordered = in_order(table, names, "the classes are", renamed_warns=False)
+        if (found := column_names(table)) != column_names(ordered):
+            raise ValueError(
+                f"The columns of costs are {listed(found)}, and nothing names its rows. Put both "
+                f"in the order of the classes, {listed(names)}."
+            )
+        return table
+    rows, columns = _names_actions(table.index.name), _names_actions(table.columns.name)
+    if rows != columns and (rows or columns is False):
+        table = table.T
+    table = table.rename(index=str, columns=str)
+    for order in (names, list(map(str, range(len(names))))):
+        if set(table.index) == set(table.columns) == set(order):
+            return table.loc[order, order]
+    raise ValueError("The index and the columns of costs must both be the classes.")
+
+
 def cost_matrix(aim: Aim, correction: Correction) -> Tensor:
     """``(K, K)``, with one more column if abstaining has a cost."""
     value, names = aim.value, list(correction.class_names)
-    if is_table(value) and hasattr(value, "loc"):  # its labels say which class is where
-        value = value.rename(index=str, columns=str)
-        for order in (names, list(map(str, range(len(names))))):
-            if set(value.index) == set(value.columns) == set(order):
-                value = value.loc[order, order]
-                break
-        else:
-            raise ValueError("The index and the columns of costs must both be the classes.")
+    if is_table(value):
+        value = _by_label_and_action(value, names)
     costs, size = as_tensor(value).detach().cpu().double(), len(names)
     if len(costs) != size:
         raise ValueError(
