@@ -145,6 +145,16 @@ def policies(job):
     return [(x.from_logits(job.logits), x.evaluate(job.target), x.forecast()) for x in made]
 
 
+def subgroups(job):
+    uq, odd = job.adapted(), lambda batch: batch[1] % 2
+    listed = ["ab"[row % 2] for row in range(len(job.logits))]
+    found = (
+        uq.evaluate(job.target, by=odd),
+        uq.policy(max_error=0.2).evaluate(job.target, by=listed),
+    )
+    return [list(x.by.values()) for x in found]
+
+
 def stream(job, **options):
     follower = job.calibrated(**options).stream()
     for step, (logits, labels) in enumerate(zip(*(x.chunk(10) for x in job.target), strict=True)):
@@ -265,6 +275,7 @@ PATHS = {
     "history": partial(history, confidence=0.7),
     "history, sharp": partial(history, preset="sharp"),
     "policies": policies,
+    "subgroups": subgroups,
     "stream": stream,
     "stream, sharp": partial(stream, preset="sharp"),
     "save and load": save_and_load,

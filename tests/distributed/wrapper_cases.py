@@ -344,6 +344,26 @@ def tokens_and_pixels_count_each_position_once(rank, size):
 
 
 @case
+def subgroups_follow_their_rows(rank, size):
+    uq = LabelShiftUQ(Network(), **EXACT).calibrate(whole(MANY))
+    names = ["rare", *["a", "b", "b"] * 6]  # some ranks lack the first
+    alone = uq.fork(distributed=False).evaluate(TEST, by=names)
+    for data, by in (
+        (TEST, names),
+        (whole(TEST), names),
+        (list(whole(TEST)), names),
+        (whole(TEST, sampler=DistributedSampler(range(19), size, rank)), names),
+        (tuple(x[rank::size] for x in TEST), names[rank::size]),
+    ):
+        found = uq.evaluate(data, by=by).by
+        assert list(found) == ["a", "b", "rare"]
+        for name, report in found.items():
+            assert dict(report) == pytest.approx(dict(alone.by[name]), abs=1e-4)
+    counted = uq.policy(costs=1 - torch.eye(3)).evaluate(whole(TEST), by=names)
+    assert [x.rows for x in counted.by.values()] == [6, 12, 1]
+
+
+@case
 def each_ranks_stream_takes_its_own_labels_and_resumes(rank, size):
     uq = LabelShiftUQ(Network(), **EXACT).calibrate(whole(MANY))
     live, (inputs, labels) = uq.stream(), MANY

@@ -128,6 +128,8 @@ def freeze_policy(name, data, folder):
     torch.save(policy.state_dict(), folder / f"{name}.state")
     dump(policy, folder / f"{name}.pickle")
     dump((policy.forecast(), policy.evaluate(data["target"])), folder / f"{name}.figures")
+    by = [row % 2 for row in range(len(data["target"][1]))]
+    dump([x.evaluate(data["target"], by=by) for x in (uq, policy)], folder / f"{name}.subgroups")
     return {
         "actions": policy(data["target"][0]),
         "cutoffs": policy.cutoffs,

@@ -206,6 +206,10 @@ def test_a_policy_decides_as_stored(route, release, name):
     assert forecast["answered"].value == expected["answered"]
     assert counted["error"] == pytest.approx(policy.evaluate(data["target"])["error"])
     assert "answered" in str(forecast)
+    if release not in ("0.1.0", "0.2.0", "0.3.0"):
+        for report in unpickle(release, f"policies/{name}.subgroups"):
+            assert sum(part.rows for part in report.by.values()) == report.rows
+            assert "2 subgroups" in report.verdict
 
 
 @pytest.fixture
