@@ -97,7 +97,7 @@ def test_state_from_when_paper_meant_the_defaults_still_loads(release):
         assert all(map(torch.equal, now.from_logits(logits, u=u), then.from_logits(logits, u=u)))
     with pytest.raises(ValueError, match="empty"):
         now.calibrate([])
-    assert now(logits).probs.equal(then(logits).probs)
+    assert now.from_logits(logits).probs.equal(then.from_logits(logits).probs)
     assert not now.calibrate(populations.source())(logits).sets.any(dim=1).all()  # the paper again
 
 
