@@ -4,6 +4,7 @@ Reads LSUQ_DATA/natural. The columns for ppi_py need `pip install ppi-python`.
 """
 
 import argparse
+import re
 import time
 import warnings
 from collections import defaultdict
@@ -14,7 +15,7 @@ import torch
 from real_trial import calibrated, read_real, real_files, scores
 from scipy.stats import beta
 from table import print_table, write_results
-from trial import class_mix, mix_error
+from trial import class_mix, mix_error, read
 
 try:
     from ppi_py import ppi_mean_ci
@@ -39,6 +40,19 @@ ACCURACY = """95% intervals for the accuracy
 
 As above. Jeffreys' interval and ppi_py count rows that the refit has seen, which flatters it.
 """
+QUEUE = """## The review queue
+
+Up to four targets a file are thinned to 3,000 rows; those under 600 are left out. The least
+confident tenth is labelled, and each other row with the chance that gives 100 more. Figures are
+counted on the whole target, in {draws} draws. A cell is with `sample_weight` / without it. The
+policy has `max_error=0.1`.
+"""
+ANSWERS = """## What labels do to a policy
+
+`max_error=0.03` on files without shift: 3,000 source rows, and the rest as the target, in {draws}
+draws. "Asked" is the median number of labels that the warning names when 60 give no policy, and
+"enough" is how often that many gave one. Labelled rows are drawn with replacement.
+"""
 TRIED = """## Constants
 
 Set size for the pseudo-count, else Brier score, over that at the value in use, with both numbers
@@ -49,20 +63,20 @@ LABELS, TARGETS, FAR_SHORT, COMMON = (20, 100), 4, 0.85, 0.05
 CONSTANTS = {
     "pseudo-count, 1": ("conformal._counts.PSEUDO_COUNT", "size", (0.25, 4.0)),
     "bias deviations, (0.3, 1, 3)": (
-        "calibration._refit.BIAS_DEVIATIONS",
+        "calibration._base.BIAS_DEVIATIONS",
         "brier",
         ((1,), (0.1, 0.3, 1, 3)),
     ),
-    "slope deviation, 0.5": ("calibration._refit.SLOPE_DEVIATION", "brier", (0.25, 1.0)),
+    "slope deviation, 0.5": ("calibration._base.SLOPE_DEVIATION", "brier", (0.25, 1.0)),
 }
 UNSHAPED = "torch_lsuq.conformal._counts.PSEUDO_COUNT", 1e12
 
 
-def adapted(uq, logits, labels, rows):
+def adapted(uq, logits, labels, rows, weights=None):
     """A fork that has these rows' labels, and whether it doubted that they are a random draw."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        site = uq.fork().adapt(logits, labelled=(logits[rows], labels[rows]))
+        site = uq.fork().adapt(logits, labelled=(logits[rows], labels[rows]), sample_weight=weights)
     return site, any("at random" in str(x.message) for x in caught)
 
 
@@ -159,17 +173,109 @@ def run(paths, preset, draws, tuning_draws):
     return results
 
 
+def run_queue(uq, logits, labels, draws):
+    """Yields the figures with weights and without, for each draw of the reviewed rows."""
+    logits, labels = (
+        x[torch.linspace(0, len(x) - 1, min(len(x), 3000)).long()] for x in (logits, labels)
+    )
+    chance, tenth = torch.ones(len(labels)), len(labels) // 10
+    chance[logits.log_softmax(dim=1).amax(dim=1).argsort()[tenth:]] = 100 / (len(labels) - tenth)
+    for _ in range(draws):
+        rows, pair = torch.rand(len(labels)) < chance, []
+        for weights in (1 / chance[rows], None):
+            site, warned = adapted(uq, logits, labels, rows, weights)
+            found, accuracy = scored(site, logits, labels), site.forecast()["accuracy"]
+            policy = site.policy(max_error=0.1).evaluate((logits, labels))
+            figures = {
+                "coverage": found["coverage"],
+                f"runs below {FAR_SHORT}": found["coverage"] < FAR_SHORT,
+                "error of the mix": mix_error(
+                    site.target_prior, class_mix(labels, logits.shape[1])
+                ),
+                "accuracy's interval held": accuracy.low <= found["accuracy"] <= accuracy.high,
+                "its width": accuracy.high - accuracy.low,
+                "answered": policy["answered"],
+                "bound broken": policy["error"] > 0.1,
+                "warned": warned,
+            }
+            pair.append(figures)
+        yield pair
+
+
+def queue_table(paths, draws):
+    def means(pairs):
+        return [
+            [np.mean([float(x[side][key]) for x in pairs]) for side in (0, 1)]
+            for key in pairs[0][0]
+        ]
+
+    found = {}
+    for preset in ("sharp", "default"):
+        files = {}
+        for path in paths:
+            torch.manual_seed(0)
+            source, targets = read_real(path)
+            targets = [x for x in targets if len(x[1]) >= 600]
+            places = np.unique(np.linspace(0, len(targets) - 1, TARGETS).round().astype(int))
+            uq = calibrated(source[:2], preset=preset)
+            if pairs := [
+                x for at in places if targets for x in run_queue(uq, *targets[at][:2], draws)
+            ]:
+                files[path.stem], names = means(pairs), list(pairs[0][0])
+        found |= files if preset == "sharp" else {}
+        found[f"**all, {preset}**"] = np.mean(list(files.values()), axis=0)
+    rows = [[name, *("{:.3f} / {:.3f}".format(*x) for x in cells)] for name, cells in found.items()]
+    return QUEUE.format(draws=draws), ["file", *names], rows
+
+
+def answers(uq, target, count, **options):
+    """The share answered with so many labels, and how many a warning asks for."""
+    rows = torch.randint(len(target[1]), (count,))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        site = uq.fork(**options).adapt(
+            target[0], labelled=tuple(x[rows] for x in target) if count else None
+        )
+        share = site.policy(max_error=0.03).evaluate(target)["answered"]
+    asked = re.search(r"about ([\d,]+) labelled", " ".join(str(x.message) for x in caught))
+    return share, asked and int(asked[1].replace(",", ""))
+
+
+def answers_table(draws):
+    rows = []
+    for name in ("cifar10", "fish", "imdb", "pathmnist"):
+        torch.manual_seed(0)
+        data = read(name)
+        source, target = (
+            tuple(x[at] for x in data)
+            for at in torch.randperm(len(data[1]))[:7000].tensor_split([3000])
+        )
+        uq, assumed = calibrated(source, preset="sharp"), {"assume": "label-shift"}
+        cases = (0, assumed), (100, {}), (100, assumed)
+        shares = [
+            [answers(uq, target, n, **how)[0] for _ in range(draws if n else 1)] for n, how in cases
+        ]
+        asked = [x for x in (answers(uq, target, 60)[1] for _ in range(draws)) if x]
+        enough = np.mean([answers(uq, target, x)[0] > 0 for x in asked])
+        figures = *map(np.mean, shares), min(shares[-1])
+        rows.append(
+            [name, *(f"{x:.2f}" for x in figures), f"{np.median(asked):.0f}", f"{enough:.2f}"]
+        )
+    header = ["file", "answered, no labels", "100 labels", "and `assume`", "its worst draw"]
+    return ANSWERS.format(draws=draws), [*header, "asked", "enough"], rows
+
+
 def over_files(files, key):
     values = np.array([np.mean(found[key]) for found in files.values()])
     return np.exp(np.log(values).mean()) if key.startswith("size") else values.mean()
 
 
-def table(caption, results, columns, form="{:.3f}"):
-    """``columns`` maps a heading to a figure's key. A row for each file of the first preset."""
+def table(caption, results, columns, form="{:.3f}", by_file=False):
+    """``columns`` maps a heading to a figure's key. The files are those of the first preset."""
     rows, first = [], next(iter(results))
     columns = {k: x for k, x in columns.items() if x in next(iter(results[first][20].values()))}
     for count in LABELS:
-        parts = {name: {name: found} for name, found in results[first][count].items()}
+        parts = {name: {name: found} for name, found in results[first][count].items() if by_file}
         parts |= {f"**all, {preset}**": found[count] for preset, found in results.items()}
         for name, files in parts.items():
             known = next(iter(files.values()))
@@ -202,7 +308,7 @@ def tables(results):
         f"no labels: runs below {FAR_SHORT}": "short, no labels",
         "no labels: size": "size, no labels",
     }
-    yield table("Sets", results, sets)
+    yield table("Sets", results, sets, by_file=True)
     probabilities = {
         "Brier score": "brier",
         "the same with no labels": "brier, no labels",
@@ -211,7 +317,7 @@ def tables(results):
         "with no labels": "error, no labels",
         "of counting the labels": "error, counted",
     }
-    yield table("Probabilities and the mix", results, probabilities)
+    yield table("Probabilities and the mix", results, probabilities, by_file=True)
     methods = {
         "forecast": "forecast",
         "labels alone": "labels",
@@ -244,7 +350,7 @@ def main():
         "sharp": run(paths, "sharp", draws, arguments.tuning_draws),
         "default": run(paths, "default", fewer, 0),
     }
-    found = list(tables(results))
+    found = [*tables(results), queue_table(paths, draws), answers_table(3 * draws)]
     if arguments.tuning_draws:
         found.append(constants_table(results["sharp"].values()))
     if arguments.files:

@@ -106,6 +106,9 @@ class Search:
         rates = ((self._expected_errors + excess) / mass).clip(0)
         if not (hopeful := (rates < error) & (self._mass > 0)).any():
             return None
+        # The best of many cutoffs is flattered, so add a standard error, up to half the margin.
+        noise = trust * np.sqrt(self._errors / self._rows) / mass
+        rates = np.minimum(rates + noise, (rates + error) / 2)
         effects = 2 * (np.arcsin(error**0.5) - np.arcsin(rates[hopeful] ** 0.5))
         chosen = (ndtri(delta) + ndtri(_LUCK)) ** 2 / effects**2 + 1 / (error - rates[hopeful])
         rows = (chosen.clip(fewest) / mass[hopeful]).min()
@@ -131,9 +134,18 @@ def _best(level: str | None) -> str:
     return f"The best that can be promised is {level}." if level else "No level can be promised."
 
 
-def _out_of_reach(search: Search, best: str | None, error: float, delta: float, chosen: str) -> str:
+def _out_of_reach(
+    search: Search, best: str | None, error: float, delta: float, k: int | None = None
+) -> str:
+    """For an error among the answers, or among the rows that are flagged as class k."""
+    chosen = "answered" if k is None else "flagged"
     need = f"It takes at least {fewest_rows(error, delta):,} independent {chosen} rows"
     drifted, rows = search.evidence.premises.allows_for_drift, search.rows_needed(error, delta)
+    if rows and (pooled := search.evidence.pooled()):  # a few rows do not show rare mistakes
+        scores, wrong = pooled.top(k)
+        rows = max(
+            rows, Search(pooled, scores, scores.__ge__, wrong).rows_needed(error, delta) or 0
+        )
     enough = rows is not None and rows <= len(search.evidence.labels)  # but for the drift
     helps = drifted and (enough or search.under_label_shift().loosest(error, delta) < math.inf)
     if rows is None and not helps:
@@ -168,7 +180,7 @@ def for_error(correction: Correction, error: float, delta: float) -> Solution:
         best = f"max_error={least:.2g}" if least else None
         warnings.append(
             f"max_error={error:g} cannot be promised, so every row abstains. "
-            + _out_of_reach(search, best, error, delta, "answered")
+            + _out_of_reach(search, best, error, delta)
         )
     else:
         warnings += _lost_to_drift(search, cutoff, error, delta, f"max_error={error:g}")
@@ -203,7 +215,7 @@ def for_precision(correction: Correction, levels: dict[int, float], delta: float
                 best = f"{1 - least:.6g}" if least else None
                 warnings.append(
                     f"{aim} cannot be promised, so no row is flagged as it. "
-                    + _out_of_reach(search, best, 1 - level, delta, "flagged")
+                    + _out_of_reach(search, best, 1 - level, delta, k)
                 )
             elif not turn:
                 warnings += _lost_to_drift(search, cutoff, 1 - level, delta, aim)

@@ -12,6 +12,7 @@ from .._engine.limits import allows, how_to_label, require
 from .._report.guarantees import policy_premises
 from .._report.held_out import held_out
 from .._stats.design import relative_weights
+from .._stats.guarantee import Premises
 from .._stats.intervals import (
     WHOLE,
     Array,
@@ -71,8 +72,10 @@ class Evidence:
         drifts: ``(B,)`` the drift of each plausible target.
     """
 
-    def __init__(self, correction: Correction, most_draws: int = MOST_DRAWS) -> None:
-        self.premises, self._correction = policy_premises(correction), correction
+    def __init__(
+        self, correction: Correction, most_draws: int = MOST_DRAWS, premises: Premises | None = None
+    ) -> None:
+        self.premises, self._correction = premises or policy_premises(correction), correction
         on_target, parts = self.premises.on_target, []
         if not on_target:
             require(correction, "policy()")
@@ -109,6 +112,12 @@ class Evidence:
         twin._take(PosteriorDraws.without_drift(mixes))
         return twin
 
+    def pooled(self) -> "Evidence | None":
+        """Labelled target rows with the source's, if they stand alone and that is possible."""
+        if not (self.premises.on_target and allows(self._correction, "policy()")):
+            return None
+        return Evidence(self._correction, premises=Premises(assumed=True))
+
     @property
     def row_mass(self) -> Array:
         """``(n,)`` the share of the target that each row stands for."""
@@ -140,8 +149,10 @@ class Evidence:
         step = how_to_label(self._correction) + _OR_ASSUME * assuming_helps
         return f"The target shows drift: {step}."
 
-    def top(self) -> tuple[Array, Mask]:
-        """Each row's highest probability, and whether that class is wrong."""
+    def top(self, k: int | None = None) -> tuple[Array, Mask]:
+        """Each row's highest probability, or that of class k, and whether the class is wrong."""
+        if k is not None:
+            return on_cpu(self.probs[:, k]), self.labels != k
         scores, top = self.probs.max(dim=1)
         return on_cpu(scores), on_cpu(top) != self.labels
 
