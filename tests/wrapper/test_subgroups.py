@@ -74,6 +74,16 @@ def test_every_form_of_by_agrees(uq, data):
         assert found.rows == wanted.rows
 
 
+def test_an_item_that_only_by_reads_is_kept_from_the_model(data):
+    x, y, _ = data
+    uq = LabelShiftUQ(lambda **inputs: inputs.pop("x") + len(inputs) * 9 * torch.eye(3)[0], seed=0)
+    uq.calibrate({"x": x, "labels": y})
+    batch = {"x": x, "labels": y, "age": torch.arange(3400)}
+    report = uq.evaluate(batch, by=lambda b: (b["age"] < 30) & b["x"].isfinite().all(dim=1))
+    assert dict(report) == pytest.approx(dict(uq.evaluate({"x": x, "labels": y})))
+    assert report.by[True].rows == 30
+
+
 def test_what_cannot_be_matched_is_refused(uq, data):
     x, y, ages = data
     for given, by, words in [

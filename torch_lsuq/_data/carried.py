@@ -41,6 +41,18 @@ class Carried(NamedTuple):
     grouped: bool = False
 
 
+class _Watched(dict[Any, Any]):
+    """Notes the items that are looked up."""
+
+    def __init__(self, batch: dict[Any, Any]) -> None:
+        super().__init__(batch)
+        self.read: list[Any] = []
+
+    def __getitem__(self, key: Any) -> Any:
+        self.read.append(found := super().__getitem__(key))
+        return found
+
+
 class Carrier:
     """Hands one rank's batches their values in turn.
 
@@ -53,6 +65,7 @@ class Carrier:
         self._name, self._given, self._encode, _ = carried
         self._order: Any = None
         self._used = 0
+        self.read: list[Any] = []
         if callable(self._given):
             return
         given = self._given
@@ -95,8 +108,13 @@ class Carrier:
         return np.array([index for batch in plan for index in batch], dtype=int)
 
     def of(self, batch: Any) -> Any:
-        """What a function finds in the batch, which is then no input of the model."""
-        return self._given(batch) if callable(self._given) else None
+        """What a function finds in the batch. Neither that nor its ``read`` items are inputs."""
+        if not callable(self._given):
+            return None
+        if type(batch) is dict:
+            batch = _Watched(batch)
+            self.read = batch.read
+        return self._given(batch)
 
     def attach(self, rows: Rows, values: Any) -> Rows:
         """``values`` is what :meth:`of` gave for the batch of these rows."""
@@ -120,6 +138,8 @@ class Carrier:
                 f"{self._name} must give one value for each of a batch's {rows.examples} examples"
                 f"{', or for each position' * bool(rows.positions)}; got shape "
                 f"{tuple(found.shape)}."
+                + " Join several keys into one text."
+                * (self._name == "by")
             )
         return rows._replace(carried={**rows.carried, self._name: found})
 

@@ -126,6 +126,9 @@ class Reader:
         parts = self._without_weights(batch, parts)
         for values in (ids, *carried):
             parts = self._without(values, parts)
+        inputs = [parts.kwargs.get(key) for key in self.seen.keywords]  # as in calibration
+        for item in (x for carrier in carriers for x in carrier.read):
+            parts = parts if any(item is x for x in inputs) else self._without(item, parts)
         rows, tensor, given = self._read(parts, num_classes, learn)
         rows = self.masked(self._widened(rows), batch, given._replace(labels=parts.labels))
         if labelled:

@@ -33,7 +33,7 @@ from .._utils.random import Draws
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SUBGROUPS = 1000
+_MOST_SUBGROUPS, _MOST_CELLS = 1000, 2**20
 _FALSE_NAMING = 0.05  # the chance that any subgroup is named when none falls short
 
 
@@ -117,12 +117,17 @@ def evaluated(
 
 
 class _Splitter:
-    """Keeps a copy of a fresh evaluation for each subgroup. The whole is their sum."""
+    """Keeps a copy of a fresh evaluation for each subgroup. The whole is their sum.
+
+    Batches wait until there are many rows, as each subgroup's few would cost as much as a batch.
+    """
 
     def __init__(self, fresh: Evaluating) -> None:
         self._fresh = fresh
         self._codes: dict[Hashable, int] = {None: 0}
         self._parts: dict[int, tuple[Evaluating, set[int]]] = {}
+        self._waiting: list[Rows] = []
+        self._cells = 0
 
     def encode(self, values: Any) -> Tensor:
         if isinstance(values, Tensor):  # only the distinct values leave the device
@@ -140,12 +145,23 @@ class _Splitter:
         return self._codes.setdefault(name, len(self._codes))
 
     def update(self, batch: Rows) -> None:
-        if "by" not in batch.carried or not (codes := batch.carried["by"]).all():
+        if "by" not in batch.carried or not batch.carried["by"].all():
             raise ValueError(
                 "by has a missing value (None or NaN). Give those rows a subgroup of their own, "
                 "such as 'unknown'."
             )
-        for code in codes.unique().tolist():
+        if self._waiting and self._waiting[0].carried.keys() != batch.carried.keys():
+            self._split()
+        self._waiting.append(_joined([batch]))  # a copy, as a model may reuse its outputs' memory
+        self._cells += batch.logits.numel()
+        if self._cells >= _MOST_CELLS:
+            self._split()
+
+    def _split(self) -> None:
+        if not self._waiting:
+            return
+        batch, self._waiting, self._cells = _joined(self._waiting), [], 0
+        for code in (codes := batch.carried["by"]).unique().tolist():
             if code not in self._parts:
                 if len(self._parts) == _MOST_SUBGROUPS:
                     raise ValueError(
@@ -158,6 +174,7 @@ class _Splitter:
             groups.update(() if rows.groups is None else rows.groups.unique().tolist())
 
     def totals(self) -> dict[Any, tuple[Any, set[int]]]:
+        self._split()
         names = list(self._codes)
         return {names[code]: (x.totals(), groups) for code, (x, groups) in self._parts.items()}
 
@@ -172,6 +189,17 @@ class _Splitter:
                 part = whole._by[name] = self._fresh.report(list(totals))
             part._subgroup, part._groups = str(name), len(set().union(*groups)) or np.inf
         return whole
+
+
+def _joined(batches: Sequence[Rows]) -> Rows:
+    def column(parts: Sequence[Any]) -> Any:
+        if any(x is None for x in parts):
+            return None
+        return torch.cat([x.to(parts[0].device) for x in parts])
+
+    logits, labels, groups = (column([x[place] for x in batches]) for place in range(3))
+    carried = {name: column([x.carried[name] for x in batches]) for name in batches[0].carried}
+    return Rows(logits, labels, groups, carried=carried)
 
 
 class Compared(NamedTuple):
@@ -230,7 +258,7 @@ class BySubgroup(Result, dict[Any, Any]):
         if not self:
             return "There are no subgroups: pass by= to evaluate()."
         if all(x.level is None for x in self._compared):
-            return f"There is no level to hold the {among} to, so compare their intervals."
+            return f"No figure of the {among} can be held to a level, so compare their intervals."
         if not (short := self._shortfalls()):
             return f"Of {among}, none stands out as clearly short, though a small one may be."
         named = [
