@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
+from tests import populations
 from tests.populations import (
     SOURCE,
     TARGET,
@@ -22,6 +23,7 @@ from torch_lsuq._report.report import details
 from torch_lsuq._stats.sample import Sample
 from torch_lsuq._wrapper import session_of
 from torch_lsuq.shift import _constants as constants
+from torch_lsuq.shift import _inference
 from torch_lsuq.shift._likelihood import Likelihood, MomentEquation, SharePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
@@ -243,3 +245,25 @@ def test_the_order_of_rows_with_tied_scores_does_not_matter(seed):
         uq.calibrate((rows[0][order], rows[1][order]), estimation=estimation).adapt(unlabelled)
         found.append(session_of(uq).correction.conformal.weight_range.lower)
     torch.testing.assert_close(found[1:], found[:-1], rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("preset", ["paper", "sharp"])
+def test_details_wait_until_they_are_read_and_are_those_of_their_own_target(preset, monkeypatch):
+    rows, new, calls = populations.source(), populations.target()[0], []
+    draws = _inference._draws
+    monkeypatch.setattr(_inference, "_draws", lambda *x: calls.append(1) or draws(*x))
+    uq = LabelShiftUQ(preset=preset, seed=0).calibrate(rows).adapt(new)
+    uq(new)
+    fork, shapes = uq.fork(), [x.shape for x in uq.buffers()]
+    uq.calibrate(populations.source(500, gap=3))
+    assert not calls
+    assert uq.diagnostics.shift_p_value is None
+    uq.load_state_dict(fork.state_dict())
+    assert uq.diagnostics.shift_p_value == fork.diagnostics.shift_p_value < 0.01
+    assert uq.forecast()["class_mix"].high.equal(fork.forecast()["class_mix"].high)
+    assert len(calls) == 1
+    assert [x.shape for x in fork.buffers()] == shapes
+    assert (
+        fork.diagnostics
+        == LabelShiftUQ(preset=preset, seed=0).calibrate(rows).adapt(new).diagnostics
+    )

@@ -19,6 +19,7 @@ from .._stats.design import effective_counts, relative_weights
 from .._utils.messages import warn
 from .._utils.tensors import cpu_by_default, in_float64, like, off_mps, row_chunks, sums_by_index
 from ..calibration._base import Calibrator, apply_refit, fit_refit
+from ..calibration._blend import BlendedBinning
 from ..conformal._rules import RULES, Need, WeightRange
 from ..functional._weights import shifted_logits
 from ..shift._origins import ORIGINS, Known
@@ -117,7 +118,7 @@ def _move_probabilities(correction: Correction) -> Tensor:
         calibrator.reweight(for_score)
     else:
         calibrator.reweight(weights_for(calibrator))
-    if source.sample is not None and posterior.sample is not None:
+    if isinstance(calibrator, BlendedBinning) and source.sample and posterior.sample:
         calibrator.allow_for_drift(source.sample, posterior.sample, posterior.chance_of_drift)
     calibrator.warn_of_doubts(correction.conformal.labels, posterior.mean)
     return for_score

@@ -68,11 +68,14 @@ class Fitted(nn.Module):
 
     def clear(self, device: torch.device) -> None:
         """Forget the fit, here and in every child. Buffers that a subclass registered stay."""
-        for part in self.modules():
-            if isinstance(part, Fitted):
-                names, nothing = part._annotated_buffers(), torch.empty(0, device=device)
-                part._store(device, **dict.fromkeys(names, nothing))
-                part.notes = {}
+        with torch.inference_mode(False):
+            nothing = torch.empty(0, device=device)
+            for part in self.modules():
+                if isinstance(part, Fitted):
+                    own_buffers(part).update(
+                        {x: nothing.clone() for x in part._annotated_buffers()}
+                    )
+                    part.notes = {}
 
     def fork(self: _Self) -> _Self:
         """Return a copy that shares the tensors, and can be refitted without touching this one."""

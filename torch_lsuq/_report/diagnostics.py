@@ -128,7 +128,7 @@ def diagnose(correction: Correction) -> Diagnostics:
         calibration_rows=len(row_weights),
         effective_sample_size=effective_sample_size(row_weights, conformal.groups),
         confusion_condition=_condition(correction),
-        shift_p_value=_known(goodness.shift_p_value),
+        shift_p_value=_known(posterior.shift_p_value),
         label_shift_p_value=_known(goodness.p_value),
         calibration=None if calibrator is None else calibrator.name,
         set_guarantee=str(of_sets),

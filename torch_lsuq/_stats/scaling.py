@@ -1,7 +1,7 @@
 """Bias-corrected temperature scaling (Alexandari, Kundaje and Shrikumar, 2020)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -137,16 +137,20 @@ def leave_one_out_bias(scaled: Sample, fitted_rows: int) -> Tensor:
         * fitted_rows
         / max(1, len(probs))
     )
-    for chunk in chunks if scaled.groups is None else [slice(None)]:
+    pieces: Sequence[slice | Tensor] = chunks
+    if scaled.groups is not None:  # as many pieces, of whole groups
+        piece, order = (Clusters(scaled.groups).index.to(probs.device) % len(chunks)).sort()
+        pieces = order.split(piece.bincount().tolist())
+    for chunk in pieces:
         part, own = probs[chunk], labels[chunk]
         curvatures = part * (1 - part)
         residuals = part.scatter(1, own, part.gather(1, own) - 1).neg_()
         if scaled.groups is not None:
-            clusters = Clusters(scaled.groups)
+            clusters = Clusters(scaled.groups[chunk])
             index = clusters.index.to(part.device)
             residuals, curvatures = (clusters.sums(x)[index] for x in (residuals, curvatures))
         steps = residuals.div_(curvatures.neg_().add_(total).clamp_min_(0).add_(_BIAS_PRECISION))
-        torch.clamp(steps, -2, 0, out=part).scatter_(1, own, steps.gather(1, own).clamp(0, 2))
+        probs[chunk] = steps.clamp(-2, 0).scatter_(1, own, steps.gather(1, own).clamp(0, 2))
     return probs
 
 

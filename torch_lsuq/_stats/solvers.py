@@ -9,7 +9,7 @@ from torch import Tensor
 from .._utils.messages import warn
 
 _LONGEST_STEP = 3.0
-_BLOCK = 128
+_BLOCK = 64
 
 
 class Local(NamedTuple):
@@ -98,20 +98,20 @@ def nonnegative_solve(gram: Tensor, rhs: Tensor) -> Tensor:
     return solution.clamp_min(0)
 
 
-def gram(rows: Tensor, scales: Tensor) -> Tensor:
+def gram(rows: Tensor, scales: Tensor, *, rough: bool = False) -> Tensor:
     """``X' diag(scales)**2 X`` in float64, without a copy of X.
 
-    Wide rows are multiplied in their own dtype, and only on one side of the diagonal.
+    Only one side of the diagonal is multiplied. Wide rows are multiplied in their own dtype, and so
+    are any rows if the result may be ``rough``.
     """
     size = rows.shape[1]
-    wide = size > _BLOCK * 2
-    total = rows.new_zeros(size, size, dtype=rows.dtype if wide else torch.float64)
-    for part, scale in zip(rows.split(2048), scales.split(2048), strict=True):
-        part = part.to(total.dtype) * scale[:, None].to(total.dtype)
-        for start in range(0, size, _BLOCK if wide else size):
-            block = slice(start, start + _BLOCK if wide else size)
-            total[block, start:].addmm_(part[:, block].T, part[:, start:])
-    return total.triu().double() + total.triu(1).T
+    total = rows.new_zeros(size, size, dtype=torch.float64)
+    dtype = rows.dtype if rough or size > _BLOCK * 4 else total.dtype
+    for part, scale in zip(rows.split(2048), scales.to(dtype)[:, None].split(2048), strict=True):
+        part = part.to(dtype) * scale
+        for start in range(0, size, step := _BLOCK * (1 + (size > _BLOCK * 4))):
+            total[start : start + step, start:] += part[:, start : start + step].T @ part[:, start:]
+    return total.triu() + total.triu(1).T
 
 
 def cholesky_root(covariance: Tensor) -> Tensor:
@@ -128,7 +128,7 @@ def cholesky_root(covariance: Tensor) -> Tensor:
 
 def matrix_condition(matrix: Tensor) -> float:
     """Largest over smallest singular value; estimated by power iteration if the SVD is dear."""
-    if matrix.shape[1] <= 1500:
+    if matrix.shape[1] <= 500:
         values = torch.linalg.svdvals(matrix)
         return float((values[0] / values[-1]).nan_to_num(torch.inf, torch.inf))
     gram = matrix.T @ matrix

@@ -11,7 +11,6 @@ from .._parts.fitted import Deriving, all_or_nothing
 from .._parts.summary import Needs, Summary
 from .._stats.design import effective_counts
 from .._stats.guarantee import Guarantee, Scope
-from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity
 from .._utils.checks import PerClass, check_fit_data, check_logits, check_weights, usable_rows
 from .._utils.tensors import at_least_float32, cpu_by_default, like
@@ -59,9 +58,6 @@ class Calibrator(Deriving):
     def guarantee(self, scope: Scope) -> Guarantee:
         """What holds for these targets."""
         return Guarantee.none()
-
-    def allow_for_drift(self, source: Sample, target: Sample, chance: float) -> None:
-        """Be told that the target has drifted with this chance, until the next ``reweight``."""
 
     def warn_of_doubts(self, labels: Tensor, target_prior: Tensor) -> None:
         """Warn if rows with these labels are too few for such a target."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._stats.design import Clusters, intraclass_correlation
+from .._stats.solvers import gram
 from .._utils.tensors import row_chunks
 
 # Under label shift either sample can estimate either mean's variance. Its own rows alone (as in
@@ -27,7 +28,7 @@ class Contrast:
         labels: the source's classes, numbered so that none is absent.
         groups: the ids of the source's and of the target's groups, where they have any. A target
             without ids is taken to be as dependent as the source.
-        features: ``(N, D)``.
+        features: ``(N, D)``, which become the residuals.
 
     Attributes:
         gaps: ``(K, D)`` class means less the target's mean.
@@ -44,7 +45,9 @@ class Contrast:
             sums.index_add_(0, index[chunk], features[chunk].double())
         means = sums / index.bincount()[:, None]
         self.gaps = means[:-1] - means[-1]
-        self.residuals = means.to(features).index_select(0, index).neg_().add_(features)
+        self.residuals, means = features, means.to(features)
+        for chunk in row_chunks(features, copies=2):
+            features[chunk].sub_(means.index_select(0, index[chunk]))
 
         source, target = (
             torch.arange(count, device=labels.device) if ids is None else Clusters(ids).index
@@ -94,6 +97,13 @@ class Contrast:
     def cluster_sums(self, weighted: Tensor) -> Tensor:
         """One row for each group. Of weighted residuals, their Gram matrix is the covariance."""
         return weighted if self._clusters is None else self._clusters.sums(weighted)
+
+    def covariance(self, scales: Tensor) -> Tensor:
+        """``(D, D)``, to about seven digits."""
+        if self._clusters is None:
+            return gram(self.residuals, scales[:, 0], rough=True)
+        errors = self._clusters.sums(self.residuals * scales)
+        return gram(errors, torch.ones_like(errors[:, 0]), rough=True)
 
     def unit_variance(self, mix: Tensor) -> float:
         """The contrast's variance, for a feature of variance 1."""

@@ -16,10 +16,10 @@ from torch.linalg import solve_triangular
 from .._stats.intervals import Array
 from .._stats.sample import Sample
 from .._stats.solvers import cholesky_root, gram
-from .._utils.tensors import probabilities, sorted_with_order
+from .._utils.tensors import at_most, probabilities, row_chunks, sorted_with_order
 from . import _constants as constants
 from ._contrast import Contrast, Groups
-from ._likelihood import reweighted, share_prior
+from ._likelihood import share_prior
 from ._prior import DriftPrior
 
 # Bounded features of a network's outputs, by which two samples are compared.
@@ -60,8 +60,8 @@ def features_of(source: Sample, target: Tensor) -> Features:
     size = gaps.shape[1]
     prior = source.labels.bincount(minlength=size).float() + 0.5
     probs = rebalanced(probabilities(gaps).add_(1e-15), prior / prior.sum(), len(source.labels))
-    runner_up = gaps.topk(2, dim=1).values[:, 1]
-    confidence, depth = _ranks(-runner_up), gaps.mean(dim=1, keepdim=True)
+    margins = torch.cat([_margins(gaps[chunk]) for chunk in row_chunks(gaps, copies=2)])
+    confidence, depth = _ranks(margins), gaps.mean(dim=1, keepdim=True)
     centred, shape = gaps.sub_(depth), [confidence, confidence**2]
     if size > 2:
         shape += [_ranks(depth[:, 0]), _ranks(centred.norm(dim=1))]
@@ -69,6 +69,12 @@ def features_of(source: Sample, target: Tensor) -> Features:
         shape.append(probs * confidence)
     logits = standardized(pooled_columns(centred)).clamp_(-_DEVIATIONS, _DEVIATIONS)
     return Features(probs, torch.cat(shape, dim=1), logits)
+
+
+def _margins(gaps: Tensor) -> Tensor:
+    """How far the runner-up lies below the top. ``topk`` would take several times as long."""
+    tops = at_most(gaps.new_zeros(()), gaps)
+    return (tops.sum(dim=1) == 1) * -torch.add(gaps, tops, alpha=-1e9).amax(dim=1)
 
 
 def features_of_cells(cells: Tensor, sizes: Tensor) -> Features:
@@ -104,17 +110,19 @@ def _gaps_below_top(logits: Tensor) -> Tensor:
 
 
 def rebalanced(probs: Tensor, mix: Tensor, rows: int | None = None) -> Tensor:
-    """Positive ``probs``, reweighted so that the mean of the first ``rows`` is near ``mix``."""
+    """Reweight positive ``probs`` in place, so that the first ``rows`` average near ``mix``."""
     first, weights = probs[:rows], torch.ones_like(mix)
     for _ in range(6):  # iterative proportional fitting
         weights = mix / ((first @ weights).reciprocal() @ first)
         weights = (weights / weights.max()).clamp_min(1e-15)
-    return reweighted(probs, weights)
+    return probs.mul_(weights).div_(probs.sum(dim=1, keepdim=True))
 
 
 def standardized(values: Tensor) -> Tensor:
     """Give the columns mean 0 and deviation 1, in place. One that hardly varies becomes 0."""
-    deviations = values.sub_(values.mean(dim=0)).square().mean(dim=0).sqrt()
+    mean, chunks = values.mean(dim=0), row_chunks(values, copies=2)
+    squares = torch.stack([values[x].sub_(mean).square().sum(dim=0) for x in chunks])
+    deviations = (squares.sum(dim=0) / len(values)).sqrt()
     return values.mul_(torch.where(deviations > 1e-5, 1 / deviations, 0))
 
 
@@ -127,16 +135,14 @@ def _ranks(values: Tensor) -> Tensor:
 
 
 class GoodnessOfFit(NamedTuple):
-    """What the tests say of a target; NaN where there was no test.
+    """What the test says of a target; NaN where there was no test.
 
     Attributes:
-        shift_p_value: of no change at all.
         p_value: of no change but in the class mix.
         size: from 0 to 1, the correlation between a row's side (the target, or the source at the
             nearest mix) and the feature that best tells them apart, less what noise would give.
     """
 
-    shift_p_value: float = torch.nan
     p_value: float = torch.nan
     size: float = torch.nan
 
@@ -148,20 +154,18 @@ class GoodnessOfFit(NamedTuple):
 def goodness_of_fit(
     features: Features, labels: Tensor, groups: Groups, mix: Tensor, drift: DriftPrior
 ) -> tuple[GoodnessOfFit, Tensor]:
-    """The tests, and the posterior chance of each drift on the prior's grid.
+    """The test, and the posterior chance of each drift on the prior's grid.
 
     ``labels`` are the source's, and ``mix`` is the ``(K,)`` estimate under label shift.
     """
     from scipy.special import chdtrc
 
     (present, labels), mix = labels.unique(return_inverse=True), mix.to(labels.device)
-    columns, rows = features.joined(), len(labels)
-    contrast = Contrast(labels, groups, columns)
+    contrast, rows = Contrast(labels, groups, features.joined()), len(labels)
     mix, like_source = _null_weights(features.probs[rows:], present, mix, contrast.class_rows)
     scales = contrast.scales(mix, like_source)
-    errors = contrast.cluster_sums(contrast.residuals * scales)
-    noise = gram(errors, torch.ones_like(errors[:, 0]))
-    noise.diagonal().add_(1e-6 * noise.diagonal().mean() + 1e-12)  # features may repeat others
+    noise = contrast.covariance(scales)
+    noise.diagonal().add_(1e-5 * noise.diagonal().mean() + 1e-12)  # features may repeat others
 
     # A ridge regression on the class means, under so wide a prior that it nearly projects them out.
     # A share may be off by all of itself, and by what drawing a small target does to it.
@@ -178,11 +182,10 @@ def goodness_of_fit(
     head = slice(classes + 1)
     unexplained = torch.cholesky_inverse(cholesky_root(covariance[head, head]))[-1]
     statistic = (mix @ gaps[:, head] @ unexplained) ** 2 / unexplained[-1]
-    of_confidence = _f_tails(
-        statistic[None], (errors[:, head].double() @ unexplained)[:, None], classes
-    )[0]
+    residuals = contrast.residuals[:, head] @ unexplained.to(scales)
+    errors = contrast.cluster_sums(residuals[:, None] * scales)
+    of_confidence = _f_tails(statistic[None], errors, classes)[0]
     found = GoodnessOfFit(
-        _p_value_of_no_shift(columns[:, :classes], rows, groups),
         min(
             1.0, 2 * float(chdtrc(freedom, raw * correction)), 2 * float(of_confidence)
         ),  # Bonferroni
@@ -203,7 +206,7 @@ def _null_weights(
     mix = mix[present] / mix[present].sum()
     if not by_class:
         return mix, (mix @ (mix / class_rows)).expand(len(target_probs))
-    probs = target_probs[:, present] + 1e-6
+    probs = (target_probs if len(mix) == target_probs.shape[1] else target_probs[:, present]) + 1e-6
     mix = mix.maximum(probs.sum(dim=0) / probs.sum() / 5)  # one thought absent may yet be there
     mix = mix / mix.sum()
     return mix, (rebalanced(probs, mix.float()) @ (mix / class_rows).float()).double()
@@ -227,7 +230,7 @@ def _drift_covariance(
     """
     labels, prior = contrast.labels, contrast.class_rows / contrast.class_rows.sum()
     shares = ((mix + prior) / 2 / contrast.class_rows)[labels]
-    scatter = gram(contrast.residuals[: len(labels)], shares.sqrt())
+    scatter = gram(contrast.residuals[: len(labels)], shares.sqrt(), rough=True)
     if not logit_columns:
         return scatter
     cross = scatter[-logit_columns:]
@@ -255,8 +258,9 @@ def _log_evidence(
     return -(correction * white.cpu().square() / growth + growth.log()).sum(dim=1) / 2
 
 
-def _p_value_of_no_shift(probs: Tensor, source_rows: int, groups: Groups) -> float:
+def p_value_of_no_shift(probs: Tensor, source_rows: int, groups: Groups) -> float:
     """Simes's union of the F tests that each class keeps its mean probability."""
+    probs = standardized(probs.clone())
     contrast = Contrast(probs.new_zeros(source_rows, dtype=torch.int64), groups, probs)
     like_source = probs.new_full((len(probs) - source_rows,), 1 / source_rows)
     scales = contrast.scales(probs.new_ones(1), like_source)

@@ -10,6 +10,8 @@ is drawn from the user's generators.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +21,20 @@ from torch import Tensor
 from .._parts.summary import Summary
 from .._stats.design import design_effect
 from .._stats.sample import Sample
-from .._utils.tensors import off_mps, sums_by_index
+from .._utils.tensors import cpu_by_default, off_mps, sums_by_index
 from . import _constants as constants
-from ._goodness import Features, GoodnessOfFit, features_of, features_of_cells, goodness_of_fit
+from ._contrast import Groups
+from ._goodness import (
+    Features,
+    GoodnessOfFit,
+    features_of,
+    features_of_cells,
+    goodness_of_fit,
+    p_value_of_no_shift,
+    pooled_columns,
+)
 from ._likelihood import MomentEquation, SharePosterior, pilot_weights
-from ._prior import CAUTIOUS, DriftPrior
+from ._prior import CAUTIOUS, NO_DRIFT, DriftPrior
 from ._source import SourceModel
 
 MOST_CLASSES_FOR_DRAWS = 2000  # they take K x K matrices
@@ -55,6 +66,25 @@ class PosteriorDraws(NamedTuple):
         return self.without_drift(self.mixes[plain]) if plain.any() else self
 
 
+class Details(NamedTuple):
+    """What neither predictions nor warnings need. The p-value is of no change at all."""
+
+    shift_p_value: float
+    draws: PosteriorDraws | None
+
+
+class Deferred:
+    """Works out the details when first called, and then lets go of the rows that they took."""
+
+    def __init__(self, work: Callable[[], Details]) -> None:
+        self._found: Details | Callable[[], Details] = cpu_by_default(work)
+
+    def __call__(self) -> Details:
+        if not isinstance(found := self._found, Details):
+            found = self._found = found()
+        return found
+
+
 class Inference(NamedTuple):
     """What is believed of a target, on the CPU.
 
@@ -68,7 +98,11 @@ class Inference(NamedTuple):
     label_shift: Tensor
     trust: float
     goodness: GoodnessOfFit
-    draws: PosteriorDraws | None
+    details: Deferred
+
+    @property
+    def draws(self) -> PosteriorDraws | None:
+        return self.details().draws
 
 
 class Proposal(NamedTuple):
@@ -76,6 +110,7 @@ class Proposal(NamedTuple):
 
     mix: Tensor
     binding: bool
+    consistent: bool = False
 
 
 class _Estimates(NamedTuple):
@@ -94,13 +129,30 @@ class _Estimates(NamedTuple):
 def infer(
     source: SourceModel, target: Summary, proposal: Proposal | None, drift: DriftPrior = CAUTIOUS
 ) -> Inference:
-    rows, sample = Sample.of(target.sample).map(off_mps), source.sample
-    if sample is None or target.num_classes > MOST_CLASSES_FOR_DRAWS:
-        found = _from_counts(source, target, proposal)
-        goodness, chances = _test_cells(source, target, found.pilot, drift)
+    if proposal is None or not (
+        proposal.binding and proposal.consistent and source.class_rows.all()
+    ):
+        return _posterior(source, target, proposal, drift)
+    # The mix is settled, and can serve the alarm as its pilot. So the posterior can wait.
+    pilot = _smoothed(proposal.mix, source.mix.cpu(), len(target))
+    goodness = goodness_of_fit(*_compared(source, target), pilot, NO_DRIFT)[0]
+    later = partial(_posterior, source.fork(), target, proposal, drift)
+    return Inference(proposal.mix, proposal.mix, 1.0, goodness, Deferred(lambda: later().details()))
+
+
+def _has_samples(source: SourceModel) -> bool:
+    return source.sample is not None and len(source.class_rows) <= MOST_CLASSES_FOR_DRAWS
+
+
+def _posterior(
+    source: SourceModel, target: Summary, proposal: Proposal | None, drift: DriftPrior
+) -> Inference:
+    if _has_samples(source):
+        found = _from_samples(source, Sample.of(target.sample).map(off_mps))
     else:
-        found = _from_samples(source, rows)
-        goodness, chances = _test_samples(source, rows, found.pilot, drift)
+        found = _from_counts(source, target, proposal)
+    features, labels, groups = _compared(source, target)
+    goodness, chances = goodness_of_fit(features, labels, groups, found.pilot, drift)
     present, trusts = source.class_rows.cpu() > 0, _trusts(found, drift)
     trust = min(1.0, float(chances @ trusts))
     if proposal is not None and (proposal.binding or found.shares is not None):
@@ -112,10 +164,10 @@ def infer(
         trust += kept * (1 - trust)
     mean = found.covariate_shift.lerp(found.label_shift, trust)
     binding = proposal is not None and proposal.binding
-    draws = (
-        None if found.shares is None else _draws(found, present, drift, chances, trusts, binding)
-    )
-    return Inference(mean, found.label_shift, trust, goodness, draws)
+    no_shift = partial(p_value_of_no_shift, pooled_columns(features.probs), len(labels), groups)
+    draws = partial(_draws, found, present, drift, chances, trusts, binding)
+    details = Deferred(lambda: Details(no_shift(), None if found.shares is None else draws()))
+    return Inference(mean, found.label_shift, trust, goodness, details)
 
 
 def _trusts(found: _Estimates, drift: DriftPrior) -> Tensor:
@@ -209,11 +261,13 @@ def _from_counts(source: SourceModel, target: Summary, proposal: Proposal | None
     return _Estimates(prior, mix, prior, mix, float(move @ move) / errors, amplification)
 
 
-def _test_samples(
-    source: SourceModel, target: Sample, mix: Tensor, drift: DriftPrior
-) -> tuple[GoodnessOfFit, Tensor]:
+def _compared(source: SourceModel, summary: Summary) -> tuple[Features, Tensor, Groups]:
+    """What the tests read: the features of both sides, the source's labels, and the groups."""
+    if not _has_samples(source):
+        return _compared_cells(source, summary)
     assert source.sample is not None
-    size, rows = len(mix), min(_MOST_TESTED_CELLS // len(mix), _MOST_TESTED_ROWS)
+    target, size = Sample.of(summary.sample).map(off_mps), summary.num_classes
+    rows = min(_MOST_TESTED_CELLS // size, _MOST_TESTED_ROWS)
     sample = source.sample.thinned(2 * rows).map(off_mps)
     target = target.thinned(min(rows, max(4 * len(sample.logits), 4000)))
     assert sample.labels is not None
@@ -227,13 +281,11 @@ def _test_samples(
         labels = torch.cat([missed, labels])
         if ids is not None:
             ids = torch.cat([-1 - missed, ids.unique(return_inverse=True)[1]])
-    return goodness_of_fit(features, labels, (ids, target.groups), mix, drift)
+    return features, labels, (ids, target.groups)
 
 
-def _test_cells(
-    source: SourceModel, target: Summary, mix: Tensor, drift: DriftPrior
-) -> tuple[GoodnessOfFit, Tensor]:
-    """The same test on the rows' cells. Their groups are unknown, so few enough rows are taken."""
+def _compared_cells(source: SourceModel, target: Summary) -> tuple[Features, Tensor, Groups]:
+    """The same of the rows' cells. Their groups are unknown, so few enough rows are taken."""
     (cells, labels, counts), sizes = source.cell_counts()
     effect = max(
         float(source.design_effects.max()), design_effect(target.rows.columns().get("groups"))
@@ -247,7 +299,7 @@ def _test_cells(
     )
     assert ours.labels is not None
     features = features_of_cells(torch.cat([ours.logits, theirs.logits]), sizes)
-    return goodness_of_fit(features, ours.labels, (None, None), mix, drift)
+    return features, ours.labels, (None, None)
 
 
 def _draws(

@@ -1,5 +1,6 @@
 """What is believed of the target. The weights, thresholds, forecast and alarm all read it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,10 +10,11 @@ from .._parts.fitted import KeepsSample
 from .._parts.summary import Needs, Summary
 from .._stats.design import design_effect
 from .._stats.sample import Sample
-from .._utils.tensors import cpu_by_default, in_float64
+from .._utils.tensors import cpu_by_default, in_float64, moved
+from .._utils.torch_internals import own_buffers
 from ._bounds import bounds_from_outputs
 from ._goodness import GoodnessOfFit
-from ._inference import PosteriorDraws, Proposal, infer
+from ._inference import Deferred, PosteriorDraws, Proposal, infer
 from ._origins import ORIGINS, Known, Origin
 from ._prior import CAUTIOUS, DriftPrior
 from ._source import SourceModel
@@ -31,10 +33,14 @@ class TargetPosterior(KeepsSample):
     top_counts: Tensor  # the target's rows of each predicted class; empty without target data
     _origin: Tensor  # position in ORIGINS
     _given: Tensor  # (2, K), as the origin describes
-    _findings: Tensor  # the GoodnessOfFit, then the trust
+    _findings: Tensor  # the p-value of no shift, the GoodnessOfFit, then the trust
     _design_effect: Tensor  # of the target's rows, at worst
     _mixes: Tensor  # the PosteriorDraws from target data
     _drifts: Tensor
+
+    # The draws and the p-value of no shift, in place of their buffers. Reading them changes no
+    # buffer, as DDP needs all ranks' buffers to keep one shape.
+    _details: Deferred | None = None
 
     @property
     def origin(self) -> Origin:
@@ -50,7 +56,11 @@ class TargetPosterior(KeepsSample):
 
     @property
     def goodness_of_fit(self) -> GoodnessOfFit:
-        return GoodnessOfFit(*self._findings.tolist()[:3])
+        return GoodnessOfFit(*self._findings.tolist()[1:3])
+
+    @property
+    def shift_p_value(self) -> float:
+        return next(iter(self._completed()["_findings"].tolist()), torch.nan)
 
     @property
     def trust(self) -> float:
@@ -60,7 +70,8 @@ class TargetPosterior(KeepsSample):
     @property
     def chance_of_drift(self) -> float:
         """That more than the mix has changed; 0 unless the mix is from target data."""
-        return float((self._drifts > 0).float().mean()) if self._drifts.numel() else 0.0
+        drifts = self._completed()["_drifts"]
+        return float((drifts > 0).float().mean()) if drifts.numel() else 0.0
 
     @cpu_by_default
     def draws(self, source: SourceModel) -> PosteriorDraws:
@@ -78,8 +89,8 @@ class TargetPosterior(KeepsSample):
         return self.origin.bounds(self.given, source, delta)
 
     def _inferred_draws(self, source: SourceModel) -> PosteriorDraws:
-        if self._mixes.numel():
-            return PosteriorDraws(self._mixes.cpu(), self._drifts.cpu())
+        if (stored := self._completed())["_mixes"].numel():
+            return PosteriorDraws(stored["_mixes"].cpu(), stored["_drifts"].cpu())
         assert self.sample is not None  # release 0.2 stored the sample without the draws
         rows = self.sample
         columns = {} if rows.groups is None else {"groups": rows.groups}
@@ -155,17 +166,48 @@ class TargetPosterior(KeepsSample):
             found.mean,
             weights,
             top_counts=target.counts("top"),
-            _findings=shifted.new_tensor([*found.goodness, found.trust]),
+            _findings=shifted.new_tensor([torch.nan, *found.goodness, found.trust]),
             _design_effect=shifted.new_tensor(effect),
-            _mixes=found.draws and found.draws.mixes,
-            _drifts=found.draws and found.draws.drifts,
         )
+        self._details = found.details
         self._store_sample(source.prior.device, sample._replace(labels=None))
 
     def _take(
-        self, source: SourceModel, origin: str, mix: Tensor, weights: Tensor, **more: Tensor | None
+        self, source: SourceModel, origin: str, mix: Tensor, weights: Tensor, **more: Tensor
     ) -> None:
         device, position = source.prior.device, torch.tensor(list(ORIGINS).index(origin))
         self.clear(device)
-        self._store(device, mean=mix / mix.sum(), weights=weights, _origin=position)
-        self._store(device, **{name: x for name, x in more.items() if x is not None})
+        self._store(device, mean=mix / mix.sum(), weights=weights, _origin=position, **more)
+        self._details = None
+
+    def _completed(self) -> dict[str, Tensor]:
+        """The buffers, with the details in their places; those are on the CPU."""
+        buffers = dict(own_buffers(self))
+        if self._details is not None:
+            p_value, draws = self._details()
+            findings = self._findings.cpu()
+            buffers["_findings"] = torch.cat([findings.new_tensor([p_value]), findings[1:]])
+            buffers.update(zip(("_mixes", "_drifts"), draws or (), strict=False))
+        return buffers
+
+    def _to_store(self) -> dict[str, Tensor]:
+        return {name: moved(x, self.mean.device) for name, x in self._completed().items()}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._details is not None:
+            destination.update({prefix + k: x.contiguous() for k, x in self._to_store().items()})
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if prefix + "_findings" in state_dict:
+            self._details = None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_buffers": self._to_store(), "_details": None}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        self._completed()  # or the rows behind the details would stay on the old device
+        return super()._apply(fn, recurse)
