@@ -110,6 +110,15 @@ def labelled_rows(job, **options):
     return found, results_of(uq.adapt(job.logits, labelled=job.few), job.target)
 
 
+def weighted_rows(job, **options):
+    uq, few = job.calibrated(**options), job.few
+    weights = 1 + torch.arange(len(few[1]), device=job.device) % 2 / 4
+    uq.adapt(job.logits, labelled=few, sample_weight=weights)
+    made = [uq.policy(**aim) for aim in ({"max_error": 0.1}, {"recall": {0: 0.5}})]
+    scored = [x.evaluate(few, sample_weight=weights) for x in (uq, *made)]
+    return results_of(uq, job.target), scored
+
+
 def groups(job, **options):
     ids = torch.arange(len(job.logits), device=job.device) // POSITIONS
     source, target = (*job.source, ids), (*job.target, ids)
@@ -264,6 +273,8 @@ PATHS = {
     "drift": drift,
     "labelled rows": labelled_rows,
     "labelled rows, sharp": partial(labelled_rows, preset="sharp"),
+    "weighted rows": partial(weighted_rows, confidence=0.7),
+    "weighted rows, pooled": partial(weighted_rows, preset="sharp", assume="label-shift"),
     "groups": groups,
     "groups, sharp": partial(groups, preset="sharp", confidence=0.9),
     "groups, by class": partial(groups, method="label-conditional", confidence=0.5),

@@ -22,7 +22,7 @@ from tests.callback.project import (
     target,
     train,
 )
-from tests.callback.rows import rows
+from tests.callback.rows import TARGET_MIX, rows
 from torch_lsuq import LabelShiftCallback, LabelShiftUQ, LabelShiftWarning
 from torch_lsuq.callback import _outputs
 
@@ -45,6 +45,21 @@ def unlabelled(size=100):
 @pytest.fixture
 def without_pictures(monkeypatch):
     monkeypatch.setattr(_outputs, "find_spec", lambda name: None)
+
+
+def test_batches_bring_their_sample_weights(make_trainer):
+    def weighted(seed):
+        (x, y), weights = rows(200, seed, TARGET_MIX), 1.0 + torch.arange(200) % 4
+        items = [{"x": x[i], "labels": y[i], "sample_weight": weights[i]} for i in range(200)]
+        return DataLoader(items, 64), (x, y), weights
+
+    module, (labelled, few, weights), (test, many, _) = Stepless(), weighted(8), weighted(9)
+    callback = attached(labelled=labelled)
+    (result,) = make_trainer(callback).test(module, test, verbose=False)
+    expected = by_hand(module).adapt(target(), labelled=few, sample_weight=weights)
+    torch.testing.assert_close(callback.uq.thresholds, expected.thresholds)
+    brier = expected.evaluate(many, sample_weight=weights)["brier"]
+    assert result["lsuq/brier"] == pytest.approx(brier, abs=1e-5)
 
 
 @pytest.mark.parametrize("form", [list, dict])

@@ -84,6 +84,7 @@ WRAPPERS = {
     # Not in 0.2.0 either.
     "macro": ({"method": "macro"}, {}),
     "labelled-sharp": ({"preset": "sharp"}, {"target": "target", "labelled": "target"}),
+    "weighted-rows": ({"preset": "sharp"}, {"labelled": "target", "sample_weight": "row weights"}),
 }
 
 # For each policy, its wrapper and its aim.
@@ -141,6 +142,7 @@ def adapt(uq, name, data):
     if (known := WRAPPERS[name][1]) is None:
         return uq
     known = known or {"target": "target"}
+    data = data | {"row weights": 1 + torch.arange(len(data["target"][1])) % 3}
     return uq.adapt(**{key: data[x] if isinstance(x, str) else x for key, x in known.items()})
 
 
