@@ -1,6 +1,7 @@
 """Late labels: reading them, screening them, and recalibrating on the latest ones."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,18 +11,19 @@ from torch.nn.functional import cross_entropy
 from .._data.labels import with_labels
 from .._data.layouts import Rows, flatten
 from .._engine.correction import Correction
+from .._guards.labels import _beats_chance, _is_right_by_chance, label_order
 from .._parts.fitted import Running
 from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity, leave_one_out_bias
 from .._utils.arrays import as_tensor
 from .._utils.checks import IGNORE_INDEX, check_logits
 from .._utils.messages import warn
-from .._utils.tensors import cpu_by_default, like, moved
+from .._utils.tensors import cpu_by_default, like, moved, sums_by_index
 from ..calibration._base import SLOPE_DEVIATION, apply_refit, floored_log
 from .trace import empty_queue, pushed
 
 _PRIOR = SLOPE_DEVIATION**-2, 1.0  # precisions: the middle one of fit_refit's priors
-_TOLERANCE = 0.002  # nats a row that Newton's last step may gain; what it leaves is far less
+_TOLERANCE = 0.004  # nats a row that Newton's last step may gain; what it leaves is far less
 _FINGERPRINTS = 4096
 _MEMORY, _LEVEL = 200, 1e-4  # the labels that the test of their choice looks back on; its level
 
@@ -90,6 +92,25 @@ def read_feedback(prediction: Any, labels: Any, correction: Correction) -> Feedb
     )
     labelled = (x.index_select(0, places) for x in (sets, probs, logits, indices))
     return Feedback(*labelled, positions[0] if positions else None, logits, places)
+
+
+def misfit_of(rows: Sample, names: Sequence[str] | None) -> str | None:
+    """A message if the labels seem numbered in another order, or unrelated to the outputs."""
+    logits, labels, top = rows.logits, rows.labels, rows.logits.argmax(dim=1)
+    assert labels is not None
+    # Both slips make some classes mostly wrong, which takes far fewer operators to rule out.
+    excess = sums_by_index(labels, (top != labels).float() - 0.4, logits.shape[1]).clamp_min(0)
+    if float(excess.sum()) < 5 + len(labels) / 100:
+        return None
+    if message := label_order(logits, top, labels, names):
+        return message
+    if _beats_chance(top, labels) or not _is_right_by_chance(logits, labels):
+        return None
+    return (
+        "The stream's labels do not fit the model's outputs: it is confident, yet right only as "
+        "often as by chance. Check that each label goes with its own prediction. If it does, the "
+        "model has lost its skill."
+    )
 
 
 class Screen(Running):

@@ -10,12 +10,11 @@ from .._data.batches import Parts
 from .._data.distributed import Ranks
 from .._data.layouts import Rows
 from .._data.masks import with_mask
-from .._data.names import names_in
+from .._data.names import class_names_of, names_in
 from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
 from .._engine.session import Prediction
 from .._engine.storage import FilePath
-from .._guards.labels import LabelFit
 from .._guards.suites import StreamGuards
 from .._parts.fitted import all_or_nothing
 from .._parts.records import exported
@@ -26,11 +25,11 @@ from .._stats.guarantee import Premises
 from .._stats.sample import Sample
 from .._utils.checks import check_level, check_logits, usable_rows
 from .._utils.messages import warn
-from .._utils.tensors import as_tensor, cpu_by_default, may_branch_on_values, sums_by_index
+from .._utils.tensors import as_tensor, cpu_by_default, may_branch_on_values
 from .._utils.torch_internals import is_exporting
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
 from ..shift._random_draw import imbalance
-from .feedback import read_feedback
+from .feedback import misfit_of, read_feedback
 from .follower import Follower
 from .sites import adapted_to
 from .storage import network_for, pickled_follower, resumed, save, unpickled_follower
@@ -229,15 +228,14 @@ class LabelShiftStream(CalibratedModule):
 
     def _check_labels(self) -> None:
         """Warn if the latest labels do not fit the outputs, once while that lasts."""
-        follower, misfit = self._follower, []
+        follower = self._follower
         latest = follower.recalibration.latest(follower.control.labels)[0]
-        if _may_misfit(latest):
-            guard = LabelFit("stream")
-            guard.update(*[Rows(latest.logits, latest.labels)] * 2)
-            misfit = list(guard.findings(self._reader()))
+        misfit = misfit_of(
+            latest, class_names_of(follower.correction.reading, follower.correction.seen)
+        )
         if misfit and not follower.notes.get("misfit"):
-            warn(misfit[0])
-        follower.notes = follower.notes | {"misfit": misfit}
+            warn(misfit)
+        follower.notes = follower.notes | {"misfit": [misfit] if misfit else []}
 
     def _step(self, rows: Rows, u: Tensor | None) -> Prediction:
         if is_exporting() or torch.jit.is_tracing():
@@ -260,14 +258,6 @@ class LabelShiftStream(CalibratedModule):
             follower.learn(logits, rows.counts, rows.examples if rows.positions else None)
         # A copy, as it may wait for labels while the caller reuses its buffer.
         return Prediction(*map(rows.restore, (sets, probs, rows.logits.clone())))
-
-
-def _may_misfit(rows: Sample) -> bool:
-    """A quick first look: whether many rows are of classes that the model often gets wrong."""
-    assert rows.labels is not None
-    wrong = (rows.logits.argmax(dim=1) != rows.labels).float() - 0.4
-    excess = sums_by_index(rows.labels, wrong, rows.logits.shape[1])
-    return float(excess.clamp_min(0).sum()) >= 5
 
 
 # A stream's forecast.
