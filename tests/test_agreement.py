@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 from tests import populations
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
@@ -137,3 +138,21 @@ def test_results_agree_and_advice_works(method, preset, state):
         if follow in (label, calibrate_on_labels):  # labels cure whatever has changed
             assert not found.set_guarantee.startswith("none: ")
             assert not any("no guarantee holds" in x for x in helped.said)
+
+
+@pytest.mark.filterwarnings("ignore:Label shift does not explain")
+def test_drift_that_leaves_the_top_labels_alone_is_still_a_difference():
+    uq = LabelShiftUQ(seed=0).calibrate(source := populations.source(3000))
+    found = uq.adapt(1.5 * source[0]).diagnostics
+    assert found.shift_p_value > 0.01 > found.label_shift_p_value
+    assert "differs from the source: yes" in str(found)
+
+
+def test_a_class_name_cannot_forge_a_line_of_a_policy():
+    name = "ill\nERROR\x1b[31m"
+    uq = LabelShiftUQ(class_names=[name, "b", "c"]).calibrate(data := populations.source(400))
+    with pytest.warns(LabelShiftWarning) as caught:
+        policy = uq.policy(recall={name: 0.999})
+    legend = [text.get_text() for text in policy.plot(Figure().subplots()).axes[0].legend_.texts]
+    for text in (caught[0].message, policy, policy.forecast(), policy.evaluate(data), *legend):
+        assert not re.search("\nERROR|\x1b", str(text))

@@ -91,7 +91,8 @@ class PolicyForecast(_Figures):
         (_, low, high), (_, fewest, most) = self["answered"], self["error"]
         self.verdict = f"The policy should answer {low:.1%} to {high:.1%} of the rows"
         self.verdict += f", and err on {fewest:.1%} to {most:.1%} of those" * (low > 0)
-        self.verdict += f" (approximate {level * 100:g}% intervals, on its guarantee's premises)."
+        self.verdict += f" (approximate {level * 100:g}% intervals)."
+        self.verdict += f" Its guarantee is {notes['guarantee']}."
 
     def to_json(self) -> str:
         """The verdict, the aim, and each figure's ``value``, ``low`` and ``high``."""
