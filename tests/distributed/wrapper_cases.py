@@ -320,10 +320,10 @@ def sample_weights_follow_their_rows(rank, size):
     weights, (inputs, labels) = 1 + torch.arange(len(MANY[1])) % 3, MANY
     own = part((inputs, labels, weights), rank, size, empty=size - 1)
     in_batches = [{"x": own[0], "labels": own[1], "sample_weight": own[2]}] * bool(len(own[0]))
-    expected = in_one_process(Network()).adapt(labelled=whole(MANY), sample_weight=weights)
-    brier = expected.evaluate(whole(MANY), sample_weight=weights)["brier"]
+    expected = in_one_process(Network()).adapt(labelled=MANY, sample_weight=weights)
+    brier = expected.evaluate(MANY, sample_weight=weights)["brier"]
     uq = LabelShiftUQ(Network(), **EXACT).calibrate(whole(SOURCE), estimation=whole(ESTIMATION))
-    for data, given in ((whole(MANY), weights), (in_batches, None)):
+    for data, given in ((whole(MANY, batch_size=50), weights), (in_batches, None)):
         assert_same_on_all_ranks(uq.adapt(labelled=data, sample_weight=given))
         torch.testing.assert_close(uq.thresholds, expected.thresholds, rtol=0, atol=1e-4)
         assert abs(uq.evaluate(data, sample_weight=given)["brier"] - brier) < 1e-3

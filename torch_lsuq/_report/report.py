@@ -160,6 +160,7 @@ class Report(Counted, Mapping[str, float]):
         return Measured(
             figures=self,
             rows=self.rows,
+            worth=self._worth,
             coverage=float(mass @ (hits / rows)),
             aim=aim,
             test_error=float(mass.square() @ (levels * (1 - levels) / rows)) ** 0.5,

@@ -197,6 +197,7 @@ class Measured(NamedTuple):
 
     figures: Mapping[str, float]
     rows: int
+    worth: int  # their effective sample size
     coverage: float  # the kind that was promised
     aim: float
     test_error: float  # the standard error of that coverage
@@ -235,7 +236,7 @@ def _of_probabilities(found: Measured) -> tuple[str, bool]:
     """A sentence on the Brier score, and whether it tells of harm."""
     ours, plain = found.figures["brier"], found.figures["uncorrected/brier"]
     model = found.figures.get("model/brier", ours)  # release 0.1 did not score the model
-    notable, error = max(_NOTABLE, found.rows**-0.5), "the error of the probabilities"
+    notable, error = max(_NOTABLE, found.worth**-0.5), "the error of the probabilities"
 
     def change(other: float) -> float:
         return (ours - other) / max(other, 1e-3)
