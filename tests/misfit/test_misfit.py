@@ -189,3 +189,14 @@ def test_an_offset_on_a_weak_model_is_noticed():
         first, second = torch.randint(len(labels), (2, 2000))
         target = logits[second] + 0.5 * torch.randn(logits.shape[1])
         assert found((logits[first], labels[first]), target).label_shift_p_value < 0.01
+
+
+def test_the_alarm_does_not_depend_on_the_estimators_mix():
+    source = populations.uniform(12, 1000, gap=0.6)
+    target = populations.draw([20, 5] + [1] * 10, 1000, source=[1] * 12, gap=0.6)[0]
+    paper, default = (
+        LabelShiftUQ(preset=x, seed=0).calibrate(source).adapt(target).diagnostics
+        for x in ("paper", "default")
+    )
+    assert paper.label_shift_p_value == pytest.approx(default.label_shift_p_value)
+    assert paper.chance_of_drift == default.chance_of_drift

@@ -70,7 +70,7 @@ class Estimator(Fitted):
         # A class that was not seen in m rows is rare, but not impossible.
         mix = weights.where(weights > 0, weights.max() * 1e-3 / target_rows) * rows.clamp_min(0.5)
         users = not type(self).__module__.startswith(f"{__package__}.")
-        return Proposal(mix / mix.sum(), self.binding or users, self.consistent and not users)
+        return Proposal(mix / mix.sum(), self.binding or users)
 
     def condition(self) -> float | None:
         """The condition number of the matrix that it inverts, if any."""

@@ -110,7 +110,6 @@ class Proposal(NamedTuple):
 
     mix: Tensor
     binding: bool
-    consistent: bool = False
 
 
 class _Estimates(NamedTuple):
@@ -129,12 +128,13 @@ class _Estimates(NamedTuple):
 def infer(
     source: SourceModel, target: Summary, proposal: Proposal | None, drift: DriftPrior = CAUTIOUS
 ) -> Inference:
-    if proposal is None or not (
-        proposal.binding and proposal.consistent and source.class_rows.all()
-    ):
+    plain = _has_samples(source) and source.class_rows.all() and "groups" not in target.sample
+    if proposal is None or not (proposal.binding and plain):
         return _posterior(source, target, proposal, drift)
-    # The mix is settled, and can serve the alarm as its pilot. So the posterior can wait.
-    pilot = _smoothed(proposal.mix, source.mix.cpu(), len(target))
+    # The mix is settled, so all but the alarm can wait. That needs the posterior's own pilot: on a
+    # weak model a confusion matrix errs so far that the alarm would ring.
+    _, probs, prior, weights = _scaled(source, Sample.of(target.sample).map(off_mps))
+    pilot = _smoothed(prior * weights, prior, len(probs))
     goodness = goodness_of_fit(*_compared(source, target), pilot, NO_DRIFT)[0]
     later = partial(_posterior, source.fork(), target, proposal, drift)
     return Inference(proposal.mix, proposal.mix, 1.0, goodness, Deferred(lambda: later().details()))
@@ -186,15 +186,21 @@ def _squared_ratio(gap: Tensor, move: Tensor) -> float:
     return float(gap @ gap) / max(float(move @ move), 1e-12)
 
 
-def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
-    sample, present = source.stratified, off_mps(source.class_rows) > 0
+def _scaled(source: SourceModel, target: Sample) -> tuple[Sample, Tensor, Tensor, Tensor]:
+    """The scaled probabilities of both sides, the source's mean of them, and pilot weights."""
+    sample = source.stratified
     assert sample is not None
     sample = sample.map(off_mps)._replace(logits=source.probs(sample.logits))
     probs = source.probs(target.logits)
-    prior = sample.logits if sample.weights is None else sample.logits * sample.weights[:, None]
-    prior, seen = (x.mean(dim=0).double() for x in (prior, probs))
-    prior, seen = prior / prior.sum(), seen / seen.sum()
-    pilot = pilot_weights(probs, prior)
+    prior = sample.logits.sum(dim=0) if sample.weights is None else sample.weights @ sample.logits
+    prior = prior.double() / prior.double().sum()
+    return sample, probs, prior, pilot_weights(probs, prior)
+
+
+def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
+    (sample, probs, prior, pilot), present = _scaled(source, target), off_mps(source.class_rows) > 0
+    seen = probs.mean(dim=0).double()
+    seen = seen / seen.sum()
     equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)
     near = _smoothed(prior * pilot, prior, equation.target_rows)
     rough, centre = (x[present] / x[present].sum() for x in (near, prior))
