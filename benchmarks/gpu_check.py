@@ -164,8 +164,11 @@ def subgroups(job):
     return [list(x.by.values()) for x in found]
 
 
-def stream(job, **options):
-    follower = job.calibrated(**options).stream()
+def stream(job, sites=0, **options):
+    uq = job.calibrated(**options)
+    if sites:
+        uq.add_history(dict(enumerate(zip(*(x.chunk(sites) for x in job.target), strict=True))))
+    follower = uq.stream()
     for step, (logits, labels) in enumerate(zip(*(x.chunk(10) for x in job.target), strict=True)):
         prediction = follower.from_logits(logits)
         if step % 2:
@@ -288,6 +291,7 @@ PATHS = {
     "policies": policies,
     "subgroups": subgroups,
     "stream": stream,
+    "stream, history": partial(stream, sites=4, preset="sharp"),
     "stream, sharp": partial(stream, preset="sharp"),
     "save and load": save_and_load,
     "parts": parts,

@@ -196,7 +196,7 @@ def months(arguments):
 
     `electricity` with `"sharp"`, a month a batch and then all its labels: the mean absolute error
     of the share of class 1. The share jumps from month to month, so nothing foretells it better
-    than the source's mix does.
+    than the source's mix does. The last figure is from the labels that it is compared with.
     """
     path = Path(os.environ["LSUQ_DATA"], "natural", "electricity.npz")
     (logits, labels, source, periods), errors = columns(path), []

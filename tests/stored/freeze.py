@@ -105,6 +105,8 @@ def freeze_callback(name, data, folder):
 
 def freeze_stream(name, data, folder):
     uq = project.wrapper(name).calibrate(data["source"])
+    if name.endswith("-with-sites"):
+        uq.add_history(dict(enumerate(zip(*(x.chunk(3) for x in data["target"]), strict=True))))
     uq.save(folder / f"{name}.wrapper")
     live = uq.stream()
     for batch in data["target"][0].split(50):
@@ -158,7 +160,7 @@ def freeze(archive):
             ("metrics", project.METRICS, freeze_metric),
             ("callbacks", project.CALLBACKS, freeze_callback),
             ("policies", project.POLICIES, freeze_policy),
-            ("streams", ("default", "sharp"), freeze_stream),
+            ("streams", ("default", "sharp", "sharp-with-sites"), freeze_stream),
         ):
             Path(root, kind).mkdir()
             expected[kind] = {name: write(name, data, Path(root, kind)) for name in names}

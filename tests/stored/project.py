@@ -134,7 +134,7 @@ CALLBACKS = {
 
 
 def wrapper(name):
-    options = WRAPPERS[name][0]
+    options = WRAPPERS[name.removesuffix("-with-sites")][0]
     return lsuq.LabelShiftUQ(None if options.get("layout") == "pixels" else network(), **options)
 
 

@@ -111,8 +111,7 @@ def test_the_mix_is_that_of_a_period_that_was_labelled_in_full():
 def test_starting_labels_with_sampling_weights_are_thinned_to_a_random_draw():
     uq, ((logits,), (labels,)) = calibrated(), batches(FIRST, 1, 4000)
     kept = (labels != 0) | (torch.rand(4000) < 0.1)
-    rows = uq.adapt(labelled=(logits[kept], labels[kept]))._correction.labelled
-    rows._row_weights = 1 + 9.0 * (rows.sample.labels == 0)
+    uq.adapt(labelled=(logits[kept], labels[kept]), sample_weight=1 + 9.0 * (labels[kept] == 0))
     assert uq.stream().target_prior[0] == pytest.approx(FIRST[0], abs=0.08)
 
 

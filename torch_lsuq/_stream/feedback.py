@@ -99,7 +99,8 @@ def misfit_of(rows: Sample, names: Sequence[str] | None) -> str | None:
     logits, labels, top = rows.logits, rows.labels, rows.logits.argmax(dim=1)
     assert labels is not None
     # Both slips make some classes mostly wrong, which takes far fewer operators to rule out.
-    excess = sums_by_index(labels, (top != labels).float() - 0.4, logits.shape[1]).clamp_min(0)
+    wrong = (top != labels).cpu().float()
+    excess = sums_by_index(labels.cpu(), wrong - 0.4, logits.shape[1]).clamp_min(0)
     if float(excess.sum()) < 5 + len(labels) / 100:
         return None
     if message := label_order(logits, top, labels, names):
