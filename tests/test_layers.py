@@ -26,6 +26,7 @@ LAYERS = [
     "_decisions",
     "_stream",
     "_backtest",
+    "_multilabel",
     "_wrapper",
     "callback",
     "_compat",

@@ -11,6 +11,8 @@ from ._decisions.policy import Policy
 from ._decisions.results import PolicyReport
 from ._decisions.rule import ABSTAIN
 from ._engine.session import Prediction
+from ._multilabel.results import MultilabelForecast, MultilabelReport
+from ._multilabel.wrapper import MultilabelShiftUQ
 from ._parts.pages import Estimate
 from ._report.diagnostics import Diagnostics
 from ._report.forecast import Forecast
@@ -47,6 +49,9 @@ __all__ = [
     "LabelShiftStream",
     "LabelShiftUQ",
     "LabelShiftWarning",
+    "MultilabelForecast",
+    "MultilabelReport",
+    "MultilabelShiftUQ",
     "Policy",
     "PolicyReport",
     "Prediction",

@@ -191,6 +191,13 @@ def classifier_of(model: Any) -> Classifier | None:
     return None if kind is None else kind(model)
 
 
+def several_labels_error(name: str) -> ValueError:
+    return ValueError(
+        f"The {name} predicts several labels a row. Give MultilabelShiftUQ a function that returns "
+        "one score a label, such as its decision_function."
+    )
+
+
 class ScikitClassifier(Classifier):
     """scikit-learn's interface: ``classes_``, and ``predict_proba`` or ``decision_function``."""
 
@@ -211,7 +218,7 @@ class ScikitClassifier(Classifier):
         if self.classes is None:
             raise ValueError(f"The {name} has no classes_. It must be a classifier; fit it first.")
         if np.ndim(self.classes[0]):
-            raise ValueError(f"The {name} predicts several labels a row. Wrap one for each label.")
+            raise several_labels_error(name)
 
     def rows(self, *args: Any, **kwargs: Any) -> Any:
         """The inputs as the classifier takes them."""

@@ -133,15 +133,14 @@ class Reader:
         rows = self.masked(self._widened(rows), batch, given._replace(labels=parts.labels))
         if labelled:
             unused = dict(rows.unused)
-            rows = with_labels(rows, batch, parts.labels, self.reading, self.seen)
+            rows = self._with_labels(rows, batch, parts.labels)
             rows = rows._replace(by_index=None if rows.positions else index_order(parts))
             if learn and (names := _label_masks(batch, parts.labels, unused, rows)):
                 self.seen.label_masks = names
         else:
             rows = without_ignored(rows, parts.labels, self.reading.ignore_index)
         if self.reading.outputs == "probs":
-            flat = flatten(tensor, rows.layout)[0] if rows.positions else tensor
-            require_probabilities(flat, rows.logits, rows.counts)
+            self._require_probabilities(tensor, rows)
         for carrier, values in zip(carriers, carried, strict=True):
             rows = carrier.attach(rows, values)
         if WEIGHT in rows.carried:
@@ -155,6 +154,13 @@ class Reader:
                 raise
             return rows  # such as batch[2], which is a row if the batch is inputs alone
         return rows._replace(groups=groups.repeat_interleave(rows.rows_an_example))
+
+    def _with_labels(self, rows: Rows, batch: Any, labels: Any) -> Rows:
+        return with_labels(rows, batch, labels, self.reading, self.seen)
+
+    def _require_probabilities(self, outputs: Tensor, rows: Rows) -> None:
+        flat = flatten(outputs, rows.layout)[0] if rows.positions else outputs
+        require_probabilities(flat, rows.logits, rows.counts)
 
     def examples_in(self, batch: Any) -> int:
         """Of a labelled batch, without running the model."""

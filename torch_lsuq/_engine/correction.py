@@ -117,6 +117,10 @@ class Correction(Deriving):
         return self.other is not None and not self.other.notes.get("seen")
 
     @property
+    def has_target(self) -> bool:
+        return bool(self.num_classes) and self.posterior.origin.shifted
+
+    @property
     def alarm(self) -> bool:
         """Whether label shift fails to explain the target."""
         return self.posterior.goodness_of_fit.alarm

@@ -1,11 +1,14 @@
 """What the wrapper, the policy and the stream share: a user's model beside fitted parts."""
 
 import copy
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from torch import nn
 
 from .._data.distributed import Ranks
+from .._data.names import warn_of_moved_names
 from .._data.reader import Reader
 from .._guards.reading import GuardedReader, warn_of_other_model
 from .._guards.weights import OTHER_WEIGHTS, has_other_weights
@@ -14,8 +17,9 @@ from .._parts.records import current, versioned
 from .._utils.messages import warn
 from .._utils.torch_internals import own_children, shallow_module
 from .correction import Correction
+from .options import options_from_saved
 from .session import Session
-from .storage import pickled, unpickled
+from .storage import FilePath, pickled, read_payload, unpickled
 
 _Self = TypeVar("_Self", bound="CalibratedModule")
 
@@ -29,6 +33,12 @@ class CalibratedModule(nn.Module):
     """
 
     model: Any
+
+    # A front for another task replaces these.
+    _task: str | None = None
+    _reader_type: type[Reader] = GuardedReader
+    _session_type = Session
+    _from_saved = staticmethod(options_from_saved)
 
     def _held_correction(self) -> Correction:
         return own_children(self)["_correction"]
@@ -56,12 +66,12 @@ class CalibratedModule(nn.Module):
     def _reader(self) -> Reader:
         correction = self._held_correction()
         reading, seen = correction.reading, correction.seen
-        return GuardedReader(self.model, reading, seen, other=correction.other)
+        return self._reader_type(self.model, reading, seen, other=correction.other)
 
     def _session(self) -> Session:
         correction = self._held_correction()
         ranks = Ranks.current(correction.options.distributed, self.model)
-        return Session(correction, self._reader(), ranks)
+        return self._session_type(correction, self._reader(), ranks)
 
     def _has_other_weights(self) -> bool:
         return has_other_weights(self.model, self._held_correction().notes.get("weights", ""))
@@ -75,6 +85,36 @@ class CalibratedModule(nn.Module):
         # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
         if not self._session().group.rank and self._has_other_weights():
             warn(OTHER_WEIGHTS)
+
+    @classmethod
+    def _load(cls: type[_Self], path: FilePath, model: Any, options: dict[str, Any]) -> _Self:
+        """A wrapper's ``load``."""
+        payload = read_payload(path)
+        if payload.get("options", {}).get("task") != cls._task:
+            other = "LabelShiftUQ" if cls._task else "MultilabelShiftUQ"
+            raise ValueError(f"{path} is a calibration of {other}. Use {other}.load().")
+        try:
+            uq: Any = cls(model, **cls._from_saved(payload["options"], options))
+            uq._correction.load_state_dict(payload["state"])
+        except (KeyError, RuntimeError) as error:
+            raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
+        if (name := uq._correction.notes.get("network")) and hasattr(model, "training_step"):
+            with suppress(AttributeError):  # the module may be the network itself
+                network = attrgetter(name)(model)
+                del uq.model  # a submodule's slot would refuse a method
+                uq.model = network
+        uq._correction.options.check_names(uq._correction.num_classes)
+        if "class_names" in options:
+            saved = payload["options"]["class_names"] or uq._correction.seen.names
+            warn_of_moved_names(saved, uq.class_names)
+        uq._warn_of_other_model()
+        if uq._has_other_weights():
+            warn(
+                f"The model has other weights than the one that {path} was calibrated with, so no "
+                "guarantee holds. Load its weights, in the same precision, before this file; or "
+                "calibrate again."
+            )
+        return uq
 
     def __copy__(self: _Self) -> _Self:
         """Share the network and the fitted tensors, and go on separately."""

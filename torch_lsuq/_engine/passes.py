@@ -140,7 +140,7 @@ class _Pass:
         self, data: Any, num_classes: int | None, carried: Sequence[Carried]
     ) -> Iterator[Rows]:
         reader, name = self._reader, self._name
-        guards = PassGuards(name, self._batches, data)
+        guards = PassGuards(reader, name, self._batches, data)
         carriers = [Carrier(x, data, self._batches, reader.examples_in) for x in carried]
         labelled, grouped = name != "target", name != "test" or any(x.grouped for x in carried)
         how = {"labelled": labelled, "grouped": grouped, "needs_ids": name != "test"}

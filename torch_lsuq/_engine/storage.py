@@ -29,7 +29,7 @@ _CHECKSUM_LENGTH = 64
 _ARCHIVE_END, _ARCHIVE_END_LENGTH = b"PK\x05\x06", 22  # its last two bytes: the comment's length
 
 
-def payload_of(correction: Correction) -> dict[str, Any]:
+def payload_of(correction: Any) -> dict[str, Any]:
     """The record that files and checkpoints hold: plain values, and tensors on the CPU."""
     return {
         "kind": KIND,
@@ -42,7 +42,7 @@ def payload_of(correction: Correction) -> dict[str, Any]:
 def pickled(correction: Correction) -> dict[str, Any]:
     """The same record for a pickle, which keeps the device and can name the user's own code."""
     options, record = correction.options, payload_of(correction)
-    restored = restored_options(record["options"])
+    restored = restored_options(Options.plain(options))
     own = {name: getattr(options, name) for name, x in restored.items() if x == CUSTOM}
     # As bytes, since multiprocessing would share tensors that are gone before they are read.
     torch.save(record["state"], state := io.BytesIO())
@@ -57,10 +57,12 @@ def pickled(correction: Correction) -> dict[str, Any]:
     return record
 
 
-def unpickled(record: dict[str, Any]) -> Correction:
+def unpickled(record: dict[str, Any], correction: Any = None) -> Correction:
+    """``correction`` is one to load into, if it is of another kind."""
     check_payload(record, "This pickle")
-    correction = Correction(Options(**restored_options(record["options"]) | record["own"]))
-    correction.estimator = record.get("estimator", correction.estimator)
+    if correction is None:
+        correction = Correction(Options(**restored_options(record["options"]) | record["own"]))
+        correction.estimator = record.get("estimator", correction.estimator)
     state = torch.load(io.BytesIO(record["state"]), weights_only=True, mmap=False)
     correction.load_state_dict(state)
     # torch.load's map_location has moved the marker, as it would the tensors.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._data.batches import LABEL_KEYS, Parts, are_named, form_of, listed
 from .._data.layouts import Rows
-from .._data.models import ScikitClassifier, classifier_of, feature_names
+from .._data.models import ScikitClassifier, classifier_of, feature_names, several_labels_error
 from .._data.names import class_names_of, names_told_by
 from .._data.options import Reading, SourceProfile
 from .._data.reader import Reader
@@ -68,7 +68,7 @@ class GuardedReader(Reader):
         except Exception:  # a classifier need not have predict, nor its inputs a slice
             own = np.empty(0)
         if own.ndim > 1 and own.shape[1] > 1:
-            raise ValueError(f"The {name} predicts several labels a row. Wrap one for each label.")
+            raise several_labels_error(name)
         # A tuned threshold or costs may part predict from probabilities, which are still right.
         if hasattr(view.model, "predict_proba") or len(classes) < 3:
             return

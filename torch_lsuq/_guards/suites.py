@@ -1,12 +1,21 @@
 """Which checks run where. A new check is a ``Guard`` and an entry here."""
 
+from functools import singledispatch
 from typing import Any
 
-from .base import Guards
+from .._data.reader import Reader
+from .base import Guard, Guards
 from .labels import LabelFit, TrainingRows
 from .loaders import Resampling, WorkerRepeats
 from .rows import Masks, ProbabilitiesAsLogits, SkippedPositions, UnusableRows, WholeColumn
 from .weights import ChangedWeights
+
+
+@singledispatch
+def output_guards(reader: Reader, role: str, loader: Any) -> list[Guard]:
+    """The checks that depend on what outputs and labels mean. Another reader registers its own."""
+    fit = LabelFit(role, loader)
+    return [ProbabilitiesAsLogits(role, loader), WholeColumn(role, loader), fit, TrainingRows(fit)]
 
 
 class PassGuards(Guards):
@@ -15,13 +24,11 @@ class PassGuards(Guards):
     Whoever reads the loader for us should read ``batches``, which notes what its sampler draws.
     """
 
-    def __init__(self, role: str, loader: Any, whole: Any = None) -> None:
+    def __init__(self, reader: Reader, role: str, loader: Any, whole: Any = None) -> None:
         """``whole`` is the user's loader, if ``loader`` is this rank's part of it."""
         resampling = Resampling(role, loader, whole)
-        kinds = Masks, ProbabilitiesAsLogits, WholeColumn, WorkerRepeats, SkippedPositions
-        fit = LabelFit(role, loader)
-        others = (kind(role, loader) for kind in kinds)
-        super().__init__(resampling, *others, fit, TrainingRows(fit))
+        others = (kind(role, loader) for kind in (Masks, WorkerRepeats, SkippedPositions))
+        super().__init__(resampling, *others, *output_guards(reader, role, loader))
         self.batches = resampling.batches
 
 

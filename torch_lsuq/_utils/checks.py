@@ -219,7 +219,8 @@ def check_labels(
             raise ValueError(
                 "Labels of shape (N, K) must be one-hot, with exactly one 1 in each row; "
                 f"{int((~(one_hot | ignored)).sum())} of {rows} rows are not. Multi-label data "
-                "does not fit here. If rows are all zero, give class indices with the "
+                "needs MultilabelShiftUQ, or the callback's task='multilabel'. "
+                "If rows are all zero, give class indices with the "
                 f"ignore_index ({ignore_index}) there, or give the background an output and a "
                 "column."
             )

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from importlib.util import find_spec
+from inspect import signature
 from multiprocessing.context import get_spawning_popen
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from .._data.distributed import Ranks, in_lockstep
 from .._decisions.policy import checked_aim
+from .._multilabel.correction import OPTIONS
+from .._multilabel.wrapper import MultilabelShiftUQ
 from .._parts.records import current, exported, versioned
 from .._report.report import Report
 from .._utils.checks import check_choice
@@ -82,6 +85,8 @@ class LabelShiftCallback(_EitherCallback):
         prefix: starts every logged key; a second callback with the same one gets ``_2`` added.
             Callbacks that differ only in their data need different prefixes, or Lightning finds
             their ``state_key`` equal and refuses them.
+        task: "multilabel" wraps the network in a :class:`MultilabelShiftUQ`, and takes its options.
+        method: as for the wrapper; by default, the wrapper's.
         score: as for :class:`LabelShiftUQ`; by default, what its ``preset`` says.
         estimator: likewise.
         calibration: likewise.
@@ -108,7 +113,9 @@ class LabelShiftCallback(_EitherCallback):
         reuse_outputs: bool = False,
         policy: dict[str, Any] | None = None,
         prefix: str = "lsuq",
+        task: str = "multiclass",
         # Named here because LightningCLI passes every default, and a given option beats a preset.
+        method: str = _AS_PRESET,
         score: ScoreOption = _AS_PRESET,
         estimator: EstimatorOption = _AS_PRESET,
         calibration: str | None = _AS_PRESET,
@@ -123,9 +130,14 @@ class LabelShiftCallback(_EitherCallback):
         known = {"prior": prior, "weights": weights}
         known |= {"prior_range": prior_range, "weight_range": weight_range}
         parts: dict[str, Any] = {"score": score, "estimator": estimator, "calibration": calibration}
-        parts |= {"folds": folds, "include_top": include_top}
+        parts |= {"folds": folds, "include_top": include_top, "method": method}
         given = {name: x for name, x in parts.items() if x != _AS_PRESET}
-        uq = LabelShiftUQ(model=None, **options, **given)
+        check_choice("task", task, ("multiclass", "binary", "multilabel"))
+        if task == "multilabel":
+            lacking = {"estimation": estimation, "history": history, "policy": policy}
+            uq = _multilabel(options | given, lacking | known | {"prior": None})
+        else:
+            uq = LabelShiftUQ(model=None, **options, **given)
         if not isinstance(policy, Mapping | None):
             raise TypeError(
                 "policy must be a dict of the arguments of LabelShiftUQ.policy(), such as "
@@ -476,6 +488,17 @@ class LabelShiftCallback(_EitherCallback):
             self._manager.adopt(result["state"], loaded=result["loaded"])
             self._manager.wrap(result["model"])
             self._reports, self._checkpoint_path = result["reports"], result["path"]
+
+
+def _multilabel(options: dict[str, Any], lacking: dict[str, Any]) -> Any:
+    """LightningCLI also passes the options that only a single label has, at their defaults."""
+    usual = {name: x.default for name, x in signature(LabelShiftUQ).parameters.items()}
+    own = {name: x for name, x in options.items() if name in OPTIONS}
+    wrong = [name for name, x in lacking.items() if x is not None]
+    wrong += [k for k, x in options.items() if k not in own and x != usual.get(k, _AS_PRESET)]
+    if wrong:
+        raise TypeError(f"task='multilabel' takes no {', '.join(wrong)}; see docs/multilabel.md.")
+    return MultilabelShiftUQ(**own)
 
 
 def _leave_steps(trainer: Trainer, error: BaseException | None = None) -> None:

@@ -10,7 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from .._data.distributed import Ranks
 from .._data.names import warn_of_moved_names
 from .._engine.limits import require
-from .._engine.session import Session, only_target
+from .._engine.session import only_target
 from .._engine.storage import check_payload, payload_of
 from .._guards.loaders import identity
 from .._guards.weights import digest_of, fingerprint, same_weights
@@ -302,7 +302,7 @@ class CalibrationManager:
         correction = correction_of(self.uq)
         if self.history.given is not None:  # it is read again next, so its loss needs no warning
             correction.history.clear(correction.device)
-        Session(correction, reader, ranks).calibrate(source, estimation)
+        _running.session_on(self.uq, reader, ranks).calibrate(source, estimation)
         if self.network is not None:  # so that load() finds the same submodule or method
             correction.notes = correction.notes | {"network": self.network}
         return found
@@ -318,7 +318,7 @@ class CalibrationManager:
             return {name: self.history.open(trainer, x, reader) for name, x in new.items()}
 
         if sites := ranks.each(opened):
-            Session(correction, reader, ranks).add_history(sites, self.ordered)
+            _running.session_on(self.uq, reader, ranks).add_history(sites, self.ordered)
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
         # A checkpoint was adapted to the target of its day, which may not be this one.
@@ -356,7 +356,7 @@ class CalibrationManager:
                 labelled = ranks.each(lambda: self.labelled.open(trainer, labelled, reader))
             if target is not None:
                 target = ranks.each(lambda: self.target.open(trainer, target, reader))
-            Session(correction_of(uq), reader, ranks).adapt(target, labelled, **self.known)
+            _running.session_on(uq, reader, ranks).adapt(target, labelled, **self.known)
             return uq
 
         pairs = by_site(target, labelled)

@@ -18,9 +18,11 @@ from .._decisions.policy import Policy, named_classes
 from .._decisions.results import BY_CLASS, PolicyForecast
 from .._engine.storage import write_atomically
 from .._guards.weights import same_weights
+from .._multilabel.results import MultilabelForecast, MultilabelReport
 from .._parts.pages import wrapped
 from .._report.forecast import OVERALL, Forecast
 from .._report.report import Report
+from .._report.subgroups import Counted
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
 from .._wrapper import LabelShiftUQ
@@ -32,7 +34,7 @@ Results = Sequence[Report | Forecast | None]  # one for each loader or site
 _LOADER = "/dataloader_idx_"
 _HEADLINE = re.compile(
     r"(policy/)?(forecast/)?"
-    r"(coverage|set_size|accuracy|brier|answered|error|cost|recall|precision|flagged)(/.*)?"
+    r"(coverage|set_size|accuracy|brier|answered|error|cost|\w*recall|precision|flagged)(/.*)?"
 )
 
 
@@ -73,7 +75,7 @@ def _named(results: Results, prefix: str) -> Iterator[tuple[Report | Forecast, s
     """Each result that there is, the start of its keys, and their end."""
     for index, result in enumerate(results):
         if result is not None:
-            start = prefix if isinstance(result, Report) else f"{prefix}/forecast"
+            start = prefix if isinstance(result, Counted) else f"{prefix}/forecast"
             yield result, start, _suffix(index, results)
 
 
@@ -82,10 +84,10 @@ def _suffix(index: int, loaders: Sequence[Any]) -> str:
 
 
 def _figures(result: Report | Forecast) -> dict[str, float]:
-    if isinstance(result, Report):
+    if isinstance(result, Counted):
         return dict(result)
-    ends = ("", "_low", "_high")
-    return {key + end: x for key in OVERALL for end, x in zip(ends, result[key], strict=True)}
+    ends, keys = ("", "_low", "_high"), OVERALL if isinstance(result, Forecast) else result
+    return {key + end: x for key in keys for end, x in zip(ends, result[key], strict=True)}
 
 
 def keyed_figures(
@@ -144,7 +146,7 @@ def write(results: Results, prefix: str, trainer: Trainer, weights: dict[str, st
     One folder may get results for several ``weights``, so each file says which it is about.
     """
     for report, start, suffix in _named(results, prefix) if _writes(trainer) else ():
-        tag = f"{start}/report{suffix}" if isinstance(report, Report) else f"{start}{suffix}"
+        tag = f"{start}/report{suffix}" if isinstance(report, Counted) else f"{start}{suffix}"
         _write(report, tag, trainer, weights)
 
 
@@ -218,6 +220,8 @@ def _picture(report: Any, caption: str) -> bytes | None:
     png = io.BytesIO()
     if isinstance(report, PolicyForecast):
         figure = report.plot(Figure((7, 5.6), layout="constrained").subplots())
+    elif isinstance(report, MultilabelReport | MultilabelForecast):
+        figure = report.plot(Figure())
     else:
         draw: Any = sheet if isinstance(report, Report) else forecast_sheet
         figure = draw(report, Figure())

@@ -17,6 +17,7 @@ from .._data.distributed import Ranks, check_sharding, sharding_error
 from .._data.models import evaluation_mode
 from .._data.reader import Reader
 from .._engine.correction import Correction
+from .._engine.session import Session
 from .._guards.steps import own_pass
 from .._utils.messages import warn
 from .._utils.random import preserved_generators
@@ -34,8 +35,11 @@ def correction_of(uq: LabelShiftUQ) -> Correction:
 
 
 def has_target(uq: LabelShiftUQ) -> bool:
-    correction = correction_of(uq)
-    return bool(correction.num_classes) and correction.posterior.origin.shifted
+    return correction_of(uq).has_target
+
+
+def session_on(uq: LabelShiftUQ, reader: Reader, ranks: Ranks) -> Session:
+    return replace(session_of(uq), reader=reader, group=ranks)
 
 
 def refuse_sharded_strategy(trainer: Trainer) -> None:

@@ -19,6 +19,8 @@ from .._engine.session import predict_rows
 from .._guards.base import Guards
 from .._guards.steps import StepInputs
 from .._guards.suites import PassGuards
+from .._multilabel.correction import MultilabelCorrection
+from .._multilabel.results import MultilabelEvaluation
 from .._report.evaluation import Evaluation
 from .._report.report import Report
 from .._utils.random import Draws, preserved_generators, seed_or_drawn
@@ -90,9 +92,14 @@ class _Loader:
     ) -> None:
         correction = correction_of(uq)
         self.policy, self.decisions = policy, None if policy is None else evaluation_of(policy)
-        self.reader, self.evaluation = loop_reader(uq, trainer), Evaluation(correction, draws)
+        self.reader = loop_reader(uq, trainer)
+        self.evaluation: Any = (
+            MultilabelEvaluation(correction)
+            if isinstance(correction, MultilabelCorrection)
+            else Evaluation(correction, draws)
+        )
         self.num_classes, self.has_target = correction.num_classes, has_target(uq)
-        self._counted, self.guards = RowsThatCount(data), PassGuards("test", data)
+        self._counted, self.guards = RowsThatCount(data), PassGuards(self.reader, "test", data)
         self.compared = False
         self.of_outputs: Reader | None = None  # once the step's outputs have proved to be logits
         self.unlabelled: MissingLabelsError | None = None

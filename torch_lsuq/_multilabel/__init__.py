@@ -1,0 +1,1 @@
+"""Several labels a row: a second front on the reader, passes, storage and pages."""
