@@ -82,7 +82,8 @@ class Carrier:
         elif isinstance(whole, Sequence) and isinstance(own, Sequence) and len(own) < len(whole):
             sizes = [size_of(batch) for batch in whole]
             self._require(sum(sizes))
-            places, mine = [], iter(own)
+            places: list[int] = []
+            mine = iter(own)
             wanted = next(mine, None)
             for batch, size, end in zip(whole, sizes, accumulate(sizes), strict=True):
                 if batch is wanted:

@@ -67,7 +67,7 @@ class Counted(Result):
     """A result that was counted on labelled ``rows``, and may have one for each subgroup."""
 
     rows: int
-    _by: Mapping[Any, "Counted"] = {}
+    _by: Mapping[Any, Any] = {}
     _subgroup: str | None = None  # its name, if this is a subgroup's result
     _groups: float = np.inf  # how many independent groups a subgroup's rows come from
 

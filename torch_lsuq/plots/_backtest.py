@@ -47,7 +47,7 @@ def backtest_sheet(
             ax.plot(places, column(key), "o", color=_LOOKS[0][0], ms=4, label="counted")
         else:
             for rank, ((way, prefix), look) in enumerate(zip(ways.items(), _LOOKS, strict=True)):
-                style = {"color": look[0], "marker": look[1], "ls": line, "zorder": 5 - rank}
+                style: Any = {"color": look[0], "marker": look[1], "ls": line, "zorder": 5 - rank}
                 ax.plot(places, column(prefix + key), ms=4, lw=1, label=way, **style)
         if key == "coverage":
             ax.axhline(level, label="aim", **PROMISE)

@@ -196,7 +196,7 @@ def _draw_subgroups(panels: Sequence[Axes], subgroups: Panels) -> None:
                 places, value, low, high = zip(*marks, strict=True)
                 ax.vlines(places, low, high, color=COLOURS[side], linewidth=1)
                 ax.plot(places, value, marker, color=COLOURS[side], markersize=5, label=label)
-        if None not in (levels := [level for _, level, _ in parts.values()]):
+        if levels := [level for _, level, _ in parts.values() if level is not None]:
             ends = [place - 0.5 for place in range(len(parts) + 1)]
             ax.stairs(levels, ends, baseline=None, label="aim", **PROMISE)
         name_ticks(ax, list(parts))
