@@ -84,6 +84,9 @@ class LabelShiftUQ(CalibratedModule):
         ignore_index: the label of rows or positions to skip.
         seed: ``None`` draws from torch's global generator; an int gives private draws.
         class_names: a list or an ``id2label`` dict, for reports, :meth:`names` and text labels.
+        other_class: the name of one more class, "none of the model's". Its label is ``K`` or that
+            name, and results have ``K + 1`` columns. Without such a labelled row in the source or
+            the target, its share is estimated and no guarantee holds.
         batch_fn: maps a batch to ``(inputs, labels)``. A tuple of inputs is passed by position
             and a dict by keyword.
         output_fn: maps the model's output to a tensor.
@@ -125,6 +128,7 @@ class LabelShiftUQ(CalibratedModule):
         ignore_index: int | None = IGNORE_INDEX,
         seed: int | None = None,
         class_names: Sequence[str] | Mapping[Any, Any] | None = None,
+        other_class: str | None = None,
         batch_fn: Callable[[Any], tuple[Any, Any]] | None = None,
         output_fn: Callable[[Any], Any] | None = None,
         group_fn: Callable[[Any], Any] | None = None,
@@ -158,6 +162,7 @@ class LabelShiftUQ(CalibratedModule):
             group_fn=group_fn,
             layout=layout,
             ignore_index=ignore_index,
+            other_class=other_class,
         )
         # Before the model, so that a state dict with other options is refused before it is touched.
         self._correction = Correction(options)

@@ -157,6 +157,8 @@ class TrainingRows(Guard):
             near = int(((margins >= 0) & (margins < usual / 3)).sum())
             if near >= max(0.04 * size, 50 + 30 * errors):
                 yield _TRAINED.format("even those that it is unsure of")
+            elif reader.reading.other_class:
+                return  # rows of that class have small margins, and are expected
             elif size >= 300 and errors <= 0.005 * size:  # fewer may all be right by chance
                 floors = _class_quantiles(margins, labels, 0.02)
                 reader.seen.least_margin = max(float(floors.min()), 0.0)

@@ -60,7 +60,7 @@ class OtherClass(Fitted):
                 "it has next to none. Add some."
             )
         logits, labels = rows.logits[known], rows.labels[known]
-        self._store(device, _floor=logits.where(logits > 0).min())  # less is a mask
+        self._store(device, _floor=logits.where(logits > -5000, 0).min())  # less is a mask
         squares = self._fit_distances(rows.logits, rows.labels, known)
         scores = in_float64(self._scores(rows.logits, squares))
         of_known = scores[off_mps(known)]
