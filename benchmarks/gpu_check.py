@@ -75,6 +75,20 @@ def wrapper(job, **options):
     return results_of(job.adapted(**options), job.target)
 
 
+def multilabel(job, **options):
+    def tagged(logits, labels):  # each row has its own label and that of its neighbour
+        marks = labels[:, None] == torch.arange(job.classes, device=labels.device)
+        groups = torch.arange(len(labels), device=labels.device) // 2
+        return logits.maximum(logits.roll(1, 0)) - 3, marks | marks.roll(1, 0), groups
+
+    uq = torch_lsuq.MultilabelShiftUQ(seed=0, progress=False, group_fn=lambda x: x[2], **options)
+    target, few = tagged(*job.target), tagged(*job.few)
+    found = results_of(uq.calibrate(tagged(*job.source)).adapt(target), target)
+    found["by"] = uq.evaluate(target, by=target[2] % 2).by
+    found["few"] = uq.adapt(target, labelled=few, sample_weight=1 + few[2] % 2).forecast()
+    return found | {"known": uq.adapt(prior=1.5 * job.prior).fork(alpha=0.2).forecast()}
+
+
 def history(job, **options):
     sites = dict(enumerate(zip(*(x.chunk(4) for x in job.target), strict=True)))
     uq = job.calibrated(**options).add_history(sites, ordered=True).adapt(job.logits)
@@ -288,6 +302,8 @@ PATHS = {
     "NumPy logits, classwise": partial(numpy_logits, calibration="classwise", score="lac"),
     "history": partial(history, confidence=0.7),
     "history, sharp": partial(history, preset="sharp"),
+    "multi-label": multilabel,
+    "multi-label, weighted": partial(multilabel, method="weighted"),
     "policies": policies,
     "subgroups": subgroups,
     "stream": stream,

@@ -31,7 +31,7 @@ from tests.distributed.common import (
     part,
     whole,
 )
-from torch_lsuq import LabelShiftUQ
+from torch_lsuq import LabelShiftUQ, MultilabelShiftUQ
 
 CASES = []
 
@@ -387,6 +387,23 @@ def each_ranks_stream_takes_its_own_labels_and_resumes(rank, size):
     assert uq.stream(resume=f"stream-{rank}.pt")(inputs).probs.equal(live(inputs).probs)
     first, *others = everyones(live.target_prior)
     assert not any(first.equal(other) for other in others)
+
+
+@case
+def several_labels_a_row_are_pooled_over_the_ranks(rank, size):
+    generator = torch.Generator().manual_seed(0)
+    labels = torch.rand(2, 300, 3, generator=generator) < torch.tensor([0.3, 0.5])[:, None, None]
+    source, target = zip(
+        3 * labels - 2 + torch.randn(2, 300, 3, generator=generator), labels, strict=True
+    )
+    own, expected = part(target, rank, size), MultilabelShiftUQ(distributed=False)
+    uq = MultilabelShiftUQ().calibrate(part(source, rank, size, empty=0)).adapt(own[0])
+    expected.calibrate(source).adapt(target[0])
+    assert_same_on_all_ranks(uq)
+    torch.testing.assert_close(uq.target_prior, expected.target_prior, rtol=0, atol=1e-3)
+    report = uq.evaluate(whole(target))
+    assert report.rows == 300
+    assert dict(report) == pytest.approx(dict(expected.evaluate(target)), abs=1e-3)
 
 
 @case

@@ -139,6 +139,16 @@ def freeze_policy(name, data, folder):
     }
 
 
+def freeze_multilabel(method, data, folder):
+    source, target = (project.tagged(data[name]) for name in ("source", "target"))
+    uq = lsuq.MultilabelShiftUQ(method=method).calibrate(source)
+    uq.adapt(target[0], labelled=tuple(x[:200] for x in target))
+    uq.save(folder / f"{method}.file")
+    torch.save(uq.state_dict(), folder / f"{method}.state")
+    dump((uq, uq.evaluate(target, by=torch.arange(400) % 2), uq.forecast()), folder / method)
+    return uq(data["outputs"])._asdict()
+
+
 def freeze_values(data, folder):
     uq = project.wrapper("default")
     dump(uq, folder / "uncalibrated.pickle")
@@ -161,6 +171,7 @@ def freeze(archive):
             ("callbacks", project.CALLBACKS, freeze_callback),
             ("policies", project.POLICIES, freeze_policy),
             ("streams", ("default", "sharp", "sharp-with-sites"), freeze_stream),
+            ("multilabel", ("label-conditional", "weighted"), freeze_multilabel),
         ):
             Path(root, kind).mkdir()
             expected[kind] = {name: write(name, data, Path(root, kind)) for name in names}

@@ -206,6 +206,12 @@ class Classifier(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), 0.01)
 
 
+def tagged(pair):
+    """Multi-label data: each row also has the label of its neighbour."""
+    logits, labels = pair[0].log_softmax(1), nn.functional.one_hot(pair[1]).bool()
+    return logits.maximum(logits.roll(1, 0)) + 1, labels | labels.roll(1, 0)
+
+
 def batches(pair):
     return torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*pair), 200)
 

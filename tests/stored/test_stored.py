@@ -267,3 +267,20 @@ def test_other_pickles_open(release):
     assert uq.evaluate(data["target"])["coverage"] > 0.8
     callback = unpickle(release, "unused-callback.pickle")
     assert callback.state_key == "LabelShiftCallback{'alpha': 0.2}"
+
+
+@each("multilabel")
+def test_a_multilabel_wrapper_predicts_as_stored(release, name, tmp_path):
+    stored, data = f"multilabel/{name}", expectations(release)["data"]
+    pickled, report, forecast = unpickle(release, stored)
+    fresh = lsuq.MultilabelShiftUQ(method=name)
+    fresh.load_state_dict(load(release, f"{stored}.state"))
+    for uq in (
+        pickled,
+        fresh,
+        lsuq.MultilabelShiftUQ.load(extract(release, f"{stored}.file", tmp_path)),
+    ):
+        assert_close(uq(data["outputs"])._asdict(), expectations(release)["multilabel"][name])
+        assert uq.adapt(prior=[0.4, 0.4, 0.7]).evaluate(project.tagged(data["target"])).rows == 400
+    assert report.by.verdict in report.verdict
+    assert "recall" in repr(forecast)
