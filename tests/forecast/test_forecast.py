@@ -258,7 +258,7 @@ def test_a_stream_has_every_figure(labels):
     for batch in logits.split(100):
         live(batch)
     if labels:
-        live.feedback(live(logits[:labels]), truth[:labels])
+        live.feedback(live(logits[-labels:]), truth[-labels:])
     forecast, rows = live.forecast(0.999), target(5000)
     check_form(forecast, 3)
     assert forecast["class_mix"].value.tolist() == pytest.approx(live.target_prior.tolist())
