@@ -16,13 +16,15 @@ from trial import LIFTS, synthetic
 ROWS, BATCH = 10_000, 1024
 MOST_CELLS_FOR_PEER = 10**7  # it takes a minute there
 OURS, PEER = "torch_lsuq", "TorchCP and abstention"
-JOB = "calibrate, adapt and predict"
+PRESETS = ("sharp", "paper")
+JOB, MEMORY = 'the job with `preset="{}"`', "memory of the first job, MB"
 INTRO = """
-The job is `preset="sharp"` on as many source as target rows of synthetic logits, with a target mix
-from Dirichlet(0.3). The peer is TorchCP's APS for the sets, and abstention's EM with bias-corrected
-scaling for the probabilities. Each column of each package runs in a process of its own, one after
-the other, with {threads} threads on a CPU. Times are median seconds. Brackets say how many times as
-long as `torch_lsuq` a row takes. Memory is the growth of the process's peak over the first job.
+The job is to calibrate, adapt and predict, on as many source as target rows of synthetic logits,
+with a target mix from Dirichlet(0.3). The peer is TorchCP's APS for the sets, and abstention's EM
+with bias-corrected scaling for the probabilities. Unlike the peer, both presets also test whether
+label shift holds. Each column of each package runs in a process of its own, one after the other,
+with {threads} threads on a CPU. Times are median seconds. Brackets say how many times as long as
+`torch_lsuq` a row takes. Memory is the growth of the process's peak.
 """
 
 
@@ -34,12 +36,12 @@ def data(classes, rows):
     return (logits, labels), pool[torch.multinomial(weights[pooled_labels], rows, True)]
 
 
-def seconds(job, budget=3.0):
+def seconds(job, clock, budget=1.5):
     times = []
     while sum(times) < budget:
-        start = time.perf_counter()
+        start = clock()
         job()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return statistics.median(times)
 
 
@@ -49,7 +51,8 @@ def our_jobs(source, target):
     def calibrated(**options):
         return LabelShiftUQ(progress=False, **options).calibrate(source)
 
-    yield JOB, lambda: calibrated(preset="sharp").adapt(target)(target)
+    for preset in PRESETS:
+        yield JOB.format(preset), lambda x=preset: calibrated(preset=x).adapt(target)(target)
     sharp, default = calibrated(preset="sharp"), calibrated().adapt(target)
     yield "adapt and forecast", lambda: sharp.adapt(target).forecast()
     yield "the default's calibrate", calibrated
@@ -57,10 +60,10 @@ def our_jobs(source, target):
 
 
 def peer_jobs(source, target):
-    yield JOB, lambda: (TorchCP().fit(*source)(target), abstention_em(*source)(target))
+    yield PEER, lambda: (TorchCP().fit(*source)(target), abstention_em(*source)(target))
 
 
-def measure(package, path, classes, rows):
+def measure(package, path, classes, rows, clock):
     sys.path[:0] = [path] if path else []
     warnings.simplefilter("ignore")
     jobs = peer_jobs if package == PEER else our_jobs
@@ -69,19 +72,18 @@ def measure(package, path, classes, rows):
     source, target = data(classes, rows)
     found, before = {}, peak_megabytes()
     for name, job in jobs(source, target):
-        if name == JOB:
-            first = seconds(job, 1e-9)
-            found["memory of the job, MB"] = peak_megabytes() - before
-        found[name] = first if name == JOB and first > 10 else seconds(job)
-    return found
+        first = seconds(job, clock, 1e-9)
+        found.setdefault(MEMORY, peak_megabytes() - before)
+        found[name] = first if first > 5 else seconds(job, clock)
+    return found | {JOB.format(x): found[PEER] for x in PRESETS if package == PEER}
 
 
-def table(packages, rows):
+def table(packages, rows, clock):
     cases = [
         (x, k) for k in LIFTS for x in packages if x != PEER or k * rows <= MOST_CELLS_FOR_PEER
     ]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        arguments = [(x, packages[x], k, rows) for x, k in cases]
+        arguments = [(x, packages[x], k, rows, clock) for x, k in cases]
         found = dict(zip(cases, pool.starmap(measure, arguments, chunksize=1), strict=True))
 
     def cell(name, package, classes):
@@ -102,12 +104,14 @@ def table(packages, rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--baseline", help="a folder with another release, named after it")
-    parser.add_argument("--rows", type=int, nargs="+", default=[ROWS, 10 * ROWS])
+    parser.add_argument("--rows", type=int, nargs="+", default=[ROWS])
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine, on one thread")
     arguments = parser.parse_args()
     packages = {OURS: None} | ({PEER: None} if installed("torchcp", "abstention") else {})
     if arguments.baseline:
         packages[arguments.baseline.rstrip("/").rpartition("/")[2]] = arguments.baseline
-    tables = [table(packages, rows) for rows in arguments.rows]
+    clock = time.process_time if arguments.cpu_time else time.perf_counter
+    tables = [table(packages, rows, clock) for rows in arguments.rows]
     write_results("job", "The whole job", INTRO.format(threads=torch.get_num_threads()), tables)
 
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tests import populations
+from tests.simulated_cuda import SimulatedCuda, SimulatedMps
 from torch_lsuq import BBSE, RLLS, HistogramBinning, LabelShiftUQ
 from torch_lsuq._stats import sample
 from torch_lsuq._stats.sample import Picked, Reservoir
@@ -89,6 +90,26 @@ def test_more_common_rows_leave_a_recall_policy_as_good(small_sample):
     common, rare = (populations.draw(x, 3000, source=(0.997, 0.003))[0] for x in ((1, 0), (0, 1)))
     assert (policy(common) == 1).float().mean() < 0.3
     assert (policy(rare) == 1).float().mean() > 0.88
+
+
+@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+@pytest.mark.parametrize("stand_in", [SimulatedCuda, SimulatedMps])
+@pytest.mark.parametrize("preset", ["sharp", "paper"])
+def test_an_accelerator_keeps_the_same_rows(small_sample, stand_in, preset):
+    def job(device):
+        found = []
+        for logits, labels in problems:
+            rows = logits.to(device), labels.to(device)
+            uq = LabelShiftUQ(preset=preset, seed=0).to(device)
+            uq.calibrate(zip(*(x.split(2500) for x in rows), strict=True)).adapt(rows[0][:500])
+            found += [uq(rows[0][:5]).probs.cpu(), uq.forecast()["accuracy"].value]
+        return found
+
+    problems = populations.draw(PRIOR, 10_000), few_rows(30, 50)
+    expected = job("cpu")
+    with stand_in() as accelerator:
+        found = job(accelerator.device)
+    torch.testing.assert_close(found, expected, atol=0.01, rtol=0)
 
 
 def few_rows(rows, classes):

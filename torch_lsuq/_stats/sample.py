@@ -1,4 +1,4 @@
-"""Rows of a model's outputs, and a uniform sample of bounded size from a pass over them."""
+"""Rows of a model's outputs, and a sample of bounded size from a pass over them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

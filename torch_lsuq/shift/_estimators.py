@@ -47,7 +47,7 @@ class ConfusionEstimator(Estimator):
         if self._hard:
             present, labels = source.rows["labels"].unique(return_inverse=True)
             pairs = source.rows["top"] * len(present) + labels
-            confusion = torch.bincount(pairs, minlength=size * len(present)).view(size, -1)
+            confusion = pairs.bincount(minlength=size * len(present)).view(size, len(present))
         else:
             confusion = source.sums.T.contiguous()
         self._adopt(source.device, _confusion=confusion)

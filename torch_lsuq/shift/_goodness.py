@@ -16,7 +16,14 @@ from torch.linalg import solve_triangular
 from .._stats.intervals import Array
 from .._stats.sample import Sample
 from .._stats.solvers import cholesky_root, gram
-from .._utils.tensors import at_most, probabilities, row_chunks, sorted_with_order
+from .._utils.tensors import (
+    at_most,
+    contiguous,
+    is_narrow,
+    probabilities,
+    row_chunks,
+    sorted_with_order,
+)
 from . import _constants as constants
 from ._contrast import Contrast, Groups
 from ._likelihood import share_prior
@@ -56,7 +63,8 @@ class Features(NamedTuple):
 
 def features_of(source: Sample, target: Tensor) -> Features:
     assert source.labels is not None
-    gaps = _gaps_below_top(torch.cat([source.logits, target]))
+    both = torch.cat([source.logits, target])
+    gaps = _gaps_below_top(contiguous(both.T).T if is_narrow(both) else both)
     size = gaps.shape[1]
     prior = source.labels.bincount(minlength=size).float() + 0.5
     probs = rebalanced(probabilities(gaps).add_(1e-15), prior / prior.sum(), len(source.labels))
@@ -64,7 +72,8 @@ def features_of(source: Sample, target: Tensor) -> Features:
     confidence, depth = _ranks(margins), gaps.mean(dim=1, keepdim=True)
     centred, shape = gaps.sub_(depth), [confidence, confidence**2]
     if size > 2:
-        shape += [_ranks(depth[:, 0]), _ranks(centred.norm(dim=1))]
+        spread = torch.cat([centred[x].square().sum(dim=1) for x in row_chunks(centred, 2)]).sqrt()
+        shape += [_ranks(depth[:, 0]), _ranks(spread)]
     if size <= _MOST_CLASSES_FOR_CROSSING:
         shape.append(probs * confidence)
     logits = standardized(pooled_columns(centred)).clamp_(-_DEVIATIONS, _DEVIATIONS)
@@ -103,7 +112,7 @@ def _gaps_below_top(logits: Tensor) -> Tensor:
     """Each logit less its row's largest: finite, float32 and moderate. It overwrites them."""
     gaps = logits.sub_(logits.amax(dim=1, keepdim=True))
     some = gaps[:: 1 + gaps.numel() // 2**16]
-    some = -some[(some < 0) & some.isfinite()]
+    some = -some[(some < 0) & (some > -torch.inf)]
     typical = float(some.median()) if len(some) else 1.0
     wanted = min(max(typical, _GAPS[0]), _GAPS[1])
     return gaps.div_(typical).clamp_(min=-_DEEPEST).mul_(wanted).float()
