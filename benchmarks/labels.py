@@ -34,11 +34,11 @@ SHARES = """95% intervals for shares of 5% or more
 
 An interval held if it contains the figure counted on the whole target. "Labels alone" is the
 forecast after `adapt(labelled=rows)`, and "Jeffreys" his interval on the plain count.
-ppi_py's `ppi_mean_ci` is given the probabilities of `adapt` without labels, and tunes its power.
+If ppi_py is installed, its `ppi_mean_ci` is given the probabilities of `adapt` without labels.
 """
 ACCURACY = """95% intervals for the accuracy
 
-As above. Jeffreys' interval and ppi_py count rows that the refit has seen, which flatters it.
+As above. Jeffreys' interval counts rows that the refit has seen, which flatters it.
 """
 QUEUE = """## The review queue
 
@@ -339,7 +339,7 @@ def tables(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=6, help='half as many for "default"')
+    parser.add_argument("--draws", type=int, default=4, help='half as many for "default"')
     parser.add_argument("--tuning-draws", type=int, default=1, help="of those, for the constants")
     parser.add_argument("--files", nargs="+", help="print these alone, and write no page")
     arguments = parser.parse_args()
