@@ -89,6 +89,14 @@ def multilabel(job, **options):
     return found | {"known": uq.adapt(prior=1.5 * job.prior).fork(alpha=0.2).forecast()}
 
 
+def other_class(job, labelled, **options):
+    """The last class's output is removed. Its rows stay in the source if they are ``labelled``."""
+    (logits, labels), target = job.source, (job.logits[:, :-1], job.target[1])
+    kept = labels < job.classes - (not labelled)
+    uq = LabelShiftUQ(other_class="other", seed=0, progress=False, **options)
+    return results_of(uq.calibrate((logits[kept, :-1], labels[kept])).adapt(target[0]), target)
+
+
 def history(job, **options):
     sites = dict(enumerate(zip(*(x.chunk(4) for x in job.target), strict=True)))
     uq = job.calibrated(**options).add_history(sites, ordered=True).adapt(job.logits)
@@ -301,6 +309,8 @@ PATHS = {
     "NumPy logits, sharp": partial(numpy_logits, preset="sharp"),
     "NumPy logits, classwise": partial(numpy_logits, calibration="classwise", score="lac"),
     "history": partial(history, confidence=0.7),
+    "other class": partial(other_class, labelled=True),
+    "other class, no label": partial(other_class, labelled=False, preset="sharp"),
     "history, sharp": partial(history, preset="sharp"),
     "multi-label": multilabel,
     "multi-label, weighted": partial(multilabel, method="weighted"),

@@ -417,3 +417,12 @@ def a_history_is_pooled_over_the_ranks(rank, size):
     assert_same_on_all_ranks(uq.adapt(whole(TARGET)))
     for name in ("thresholds", "weights"):
         torch.testing.assert_close(getattr(uq, name), getattr(expected, name), rtol=0, atol=1e-3)
+
+
+@case
+def the_other_class_is_fitted_to_the_rows_of_all_ranks(rank, size):
+    expected, (inputs, _) = in_one_process(Network(), other_class="other"), TEST
+    uq = LabelShiftUQ(Network(), **EXACT, other_class="other")
+    uq.calibrate(whole(SOURCE), estimation=whole(ESTIMATION)).adapt(whole(TARGET))
+    torch.testing.assert_close(uq(inputs).probs, expected(inputs).probs, rtol=0, atol=1e-3)
+    assert_same_on_all_ranks(uq)

@@ -9,7 +9,9 @@ import pytest
 import torch
 from torch import nn
 
+from tests.callback import project
 from tests.populations import coverage, identity, mean_and_error
+from tests.test_devices import Watch
 from torch_lsuq import LabelShiftUQ, LabelShiftWarning
 from torch_lsuq._stats.sample import Sample
 from torch_lsuq.shift._other_class import OtherClass, stand_ins
@@ -256,3 +258,24 @@ def test_without_the_option_the_errors_offer_it():
 def test_what_is_refused(options, other, words):
     with pytest.raises((TypeError, ValueError), match=words):
         LabelShiftUQ(**{"other_class": NAME} | options).calibrate(draw(200, other))
+
+
+def test_a_batch_does_not_wait_for_the_device():
+    uq, logits = adapted(0.0).to("meta"), torch.empty(8, K, device="meta")
+    with Watch() as watch:
+        found = uq.from_logits(uq(logits).logits.half())
+    assert not watch.offenders
+    assert all(x.is_meta and x.shape == (8, K + 1) for x in found)
+
+
+@pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
+def test_the_callback_does_what_the_wrapper_does(tmp_path):
+    from tests.stored.project import trainer
+
+    module, callback = project.Classifier(), project.attached(other_class=NAME)
+    runner = trainer(tmp_path, callback)
+    runner.fit(module, project.train())
+    (result,) = runner.test(module, project.labelled_target(), verbose=False)
+    assert len(callback.uq.weights) == 4
+    project.assert_same_calibration(callback.uq, project.by_hand(module, other_class=NAME))
+    project.assert_reports(result, callback.uq)

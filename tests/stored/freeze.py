@@ -53,7 +53,8 @@ def freeze_wrapper(name, data, folder):
     if "seed" in options:
         twin = pickle.loads((folder / f"{name}.pickle").read_bytes())
         expected["seeded sets"] = twin(data["target"][0]).sets
-    expected["with known weights"] = predictions(uq.adapt(weights=project.LATER_WEIGHTS), data)
+    uq.adapt(weights=project.later_weights(uq))
+    expected["with known weights"] = predictions(uq, data)
     expected["with target data"] = predictions(uq.adapt(data["target"]), data)
     return expected
 

@@ -85,6 +85,7 @@ WRAPPERS = {
     "macro": ({"method": "macro"}, {}),
     "labelled-sharp": ({"preset": "sharp"}, {"target": "target", "labelled": "target"}),
     "weighted-rows": ({"preset": "sharp"}, {"labelled": "target", "sample_weight": "row weights"}),
+    "other-class": ({"other_class": "other", "preset": "sharp", "seed": 7}, {}),
 }
 
 # For each policy, its wrapper and its aim.
@@ -144,6 +145,10 @@ def adapt(uq, name, data):
     known = known or {"target": "target"}
     data = data | {"row weights": 1 + torch.arange(len(data["target"][1])) % 3}
     return uq.adapt(**{key: data[x] if isinstance(x, str) else x for key, x in known.items()})
+
+
+def later_weights(uq):
+    return [*LATER_WEIGHTS, 0.0][: len(uq.weights)]  # the last is for the other class
 
 
 def data_for(name, data):

@@ -99,7 +99,7 @@ def test_a_wrapper_predicts_as_stored_and_adapts_again(route, release, name, tmp
     assert uq.evaluate(data["target"])["brier"] == pytest.approx(expected["report"]["brier"])
 
     known = expected["with known weights"]
-    assert_near(uq.adapt(weights=project.LATER_WEIGHTS), data, known)
+    assert_near(uq.adapt(weights=project.later_weights(uq)), data, known)
     assert_close(uq.thresholds, known["thresholds"], atol=1e-6, rtol=1e-5)
     assert_near(uq.adapt(data["target"]), data, expected["with target data"])
 
