@@ -2,9 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -18,12 +16,11 @@ from ._engine.adapting import adapt_again, with_options
 from ._engine.correction import Correction
 from ._engine.limits import require
 from ._engine.module import CalibratedModule
-from ._engine.options import FORKABLE, Options, options_from_saved, with_preset
+from ._engine.options import FORKABLE, Options, with_preset
 from ._engine.session import Prediction, Session, predict_rows
 from ._engine.storage import (
     FilePath,
     payload_of,
-    read_payload,
     write_atomically,
 )
 from ._parts.records import exported
@@ -429,29 +426,7 @@ class LabelShiftUQ(CalibratedModule):
         ``options`` supplies any functions of your own again, and may change ``include_top``,
         ``seed``, ``class_names``, ``progress`` and ``distributed``.
         """
-        payload = read_payload(path)
-        try:
-            uq = cls(model, **options_from_saved(payload["options"], options))
-            uq._correction.load_state_dict(payload["state"])
-        except (KeyError, RuntimeError) as error:
-            raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
-        if (name := uq._correction.notes.get("network")) and hasattr(model, "training_step"):
-            with suppress(AttributeError):  # the module may be the network itself
-                network = attrgetter(name)(model)
-                del uq.model  # a submodule's slot would refuse a method
-                uq.model = network
-        uq._correction.options.check_names(uq._correction.num_classes)
-        if "class_names" in options:
-            saved = payload["options"]["class_names"] or uq._correction.seen.names
-            warn_of_moved_names(saved, uq.class_names)
-        uq._warn_of_other_model()
-        if uq._has_other_weights():
-            warn(
-                f"The model has other weights than the one that {path} was calibrated with, so no "
-                "guarantee holds. Load its weights, in the same precision, before this file; or "
-                "calibrate again."
-            )
-        return uq
+        return cls._load(path, model, options)
 
     def _warn_of_other_weights(self) -> None:
         """The history is of the calibrated network's outputs, so another network voids it."""
