@@ -247,10 +247,10 @@ class MultilabelCorrection(Fitted):
         new = weights.new_ones(()) if labelled else weights.square().sum() / weights.sum()
         shares = zip(weights / count.clamp_min(1), blocks, strict=True)
         mass = torch.cat([x[:, None].expand_as(labels[:, at]) for x, at in shares], dim=1)
-        cells = [x[labels > 0][:, None] for x in (scores, mass)]
-        if not len(cells[0]):
+        scores, mass = (x[labels > 0][:, None] for x in (scores, mass))
+        if not len(scores):
             return torch.full_like(line.bias, -torch.inf), labelled is not None
-        lowest = lowest_kept(*cells, new * design_effect(rows.groups), self.options.alpha)
+        lowest = lowest_kept(scores, mass, new * design_effect(rows.groups), self.options.alpha)
         cutoffs = (lowest - 1e-9 - line.bias) / line.slope
         return cutoffs.masked_fill(cutoffs <= -LARGEST_LOGIT, -torch.inf), labelled is not None
 
