@@ -26,7 +26,7 @@ OPTIONS = (
     *("alpha", "method", "assume", "outputs", "ignore_index", "seed", "class_names"),
     *("batch_fn", "output_fn", "group_fn", "progress", "distributed"),
 )
-_UNUSED = {
+_UNUSED: dict[str, Any] = {
     **{"score": "aps", "randomized": False, "include_top": False, "tie_break": "shared"},
     **{"estimator": "moments", "calibration": "scaling", "bins": None, "delta": None},
 }

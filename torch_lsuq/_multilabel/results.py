@@ -397,7 +397,8 @@ def _redrawn(correction: MultilabelCorrection) -> Sums:
     thetas, blocks = like(normal, errors) * errors.clamp_max(1), blocks_of(len(rates))
     ids = torch.arange(len(rows.logits), device=weights.device)
     ids = ids if rows.groups is None else off_mps(rows.groups).unique(return_inverse=True)[1]
-    draws, total = torch.arange(_DRAWS, device=ids.device)[:, None], {}
+    draws = torch.arange(_DRAWS, device=ids.device)[:, None]
+    total: Sums = {}
     for chunk in row_chunks(rows.logits, copies=2):
         places, labels = ids[chunk] * _DRAWS + draws, rows.labels[chunk]
         uniform = uniform_at(Draws(0, "forecast").key, places.flatten()).view(places.shape)
