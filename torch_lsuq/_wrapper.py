@@ -432,7 +432,9 @@ class LabelShiftUQ(CalibratedModule):
         """The history is of the calibrated network's outputs, so another network voids it."""
         super()._warn_of_other_weights()
         correction = self._correction
-        if correction.history.names and self._session().group.from_first(self._has_other_weights):
+        if not correction.history.names:
+            return
+        if self._session().group.from_first(self._has_other_weights):
             warn(
                 "The network has changed, which voids the history, so it is dropped. Calibrate "
                 "again, and then call add_history() again."

@@ -74,7 +74,7 @@ def feature_names(model: Any) -> list[str]:
     for key in ("feature_names_in_", "feature_name_", "feature_names_", "feature_name"):
         names = getattr(owner, key, None)
         names = names() if key == "feature_name" and callable(names) else names
-        if is_sequence(names) or isinstance(names, np.ndarray):
+        if names is not None and (is_sequence(names) or isinstance(names, np.ndarray)):
             return list(map(str, names))
     return []
 

@@ -60,12 +60,12 @@ def adapt(
     if correction.alarm and (labelled is None or unlike):
         warn(_misfit_warning(correction))
     if labelled is None:
-        return (sets_from_history if by_history else _sets_from_source)(correction, for_score)
+        (sets_from_history if by_history else _sets_from_source)(correction, for_score)
+        return
     if not (by_history or (value is not None and RULES[correction.options.method].corrects)):
         for_score = torch.ones_like(for_score)  # it may not have seen the labels
     learn_from_labels(correction, labelled, for_score)
     correction.labelled.notes = {"resampled": labelled.resampled, "unlike": unlike}
-    return None
 
 
 def _sets_from_source(correction: Correction, for_score: Tensor) -> None:

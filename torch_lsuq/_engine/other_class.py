@@ -28,12 +28,13 @@ def fit_with_column(correction: Correction, source: Split, notes: dict[str, Any]
     assert correction.other is not None
     parts = [Sample.of(x.sample) for x in (source.estimation, source.calibration)]
     rows, first = _joined(*parts), len(parts[0].logits)
-    calibrates = torch.arange(len(rows.logits), device=rows.logits.device) >= first
+    sides = torch.arange(len(rows.logits), device=rows.logits.device) >= first
     # The source's stored sample must have room for these rows and for the stand-ins.
     size = rows.logits.shape[1]
     room = reservoir_size(size) * _ROWS_A_STAND_IN // (_ROWS_A_STAND_IN + 1)
-    logits, labels, groups, calibrates = rows._replace(weights=calibrates).thinned(room)
+    logits, labels, groups, calibrates = rows._replace(weights=sides).thinned(room)
     assert labels is not None
+    assert calibrates is not None
     fitted = torch.ones_like(calibrates) if source.crossed else ~calibrates
     widened = torch.empty_like(logits)
     widened[fitted] = correction.other.fit(Sample(logits[fitted, :-1], labels[fitted]))

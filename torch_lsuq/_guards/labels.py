@@ -112,7 +112,7 @@ class LabelFit(Guard):
         # A report shows for itself which classes a shifted test set confuses.
         elif self.role != "test" and (message := label_order(logits, top, labels, names)):
             yield message
-        elif not _beats_chance(top, labels) and _is_right_by_chance(logits, labels):
+        elif fit_by_chance(logits, top, labels):
             yield (
                 f"{misfit}: it is confident, yet right only as often as by chance ({right:.0%}). "
                 "Check that inputs and labels are in one order (not shuffled or sorted apart), the "
@@ -202,6 +202,11 @@ def _gain(changes: Tensor, errors: float) -> float:
     net = wins - losses
     clear = net.sum() > errors * net.square().sum().sqrt() and wins.sum() > 3 * losses.sum()
     return float(net.mean()) if clear else 0.0
+
+
+def fit_by_chance(logits: Tensor, top: Tensor, labels: Tensor) -> bool:
+    """Whether confident outputs, with these top labels, are right only as often as by chance."""
+    return not _beats_chance(top, labels) and _is_right_by_chance(logits, labels)
 
 
 def _beats_chance(top: Tensor, labels: Tensor) -> bool:

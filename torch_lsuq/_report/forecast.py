@@ -283,7 +283,7 @@ def forecast_from_late_labels(
     covered = chances_covered(stream, rows, conformal.scorer.uses_draws)
     always = np.isposinf(as_floats(conformal.thresholds))
     sets = Coverage(found.labels, found.groups, covered, always, np.zeros(len(always)))
-    figures: Figures = {
+    figures: dict[str, Estimate | Callable[[], Estimate]] = {
         **labelled_figures(sets, found, mix, level),
         **sampled_classwise(found, mix, level),
     }

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 from .._data.labels import with_labels
 from .._data.layouts import Rows, flatten
 from .._engine.correction import Correction
-from .._guards.labels import _beats_chance, _is_right_by_chance, label_order
+from .._guards.labels import fit_by_chance, label_order
 from .._parts.fitted import Running
 from .._stats.sample import Sample
 from .._stats.scaling import fit_near_identity, leave_one_out_bias
@@ -90,8 +90,8 @@ def read_feedback(prediction: Any, labels: Any, correction: Correction) -> Feedb
     sets, probs, logits, indices = (
         moved(x, correction.device) for x in (sets, probs, rows.logits, indices)
     )
-    labelled = (x.index_select(0, places) for x in (sets, probs, logits, indices))
-    return Feedback(*labelled, positions[0] if positions else None, logits, places)
+    sets, probs, own, indices = (x.index_select(0, places) for x in (sets, probs, logits, indices))
+    return Feedback(sets, probs, own, indices, positions[0] if positions else None, logits, places)
 
 
 def misfit_of(rows: Sample, names: Sequence[str] | None) -> str | None:
@@ -105,7 +105,7 @@ def misfit_of(rows: Sample, names: Sequence[str] | None) -> str | None:
         return None
     if message := label_order(logits, top, labels, names):
         return message
-    if _beats_chance(top, labels) or not _is_right_by_chance(logits, labels):
+    if not fit_by_chance(logits, top, labels):
         return None
     return (
         "The stream's labels do not fit the model's outputs: it is confident, yet right only as "

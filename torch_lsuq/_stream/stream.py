@@ -298,8 +298,8 @@ def _from_labels(follower: Follower, level: float) -> Forecast:
     if follower.correction.options.calibration is None:
         held_out = rows.logits.softmax(dim=1)
     basis, mix = f"from the stream's latest {len(held_out):,} labels", follower.target_prior
-    doubt = "the labelled rows are unlike the rows around them" * follower.has_doubted_labels
-    doubt, correction, outputs = doubt or _staleness(follower, rows), follower.correction, None
+    chosen = "the labelled rows are unlike the rows around them" * follower.has_doubted_labels
+    doubt, correction, outputs = chosen or _staleness(follower, rows), follower.correction, None
     if doubt and correction.num_classes <= MOST_CLASSES_FOR_DRAWS and len(_usable(follower)):
         basis, outputs = f"{basis} and its latest rows", _from_outputs(follower, level)
     premises = Premises.of_labels(doubt)

@@ -201,7 +201,8 @@ class Quantiles(Deriving):
 
     def _keep_sorted(self, rows: ScoredRows) -> None:
         ascending, order = sorted_with_order(rows.scores)
-        given = rows._replace(weights=rows.scores[:0] if rows.weights is None else rows.weights)[1:]
+        weights = rows.scores[:0] if rows.weights is None else rows.weights
+        given = rows.labels, rows.groups, rows.logits, weights
         columns = (x.index_select(0, order) if x.numel() else x.clone() for x in given)
         names = "_labels", "_groups", "_logits", "_row_weights"
         self._adopt(order.device, _scores=ascending, **dict(zip(names, columns, strict=True)))
