@@ -10,12 +10,11 @@ from torch import Tensor
 from ._decisions.figures import priced
 from ._decisions.policy import Aim, fitted_rule
 from ._decisions.rule import ABSTAIN, DecisionRule
-from ._engine.adapting import adapt
+from ._engine.adapting import adapted_to
 from ._engine.correction import Correction
 from ._engine.history import SiteEvidence, move_by_history, sets_from_history
-from ._parts.pages import Block, Lead, Result, Table, as_frame, as_json
+from ._parts.pages import Block, Lead, Result, Table, as_frame, as_json, cell
 from ._parts.records import current, exported, versioned
-from ._parts.summary import Summary
 from ._report.across_sites import accuracy, estimate_of
 from ._utils.messages import quietly
 from ._utils.random import Draws
@@ -98,7 +97,7 @@ class Backtest(Result):
         rows = [
             [
                 name,
-                *(_number(row[key]) for key in (*keys, "accuracy")),
+                *(cell(row[key]) for key in (*keys, "accuracy")),
                 _span(row["forecast_low"], row["forecast_high"]),
                 "rang" * row["alarm"],
             ]
@@ -112,10 +111,6 @@ class Backtest(Result):
             Table([f"mean of {len(judged)}", *keys], means),
             Table([unit, *keys, "accuracy", "its forecast", "alarm"], rows),
         ]
-
-
-def _number(value: float) -> str:
-    return "-" if value != value else f"{value:.3f}"
 
 
 def _span(low: float, high: float) -> str:
@@ -186,8 +181,7 @@ def backtest(correction: Correction, aim: Aim | None) -> Backtest:
             ]
             site = sites.take(slice(place, place + 1))
             logits = site.logits[0][site.shares[0] > 0]
-            plain = source.fork()
-            adapt(plain, "target", Summary.of(plain.needs()[2], logits))
+            plain = adapted_to(source, logits)
             learnt, evidence = _with_history(plain, correction, others) if others else (plain, None)
             row: Row = {"rows": len(logits), "history_sites": len(others), "alarm": learnt.alarm}
             for prefix, side in zip(WAYS.values(), (learnt, plain, source), strict=True):

@@ -1,27 +1,23 @@
 """The user's entry point."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._backtest import Backtest, backtest
-from ._data.models import check_model, first_float_tensor
-from ._data.names import class_names_of, names_in, warn_of_moved_names
+from ._data.models import check_model
+from ._data.names import warn_of_moved_names
 from ._decisions.policy import Policy, checked_aim
 from ._engine.adapting import adapt_again, with_options
 from ._engine.correction import Correction
 from ._engine.limits import require
-from ._engine.module import CalibratedModule
-from ._engine.options import FORKABLE, Options, with_preset
+from ._engine.module import Wrapper
+from ._engine.options import FORKABLE, NAMES, Options, with_preset
 from ._engine.session import Prediction, Session, predict_rows
 from ._engine.storage import (
     FilePath,
-    payload_of,
-    write_atomically,
 )
 from ._parts.records import exported
 from ._report.diagnostics import Diagnostics, diagnose, status
@@ -38,7 +34,7 @@ from .shift._choice import EstimatorOption
 
 
 @exported
-class LabelShiftUQ(CalibratedModule):
+class LabelShiftUQ(Wrapper):
     """Prediction sets and calibrated probabilities for a classifier whose class mix has changed.
 
     Coverage is finite-sample with labelled target rows. Under label shift it is so too with a known
@@ -101,6 +97,8 @@ class LabelShiftUQ(CalibratedModule):
     tensor([0.3000, 0.7000])
     """
 
+    _correction: Correction
+
     @with_preset
     def __init__(
         self,
@@ -132,40 +130,10 @@ class LabelShiftUQ(CalibratedModule):
         progress: bool = True,
         distributed: bool = True,
     ) -> None:
+        given = {name: x for name, x in locals().items() if name in NAMES}
         super().__init__()
         check_model(model, output_fn)
-        options = Options(
-            alpha=alpha,
-            preset=preset,
-            assume=assume,
-            method=method,
-            score=score,
-            randomized=randomized,
-            include_top=include_top,
-            tie_break=tie_break,
-            estimator=estimator,
-            calibration=calibration,
-            bins=bins,
-            delta=delta,
-            outputs=outputs,
-            seed=seed,
-            class_names=class_names,  # type: ignore[arg-type]
-            batch_fn=batch_fn,
-            output_fn=output_fn,
-            progress=progress,
-            distributed=distributed,
-            folds=folds,
-            confidence=confidence,
-            group_fn=group_fn,
-            layout=layout,
-            ignore_index=ignore_index,
-            other_class=other_class,
-        )
-        # Before the model, so that a state dict with other options is refused before it is touched.
-        self._correction = Correction(options)
-        self.model = model
-        if (model_tensor := first_float_tensor(model)) is not None:
-            self._correction.to(model_tensor.device)
+        self._assemble(Correction(Options(**given)), model)
 
     def calibrate(self, source: Any, *, estimation: Any = None) -> "LabelShiftUQ":
         """Start afresh from labelled data that the model has not seen, with all weights 1.
@@ -246,12 +214,7 @@ class LabelShiftUQ(CalibratedModule):
         It starts at this one's target. ``options`` may change ``alpha``, ``confidence``,
         ``assume`` and what :meth:`load` may change. The network is neither run nor copied.
         """
-        if fixed := options.keys() - FORKABLE:
-            raise TypeError(
-                f"{', '.join(sorted(fixed))} cannot be changed by fork(); only "
-                f"{', '.join(FORKABLE)} can. For other options, calibrate a new wrapper."
-            )
-        twin, correction = copy.copy(self), self._correction
+        twin, correction = self._copy_for(options, FORKABLE), self._correction
         twin._correction = with_options(correction, correction.options.changed(**options))
         if "class_names" in options:
             warn_of_moved_names(self.class_names, twin.class_names)
@@ -298,12 +261,6 @@ class LabelShiftUQ(CalibratedModule):
         )
         return Policy(self._calibrated(), self.model, aim)
 
-    def forward(self, *args: Any, **kwargs: Any) -> Prediction:
-        """Run the model on one batch."""
-        correction = self._calibrated()
-        rows = self._reader().call(args, kwargs, correction.num_classes)
-        return predict_rows(correction, rows)
-
     def from_logits(self, logits: Tensor, *, u: Tensor | None = None) -> Prediction:
         """Predict from the model's outputs; ``u`` is one uniform draw a row.
 
@@ -325,11 +282,6 @@ class LabelShiftUQ(CalibratedModule):
         scored = correction.scored(check_logits(rows.logits))
         return rows.restore(correction.conformal.p_values(scored, u=rows.flat(u)))
 
-    def names(self, sets: Tensor) -> list[Any]:
-        """The class names in each set: a list for each row, nested as tokens or pixels are."""
-        reader = self._reader()
-        return names_in(sets, reader.reading, reader.seen, self._calibrated().num_classes)
-
     def forecast(self, level: float = 0.95) -> Forecast:
         """What :meth:`evaluate` would say of the target, without its labels, with intervals.
 
@@ -347,17 +299,6 @@ class LabelShiftUQ(CalibratedModule):
         self._calibrated()
         self._warn_of_other_weights()
         return evaluate(self._session(), data, by, sample_weight)
-
-    @property
-    def alpha(self) -> float | tuple[float, ...]:
-        """Fixed, like every option; ``fork(alpha=...)`` gives another level."""
-        return self._correction.options.alpha
-
-    @property
-    def class_names(self) -> tuple[str, ...] | None:
-        """The option; without it, any names that the model or its outputs gave in calibration."""
-        reader = self._reader()
-        return class_names_of(reader.reading, reader.seen)
 
     @property
     def weights(self) -> Tensor:
@@ -412,21 +353,6 @@ class LabelShiftUQ(CalibratedModule):
         """
         bounds = bin_bounds(self._calibrated(), check_level("delta", delta))
         return _handed_out(bounds).to(self.weights.device)
-
-    def save(self, path: FilePath) -> None:
-        """Write the options and the calibration, without the model's weights, atomically."""
-        write_atomically(path, partial(torch.save, payload_of(self._calibrated())))
-
-    @classmethod
-    def load(cls, path: FilePath, model: Any = None, **options: Any) -> "LabelShiftUQ":
-        """Read a file from :meth:`save`, or the calibration in a checkpoint of the callback's.
-
-        Of a LightningModule it wraps the ``network`` that the callback named.
-        It never loads the model's weights, and warns if a module has other weights than it had.
-        ``options`` supplies any functions of your own again, and may change ``include_top``,
-        ``seed``, ``class_names``, ``progress`` and ``distributed``.
-        """
-        return cls._load(path, model, options)
 
     def _warn_of_other_weights(self) -> None:
         """The history is of the calibrated network's outputs, so another network voids it."""

@@ -1,7 +1,7 @@
 """A policy's figures: forecast from the evidence, or counted on labelled batches."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._data.carried import counts_of
 from .._data.layouts import Rows
-from .._engine.passes import empty_data_error
 from .._parts.pages import Estimate, TradeOff, by_class
 from .._report.figures import class_shares, finished, of_law
+from .._report.subgroups import Evaluating, Tallies
 from .._stats import tallies
 from .._stats.intervals import Array, BetaMixture, Indices, Mask
 from .._utils.tensors import in_float64, off_mps, row_chunks
@@ -83,7 +83,7 @@ def estimate(law: BetaMixture, tail: float, most: float = 1) -> Estimate:
     return finished(most * law.mean.mean().clip(0, 1), low, high)
 
 
-class PolicyEvaluation:
+class PolicyEvaluation(Evaluating):
     """Sums one test set's figures, batch by batch."""
 
     def __init__(
@@ -91,44 +91,29 @@ class PolicyEvaluation:
     ) -> None:
         self._decide, self._costs = decide, priced(rule.costs)
         self._names, self._notes = names, rule.notes
-        self._sums: list[Tensor] = []
 
-    def update(self, batch: Rows) -> None:
-        if batch.labels is None or not len(batch.logits):
-            return
+    def _tallies(self, batch: Rows, labels: Tensor) -> Iterator[list[Tallies]]:
         size = batch.logits.shape[1]
         for chunk in row_chunks(batch.logits):
-            labels, actions = batch.labels[chunk], self._decide(batch.logits[chunk]) % (size + 1)
+            actions = self._decide(batch.logits[chunk]) % (size + 1)
             counts = counts_of(batch, chunk)
-            labels, actions = labels.to(counts.device), actions.to(counts.device)
-            found = [
-                tallies.sum_by(labels, size, counts, counts**2, (actions == labels) * counts),
-                tallies.sum_by(actions, size + 1, counts, counts**2),  # abstaining comes last
-                torch.ones_like(labels).sum(),
-            ]
+            own, actions = labels[chunk].to(counts.device), actions.to(counts.device)
+            found = {
+                "labels": tallies.sum_by(own, size, counts, counts**2, (actions == own) * counts),
+                "actions": tallies.sum_by(actions, size + 1, counts, counts**2),  # abstaining last
+                "rows": torch.ones_like(own).sum(),
+            }
             if self._costs.numel():
-                pairs = off_mps(labels * (size + 1) + actions)
+                pairs = off_mps(own * (size + 1) + actions)
                 self._costs = self._costs.to(pairs.device)
-                found.append((self._costs.flatten()[pairs] * off_mps(counts)).sum())
-            self._sums = (
-                [a + b for a, b in zip(self._sums, found, strict=True)] if self._sums else found
-            )
+                found["cost"] = (self._costs.flatten()[pairs] * off_mps(counts)).sum()
+            yield [found]
 
-    def totals(self) -> list[Tensor]:
-        """This rank's sums, on the CPU; an empty list if it saw no row."""
-        return [x.cpu() for x in self._sums]
-
-    def report(self, ranks: list[list[Tensor]]) -> PolicyReport:
-        if not any(ranks):
-            raise empty_data_error("test")
-        of_labels, of_actions, rows, *cost = (
-            torch.stack(parts).sum(dim=0).double()
-            for parts in zip(*filter(None, ranks), strict=True)
-        )
-        costs = (float(cost[0]), float(self._costs.max())) if cost else None
-        return PolicyReport(
-            int(rows), of_labels, of_actions[:, :-1], costs, self._names, self._notes
-        )
+    def _report(self, totals: Sequence[Tallies]) -> PolicyReport:
+        (sums,) = totals
+        counted = int(sums["rows"]), sums["labels"].double(), sums["actions"][:, :-1].double()
+        costs = (float(sums["cost"]), float(self._costs.max())) if "cost" in sums else None
+        return PolicyReport(*counted, costs, self._names, self._notes)
 
 
 def priced(costs: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from .._parts.pages import (
     as_frame,
     as_json,
     by_class,
+    cell,
     listed,
     shortened,
     with_interval,
@@ -70,7 +71,7 @@ def _each(figure: Estimate | Tensor) -> list[Any]:
 
 
 def _cell(x: Estimate | float) -> str:
-    return with_interval(x, 3) if isinstance(x, Estimate) else "-" if x != x else f"{x:.4f}"
+    return with_interval(x, 3) if isinstance(x, Estimate) else cell(x, 4)
 
 
 class PolicyForecast(_Figures):

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._parts.summary import Summary
 from .._stats.design import effective_counts, relative_weights
-from .._utils.messages import warn
+from .._utils.messages import quietly, warn
 from .._utils.tensors import cpu_by_default, in_float64, like, off_mps, row_chunks, sums_by_index
 from ..calibration._base import Calibrator, apply_refit, fit_refit
 from ..calibration._blend import BlendedBinning
@@ -186,6 +186,14 @@ def with_options(correction: Correction, options: Options) -> Correction:
         thresholds_from_history(twin)
     else:
         conformal.warn_of_full_sets(conformal.set_thresholds(allowed_weights(twin)))
+    return twin
+
+
+def adapted_to(correction: Correction, logits: Tensor) -> Correction:
+    """A fork for these rows, without labels."""
+    twin = correction.fork()
+    with quietly():
+        adapt(twin, "target", Summary.of(twin.needs()[2], logits))
     return twin
 
 

@@ -1,14 +1,18 @@
 """What the wrapper, the policy and the stream share: a user's model beside fitted parts."""
 
 import copy
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from operator import attrgetter
 from typing import Any, TypeVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from .._data.distributed import Ranks
-from .._data.names import warn_of_moved_names
+from .._data.models import first_float_tensor
+from .._data.names import class_names_of, names_in, warn_of_moved_names
 from .._data.reader import Reader
 from .._guards.reading import GuardedReader, warn_of_other_model
 from .._guards.weights import OTHER_WEIGHTS, has_other_weights
@@ -18,10 +22,11 @@ from .._utils.messages import warn
 from .._utils.torch_internals import own_children, shallow_module
 from .correction import Correction
 from .options import options_from_saved
-from .session import Session
-from .storage import FilePath, pickled, read_payload, unpickled
+from .session import Prediction, Session, predict_rows
+from .storage import FilePath, payload_of, pickled, read_payload, unpickled, write_atomically
 
 _Self = TypeVar("_Self", bound="CalibratedModule")
+_Wrapper = TypeVar("_Wrapper", bound="Wrapper")
 
 
 class CalibratedModule(nn.Module):
@@ -35,10 +40,8 @@ class CalibratedModule(nn.Module):
     model: Any
 
     # A front for another task replaces these.
-    _task: str | None = None
     _reader_type: type[Reader] = GuardedReader
     _session_type = Session
-    _from_saved = staticmethod(options_from_saved)
 
     def _held_correction(self) -> Correction:
         return own_children(self)["_correction"]
@@ -85,36 +88,6 @@ class CalibratedModule(nn.Module):
         # The calibration is for rank 0's weights; the others' BatchNorm statistics may differ.
         if not self._session().group.rank and self._has_other_weights():
             warn(OTHER_WEIGHTS)
-
-    @classmethod
-    def _load(cls: type[_Self], path: FilePath, model: Any, options: dict[str, Any]) -> _Self:
-        """A wrapper's ``load``."""
-        payload = read_payload(path)
-        if payload.get("options", {}).get("task") != cls._task:
-            other = "LabelShiftUQ" if cls._task else "MultilabelShiftUQ"
-            raise ValueError(f"{path} is a calibration of {other}. Use {other}.load().")
-        try:
-            uq: Any = cls(model, **cls._from_saved(payload["options"], options))
-            uq._correction.load_state_dict(payload["state"])
-        except (KeyError, RuntimeError) as error:
-            raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
-        if (name := uq._correction.notes.get("network")) and hasattr(model, "training_step"):
-            with suppress(AttributeError):  # the module may be the network itself
-                network = attrgetter(name)(model)
-                del uq.model  # a submodule's slot would refuse a method
-                uq.model = network
-        uq._correction.options.check_names(uq._correction.num_classes)
-        if "class_names" in options:
-            saved = payload["options"]["class_names"] or uq._correction.seen.names
-            warn_of_moved_names(saved, uq.class_names)
-        uq._warn_of_other_model()
-        if uq._has_other_weights():
-            warn(
-                f"The model has other weights than the one that {path} was calibrated with, so no "
-                "guarantee holds. Load its weights, in the same precision, before this file; or "
-                "calibrate again."
-            )
-        return uq
 
     def __copy__(self: _Self) -> _Self:
         """Share the network and the fitted tensors, and go on separately."""
@@ -167,6 +140,91 @@ class CalibratedModule(nn.Module):
             f"or of another shape. Load it into a {type(self).__name__} with the same model and "
             "options as the one that gave it."
         )
+
+
+class Wrapper(CalibratedModule):
+    """What the wrappers for one label and for several labels a row have in common."""
+
+    _task: str | None = None  # as a saved file names it
+    _from_saved = staticmethod(options_from_saved)
+
+    def _assemble(self, correction: Fitted, model: Any) -> None:
+        # Before the model, so that a state dict with other options is refused before it is touched.
+        self._correction: Any = correction
+        self.model = model
+        if (model_tensor := first_float_tensor(model)) is not None:
+            correction.to(model_tensor.device)
+
+    def _copy_for(self: _Wrapper, options: Mapping[str, Any], forkable: Sequence[str]) -> _Wrapper:
+        """The copy that ``fork`` gives these options, if it may."""
+        if fixed := options.keys() - forkable:
+            raise TypeError(
+                f"{', '.join(sorted(fixed))} cannot be changed by fork(); only "
+                f"{', '.join(forkable)} can. For other options, calibrate a new wrapper."
+            )
+        return copy.copy(self)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Prediction:
+        """Run the model on one batch. With several labels a row, ``sets`` are the flags."""
+        correction = self._calibrated()
+        rows = self._reader().call(args, kwargs, correction.num_classes)
+        return predict_rows(correction, rows)
+
+    def names(self, sets: Tensor) -> list[Any]:
+        """The class names in each set: a list for each row, nested as tokens or pixels are."""
+        reader = self._reader()
+        return names_in(sets, reader.reading, reader.seen, self._calibrated().num_classes)
+
+    @property
+    def alpha(self) -> float | tuple[float, ...]:
+        """Fixed, like every option; ``fork(alpha=...)`` gives another level."""
+        return self._held_correction().options.alpha
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        """The option; without it, any names that the model or its outputs gave in calibration."""
+        reader = self._reader()
+        return class_names_of(reader.reading, reader.seen)
+
+    def save(self, path: FilePath) -> None:
+        """Write the options and the calibration, without the model's weights, atomically."""
+        write_atomically(path, partial(torch.save, payload_of(self._calibrated())))
+
+    @classmethod
+    def load(cls: type[_Wrapper], path: FilePath, model: Any = None, **options: Any) -> _Wrapper:
+        """Read a file from :meth:`save`, or the calibration in a checkpoint of the callback's.
+
+        Of a LightningModule it wraps the ``network`` that the callback named.
+        It never loads the model's weights, and warns if a module has other weights than it had.
+        ``options`` supplies any functions of your own again, and may change ``seed``,
+        ``class_names``, ``progress``, ``distributed`` and, with one label a row, ``include_top``.
+        """
+        payload = read_payload(path)
+        if payload.get("options", {}).get("task") != cls._task:
+            other = "LabelShiftUQ" if cls._task else "MultilabelShiftUQ"
+            raise ValueError(f"{path} is a calibration of {other}. Use {other}.load().")
+        try:
+            uq: Any = cls(model, **cls._from_saved(payload["options"], options))
+            uq._correction.load_state_dict(payload["state"])
+        except (KeyError, RuntimeError) as error:
+            raise ValueError(f"{path} is incomplete or was edited. Calibrate again.") from error
+        if (name := uq._correction.notes.get("network")) and hasattr(model, "training_step"):
+            with suppress(AttributeError):  # the module may be the network itself
+                network = attrgetter(name)(model)
+                del uq.model  # a submodule's slot would refuse a method
+                uq.model = network
+        uq._correction.options.check_names(uq._correction.num_classes)
+        if "class_names" in options:
+            saved = payload["options"]["class_names"] or uq._correction.seen.names
+            warn_of_moved_names(saved, uq.class_names)
+        uq._warn_of_other_model()
+        if uq._has_other_weights():
+            warn(
+                f"The model has other weights than the one that {path} was calibrated with, so no "
+                "guarantee holds. Load its weights, in the same precision, before this file; or "
+                "calibrate again."
+            )
+        return uq
 
 
 def _differ(own: Any, given: Any) -> bool:

@@ -129,19 +129,23 @@ class ProbabilitiesAsLogits(Guard):
     """Outputs that are read as logits, though every row is a distribution."""
 
     _rows, _suspect = 0, True
+    _harm = ", which flattens them"
+
+    def _are_probabilities(self, outputs: Tensor) -> bool:
+        return look_like_probabilities(outputs)
 
     def update(self, rows: Rows, kept: Rows) -> None:
         self._rows += len(kept.logits)
         outputs = kept.logits[:, :-1] if rows.appended else kept.logits
-        self._suspect = self._suspect and look_like_probabilities(outputs)
+        self._suspect = self._suspect and self._are_probabilities(outputs)
 
     def findings(self, reader: Reader) -> Iterator[str]:
         if self._suspect and self._rows >= 8 and reader.reading.outputs == "logits":
             if self.role == "source":
                 reader.seen.distributions = True
             yield (
-                f"The {self.role} outputs look like probabilities, but are read as logits, which "
-                "flattens them. If they are probabilities, pass outputs='probs'."
+                f"The {self.role} outputs look like probabilities, but are read as logits"
+                f"{self._harm}. If they are probabilities, pass outputs='probs'."
             )
 
 

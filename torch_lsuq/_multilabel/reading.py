@@ -1,6 +1,5 @@
 """How multi-label data is read, checked and pooled: where it differs from single labels."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,11 +13,11 @@ from .._data.layouts import Rows
 from .._data.models import module_of
 from .._data.names import by_class, class_names_of
 from .._data.options import SourceProfile
-from .._data.reader import Reader
 from .._engine.collector import add_rows
 from .._engine.session import Session, only_target
 from .._guards.base import Guard
 from .._guards.reading import GuardedReader
+from .._guards.rows import ProbabilitiesAsLogits
 from .._guards.suites import output_guards
 from .._guards.weights import fingerprint
 from .._parts.fitted import all_or_nothing
@@ -100,22 +99,13 @@ def _within_unit(values: Tensor) -> bool:
     return all(((part >= 0) & (part <= 1)).all() for part in (values[:1], values))
 
 
-class SigmoidsAsLogits(Guard):
+class SigmoidsAsLogits(ProbabilitiesAsLogits):
     """Outputs that are read as logits, though all lie between 0 and 1."""
 
-    _rows, _suspect = 0, True
+    _harm = ""
 
-    def update(self, rows: Rows, kept: Rows) -> None:
-        self._rows += len(kept.logits)
-        self._suspect = self._suspect and _within_unit(kept.logits)
-
-    def findings(self, reader: Reader) -> Iterator[str]:
-        if self._suspect and self._rows >= 8 and reader.reading.outputs == "logits":
-            reader.seen.distributions |= self.role == "source"
-            yield (
-                f"The {self.role} outputs look like probabilities, but are read as logits. If "
-                "they are probabilities, pass outputs='probs'."
-            )
+    def _are_probabilities(self, outputs: Tensor) -> bool:
+        return _within_unit(outputs)
 
 
 @output_guards.register

@@ -1,6 +1,6 @@
 """What a multi-label wrapper's ``evaluate`` and ``forecast`` return, and the sums behind both."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import repeat
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._data.carried import WEIGHT
 from .._data.layouts import Rows
-from .._engine.passes import empty_data_error
 from .._parts.pages import (
     Block,
     Estimate,
@@ -22,19 +21,20 @@ from .._parts.pages import (
     as_frame,
     as_json,
     by_class,
+    cell,
     listed,
     shortened,
     with_interval,
 )
 from .._parts.records import current, exported, versioned
-from .._report.subgroups import Counted, Mean
+from .._report.subgroups import Counted, Evaluating, Mean, Tallies, added
 from .._stats.design import relative_weights
 from .._stats.guarantee import Guarantee, Kind
 from .._stats.intervals import share_interval
 from .._utils.checks import check_level
 from .._utils.messages import warn
 from .._utils.random import Draws, uniform_at
-from .._utils.tensors import cpu_by_default, in_float64, like, off_mps, row_chunks
+from .._utils.tensors import in_float64, like, off_mps, row_chunks
 from ..functional._thresholds import per_class_levels
 from .correction import MultilabelCorrection
 from .fits import blocks_of
@@ -42,7 +42,6 @@ from .fits import blocks_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Sums = dict[str, Tensor]
 
 _BINS, _DRAWS = 10, 100
 # Each share of a label, by its numerator and its denominator.
@@ -57,7 +56,7 @@ _SHARES = {
 
 def _sums(
     side: MultilabelCorrection, logits: Tensor, labels: Tensor, weights: Iterable[Tensor]
-) -> Sums:
+) -> Tallies:
     """Each block of labels has ``(B, n)`` weightings: the true one, its square, and any draws."""
     (sets, probs), found = side(logits), []
     count = in_float64(labels.sum(dim=1, keepdim=True).clamp_min(1))
@@ -75,12 +74,7 @@ def _sums(
     return {name: torch.cat([x[name] for x in found], dim=-1) for name in found[0]}
 
 
-def _added(parts: list[Sums]) -> Sums:
-    parts = [part for part in parts if part]
-    return {name: torch.stack([part[name] for part in parts]).sum(dim=0) for name in parts[0]}
-
-
-def _values(sums: Sums) -> tuple[Sums, Sums]:
+def _values(sums: Tallies) -> tuple[Tallies, Tallies]:
     """The ``(B, K)`` figures of each label, and the ``(B,)`` overall ones."""
     each = {name: sums[top] / sums[bottom] for name, (top, bottom) in _SHARES.items()}
     each["ece"] = sums["gaps"].abs().sum(dim=1) / sums["rows"]
@@ -105,7 +99,7 @@ def _share(value: Tensor, rows: Tensor, level: float) -> Estimate:
     return Estimate(value, *map(torch.from_numpy, ends))
 
 
-def _per_label(sums: Sums, level: float) -> dict[str, Estimate]:
+def _per_label(sums: Tallies, level: float) -> dict[str, Estimate]:
     """Clopper and Pearson's intervals, on as few rows as the spread over any draws implies."""
     each, found = _values(sums)[0], {}
     spreads = {k: (x[2:] - x[0]).square().nanmean(dim=0).nan_to_num() for k, x in each.items()}
@@ -205,7 +199,7 @@ class _Figures(Result, Mapping[str, Any]):
             [
                 self.class_names[k],
                 *(with_interval(each[x][k], 3) for x in ("prevalence", "recall")),
-                *(_cell(each[x][k].value) for x in ("precision", "flagged", "brier", "ece")),
+                *(cell(each[x][k].value) for x in ("precision", "flagged", "brier", "ece")),
             ]
             for k in shown
         ]
@@ -215,10 +209,6 @@ class _Figures(Result, Mapping[str, Any]):
         facts = [("method", self._method), ("guarantee", self.guarantee), ("alarm", alarm)]
         facts += [("WARNING", message) for message in self.warnings]
         return [Lead(self.verdict), overall, Table(["label", *each], rows, more), Facts(facts)]
-
-
-def _cell(value: float) -> str:
-    return "-" if value != value else f"{value:.3f}"
 
 
 @exported
@@ -240,7 +230,7 @@ class MultilabelReport(Counted, _Figures):
 
     _title = "Multi-label report"
 
-    def __init__(self, correction: MultilabelCorrection, rows: int, sides: list[Sums]) -> None:
+    def __init__(self, correction: MultilabelCorrection, rows: int, sides: list[Tallies]) -> None:
         super().__init__(correction)
         self.rows, self.per_label, self._overall = rows, _per_label(sides[0], 0.95), {}
         for prefix, sums in zip(("", "uncorrected/"), sides, strict=True):
@@ -300,35 +290,22 @@ class MultilabelReport(Counted, _Figures):
         return self._blocks(classes, overall, "95% intervals") + self.by.blocks(classes)
 
 
-class MultilabelEvaluation:
-    """Sums the figures of one test set, batch by batch, and then makes the report."""
+class MultilabelEvaluation(Evaluating):
+    """Of the flags and probabilities, corrected and uncorrected."""
 
     def __init__(self, correction: MultilabelCorrection) -> None:
         self._sides = correction, correction.uncorrected()
-        self._totals: list[Sums] = []
 
-    def update(self, batch: Rows) -> None:
-        if batch.labels is None or not len(batch.logits):
-            return
+    def _tallies(self, batch: Rows, labels: Tensor) -> Iterator[list[Tallies]]:
         weights = in_float64(batch.carried.get(WEIGHT, torch.ones_like(batch.logits[:, 0])))
         for at in row_chunks(batch.logits, copies=4):
             logits, both = batch.logits[at], torch.stack([weights[at], weights[at] ** 2])
-            found = [_sums(side, logits, batch.labels[at], repeat(both)) for side in self._sides]
+            found = [_sums(side, logits, labels[at], repeat(both)) for side in self._sides]
             broken = logits.isnan().any(dim=1)
-            found.append({"rows": torch.stack([torch.ones_like(broken), broken]).sum(dim=1)})
-            self._totals = [
-                _added(list(x)) for x in zip(found, self._totals or [{}] * 3, strict=True)
-            ]
+            yield [*found, {"rows": torch.stack([torch.ones_like(broken), broken]).sum(dim=1)}]
 
-    def totals(self) -> list[Sums]:
-        """This rank's sums, on the CPU; an empty list if it saw no row."""
-        return [{name: x.cpu() for name, x in side.items()} for side in self._totals]
-
-    @cpu_by_default
-    def report(self, ranks: list[list[Sums]]) -> MultilabelReport:
-        if not any(ranks):
-            raise empty_data_error("test")
-        *sides, counts = (_added(list(x)) for x in zip(*filter(None, ranks), strict=True))
+    def _report(self, totals: Sequence[Tallies]) -> MultilabelReport:
+        *sides, counts = totals
         rows, broken = counts["rows"].tolist()
         if broken:
             warn(f"{broken} test rows have NaN outputs. Those labels count as flagged.")
@@ -384,7 +361,7 @@ class MultilabelForecast(_Figures):
         return self._blocks(classes, Table(["overall", ""], cells), intervals)
 
 
-def _redrawn(correction: MultilabelCorrection) -> Sums:
+def _redrawn(correction: MultilabelCorrection) -> Tallies:
     """The sums over the rows that stand for the target, with draws of their weights."""
     rows: Any = correction.labelled.sample or correction.source.sample
     weights, rates = in_float64(correction.weights), in_float64(correction.prevalences)
@@ -398,7 +375,7 @@ def _redrawn(correction: MultilabelCorrection) -> Sums:
     ids = torch.arange(len(rows.logits), device=weights.device)
     ids = ids if rows.groups is None else off_mps(rows.groups).unique(return_inverse=True)[1]
     draws = torch.arange(_DRAWS, device=ids.device)[:, None]
-    total: Sums = {}
+    total: Sequence[Tallies] = ()
     for chunk in row_chunks(rows.logits, copies=2):
         places, labels = ids[chunk] * _DRAWS + draws, rows.labels[chunk]
         uniform = uniform_at(Draws(0, "forecast").key, places.flatten()).view(places.shape)
@@ -406,5 +383,5 @@ def _redrawn(correction: MultilabelCorrection) -> Sums:
         tilts = ((thetas[:, at] @ in_float64(labels[:, at]).T).exp() for at in blocks)
         pairs = zip(weights[:, None, chunk], tilts, strict=True)
         each = [torch.cat([w, w * w, w * resampled * tilt]) for w, tilt in pairs]
-        total = _added([total, _sums(correction, rows.logits[chunk], labels, each)])
-    return total
+        total = added(total, [_sums(correction, rows.logits[chunk], labels, each)])
+    return total[0]

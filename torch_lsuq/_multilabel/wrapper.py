@@ -1,6 +1,5 @@
 """The entry point for several labels a row."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._data.carried import sample_weights
-from .._data.models import check_model, first_float_tensor
-from .._data.names import class_names_of, names_in, warn_of_moved_names
-from .._engine.module import CalibratedModule
+from .._data.models import check_model
+from .._data.names import warn_of_moved_names
+from .._engine.module import Wrapper
 from .._engine.passes import run_pass
 from .._engine.session import Prediction, predict_rows
-from .._engine.storage import FilePath, payload_of, unpickled, write_atomically
+from .._engine.storage import unpickled
 from .._parts.records import exported
 from .._report.subgroups import evaluated
 from .._utils.checks import IGNORE_INDEX, PerClass
@@ -27,11 +26,12 @@ _FORKABLE = [name for name in OPTIONS if name not in ("outputs", "ignore_index")
 
 
 @exported
-class MultilabelShiftUQ(CalibratedModule):
+class MultilabelShiftUQ(Wrapper):
     """Flags and calibrated probabilities for a multi-label model whose prevalences have changed.
 
     The model gives ``(N, K)`` logits of independent sigmoids, and the labels are ``(N, K)`` zeros
-    and ones. A row may have no label. ``guarantee`` names the promise in force.
+    and ones. A row may have no label. A prediction's ``sets`` are the flags, and its ``probs`` need
+    not sum to 1. ``guarantee`` names the promise in force.
 
     Args:
         model: a module or a function. With ``None``, the inputs are its outputs.
@@ -59,6 +59,7 @@ class MultilabelShiftUQ(CalibratedModule):
     tensor([0.3000, 0.2000])
     """
 
+    _correction: MultilabelCorrection
     _task, _reader_type, _session_type = TASK, MultilabelReader, MultilabelSession
     _from_saved = staticmethod(MultilabelOptions.from_saved)
 
@@ -82,10 +83,7 @@ class MultilabelShiftUQ(CalibratedModule):
         given = {name: x for name, x in locals().items() if name in OPTIONS}
         super().__init__()
         check_model(model, output_fn)
-        self._correction = MultilabelCorrection(MultilabelOptions.of(**given))
-        self.model = model
-        if (model_tensor := first_float_tensor(model)) is not None:
-            self._correction.to(model_tensor.device)
+        self._assemble(MultilabelCorrection(MultilabelOptions.of(**given)), model)
 
     @staticmethod
     def _from_records(records: dict[str, Any]) -> dict[str, Any]:
@@ -131,12 +129,7 @@ class MultilabelShiftUQ(CalibratedModule):
 
         ``options`` may change any but ``outputs`` and ``ignore_index``. The network is not run.
         """
-        if fixed := options.keys() - _FORKABLE:
-            raise TypeError(
-                f"{', '.join(sorted(fixed))} cannot be changed by fork(); only "
-                f"{', '.join(_FORKABLE)} can. For other options, calibrate a new wrapper."
-            )
-        twin, correction = copy.copy(self), self._correction
+        twin, correction = self._copy_for(options, _FORKABLE), self._correction
         named = (
             {"class_names": self.class_names} if isinstance(options.get("alpha"), Mapping) else {}
         )
@@ -144,20 +137,10 @@ class MultilabelShiftUQ(CalibratedModule):
         warn_of_moved_names(self.class_names, twin.class_names)
         return twin
 
-    def forward(self, *args: Any, **kwargs: Any) -> Prediction:
-        """Run the model on one batch. ``sets`` are the flags, and ``probs`` need not sum to 1."""
-        correction = self._calibrated()
-        return predict_rows(correction, self._reader().call(args, kwargs, correction.num_classes))
-
     def from_logits(self, logits: Tensor) -> Prediction:
         """Predict from the model's outputs. A NaN is flagged, and gets a NaN probability."""
         correction = self._calibrated()
         return predict_rows(correction, self._reader().from_outputs(logits, correction.num_classes))
-
-    def names(self, sets: Tensor) -> list[Any]:
-        """The names of the flagged labels: a list for each row."""
-        correction = self._calibrated()
-        return names_in(sets, correction.reading, correction.seen, correction.num_classes)
 
     @cpu_by_default
     def forecast(self, level: float = 0.95) -> MultilabelForecast:
@@ -172,16 +155,6 @@ class MultilabelShiftUQ(CalibratedModule):
         return evaluated(
             MultilabelEvaluation(correction), run, by, carried=sample_weights(sample_weight)
         )
-
-    @property
-    def alpha(self) -> float | tuple[float, ...]:
-        """Fixed, like every option; ``fork(alpha=...)`` gives another level."""
-        return self._correction.options.alpha
-
-    @property
-    def class_names(self) -> tuple[str, ...] | None:
-        """The option; without it, any names that the model or its outputs gave in calibration."""
-        return class_names_of(self._correction.reading, self._correction.seen)
 
     @property
     def target_prior(self) -> Tensor:
@@ -202,15 +175,6 @@ class MultilabelShiftUQ(CalibratedModule):
     def guarantee(self) -> str:
         """Of the recall: each label's, or with "weighted" the average row's."""
         return str(self._calibrated().guarantee)
-
-    def save(self, path: FilePath) -> None:
-        """Write the options and the calibration, without the model's weights, atomically."""
-        write_atomically(path, partial(torch.save, payload_of(self._calibrated())))
-
-    @classmethod
-    def load(cls, path: FilePath, model: Any = None, **options: Any) -> "MultilabelShiftUQ":
-        """Read a file from :meth:`save`, or a checkpoint, as :meth:`LabelShiftUQ.load` does."""
-        return cls._load(path, model, options)
 
     def __repr__(self) -> str:
         options, size = self._correction.options, self._correction.num_classes

@@ -195,6 +195,10 @@ def as_frame(rows: Iterable[Sequence[Any]], index: list[str], columns: list[str]
     return pandas.DataFrame(list(rows), columns=index + columns).set_index(index)
 
 
+def cell(value: float, digits: int = 3) -> str:
+    return "-" if value != value else f"{value:.{digits}f}"
+
+
 def with_interval(found: Estimate, digits: int, *, always: bool = False) -> str:
     """A figure of which next to nothing is known gets no value, lest it look sure."""
     value = "unknown" if found.unknown and not always else f"{found.value:.{digits}f}"

@@ -1,5 +1,6 @@
 """Scores labelled batches, corrected and uncorrected, in constant memory."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._data.carried import counts_of, sample_weights
 from .._data.layouts import Rows
 from .._engine.correction import Correction
 from .._engine.limits import allows
-from .._engine.passes import empty_data_error, run_pass
+from .._engine.passes import run_pass
 from .._engine.session import Session
 from .._stats import tallies
 from .._stats.intervals import clopper_pearson
@@ -20,45 +21,31 @@ from .._utils.random import Draws
 from .._utils.tensors import cpu_by_default, moved, row_chunks
 from .diagnostics import Diagnostics, diagnose
 from .forecast import class_mix
-from .report import ALPHA_GRID, MixIntervals, Report, Tallies
-from .subgroups import evaluated
+from .report import ALPHA_GRID, MixIntervals, Report
+from .subgroups import Evaluating, Tallies, evaluated
 from .verdicts import remedy_for
 
 _BINS = 15
 
 
-class Evaluation:
-    """Sums the figures of one test set, batch by batch, and then makes the report."""
+class Evaluation(Evaluating):
+    """Of the sets and probabilities: corrected, uncorrected, and the model's own."""
 
     @cpu_by_default
     def __init__(self, correction: Correction, draws: Draws) -> None:
         self._sides, self._draws = (correction, correction.uncorrected()), draws
         grid = torch.tensor(ALPHA_GRID, dtype=torch.float64, device="cpu")[:, None]
         self._limits = [side.conformal.limits_at(grid) for side in self._sides]
-        self._totals: list[Tallies] = []
 
-    def update(self, batch: Rows) -> None:
-        logits, labels = batch.logits, batch.labels
-        if labels is None or not len(logits):
-            return
+    def _tallies(self, batch: Rows, labels: Tensor) -> Iterator[list[Tallies]]:
+        logits = batch.logits
         u = batch.carried["draws"] if "draws" in batch.carried else self._draws.draw(logits)
         for chunk in row_chunks(logits):
             rows = logits[chunk], labels[chunk], counts_of(batch, chunk)
             pairs = zip(self._sides, self._limits, strict=True)
-            found = [*(_tally(*pair, *rows, u[chunk]) for pair in pairs), _model_tally(*rows)]
-            self._totals = _added(self._totals, found)
+            yield [*(_tally(*pair, *rows, u[chunk]) for pair in pairs), _model_tally(*rows)]
 
-    def totals(self) -> list[Tallies]:
-        """This rank's sums, on the CPU; an empty list if it saw no row."""
-        return [{name: sums.cpu() for name, sums in side.items()} for side in self._totals]
-
-    @cpu_by_default
-    def report(self, ranks: list[list[Tallies]]) -> Report:
-        totals: list[Tallies] = []
-        for found in ranks:
-            totals = _added(totals, found)
-        if not totals:
-            raise empty_data_error("test")
+    def _report(self, totals: Sequence[Tallies]) -> Report:
         if broken := int(totals[0]["unusable"]):
             warn(
                 f"{broken} test rows have NaN or +inf outputs. They count as sets of all labels, "
@@ -102,13 +89,7 @@ def evaluate(session: Session, data: Any, by: Any = None, sample_weight: Any = N
     return evaluated(Evaluation(correction, draws), run, by, draws, sample_weights(sample_weight))
 
 
-def _added(totals: list[Tallies], more: list[Tallies]) -> list[Tallies]:
-    if not totals or not more:
-        return totals or more
-    return [{name: a[name] + b[name] for name in a} for a, b in zip(totals, more, strict=True)]
-
-
-def _in_effective_rows(totals: list[Tallies]) -> list[Tallies]:
+def _in_effective_rows(totals: Sequence[Tallies]) -> Sequence[Tallies]:
     """Weighted sums, scaled so that they count the effective sample size."""
     if "squares" not in totals[0]:
         return totals

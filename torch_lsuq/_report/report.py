@@ -27,13 +27,12 @@ from .._utils.tensors import cpu_by_default
 from ..conformal._rules import RULES
 from .diagnostics import Diagnostics, class_mix_table, findings, guarantees_of
 from .guarantees import average_of
-from .subgroups import Counted, Mean
+from .subgroups import Counted, Mean, Tallies
 from .verdicts import FAR_BELOW, Measured, Undercoverage, report_verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Tallies = dict[str, Tensor]
 MixIntervals = tuple[Tensor, Tensor | None]  # (2, K) ends of the source's shares and the target's
 
 ALPHA_GRID = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)

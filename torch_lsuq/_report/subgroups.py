@@ -1,10 +1,11 @@
 """Any evaluation by subgroup: the rows are split in one pass, and shortfalls are named."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .._data.carried import Carried
 from .._data.layouts import Rows
+from .._engine.passes import empty_data_error
 from .._parts.pages import (
     Block,
     Estimate,
@@ -29,9 +31,12 @@ from .._stats.intervals import share_interval
 from .._utils.arrays import as_array, is_array
 from .._utils.messages import quietly
 from .._utils.random import Draws
+from .._utils.tensors import cpu_by_default
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Tallies = dict[str, Tensor]
 
 _MOST_SUBGROUPS, _MOST_CELLS = 1000, 2**20
 _FALSE_NAMING = 0.05  # the chance that any subgroup is named when none falls short
@@ -81,15 +86,42 @@ class Counted(Result):
         return BySubgroup(self._by, self)
 
 
-class Evaluating(Protocol):
-    """Sums labelled rows. ``update`` must replace its sums, not change them in place."""
+class Evaluating(ABC):
+    """Sums the figures of one test set, batch by batch, and then makes the report.
 
-    def update(self, batch: Rows) -> None: ...
+    The sums are replaced and never changed in place, so a shallow copy goes on separately.
+    """
 
-    def totals(self) -> Any: ...
+    _totals: Sequence[Tallies] = ()
 
-    def report(self, ranks: list[Any]) -> Any:
-        """The :class:`Counted` result of several ``totals()`` together."""
+    @abstractmethod
+    def _tallies(self, batch: Rows, labels: Tensor) -> Iterator[list[Tallies]]:
+        """The sums of each chunk of the rows."""
+
+    @abstractmethod
+    def _report(self, totals: Sequence[Tallies]) -> Any:
+        """The :class:`Counted` result."""
+
+    def update(self, batch: Rows) -> None:
+        if batch.labels is not None and len(batch.logits):
+            self._totals = reduce(added, self._tallies(batch, batch.labels), self._totals)
+
+    def totals(self) -> list[Tallies]:
+        """This rank's sums, on the CPU; an empty list if it saw no row."""
+        return [{name: sums.cpu() for name, sums in side.items()} for side in self._totals]
+
+    @cpu_by_default
+    def report(self, ranks: Sequence[Sequence[Tallies]]) -> Any:
+        """The result of several ``totals()`` together."""
+        if not any(ranks):
+            raise empty_data_error("test")
+        return self._report(reduce(added, ranks))
+
+
+def added(totals: Sequence[Tallies], more: Sequence[Tallies]) -> Sequence[Tallies]:
+    if not totals or not more:
+        return totals or more
+    return [{name: a[name] + b[name] for name in a} for a, b in zip(totals, more, strict=True)]
 
 
 def evaluated(

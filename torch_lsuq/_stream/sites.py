@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._engine.adapting import adapt
+from .._engine.adapting import adapted_to
 from .._engine.correction import Correction
 from .._engine.history import SiteEvidence
 from .._parts.fitted import Running
-from .._parts.summary import Summary
 from .._stats.across_sites import Tail
 from .._utils.checks import usable_rows
-from .._utils.messages import quietly
 from .._utils.random import Draws
 from .._utils.tensors import in_float64, like
 from ..shift._constants import ALARM_LEVEL
@@ -24,14 +22,6 @@ def rests_on_history(correction: Correction) -> bool:
     """As ``uses_history``, for a wrapper that need not have seen a target."""
     waits = correction.posterior.origin.name == "source" and not correction.options.assume
     return correction.uses_history or (waits and bool(correction.history.names))
-
-
-def adapted_to(correction: Correction, logits: Tensor) -> Correction:
-    """A fork for these rows, without labels."""
-    twin = correction.fork()
-    with quietly():
-        adapt(twin, "target", Summary.of(twin.needs()[2], logits))
-    return twin
 
 
 def at_first_site(correction: Correction) -> Correction:

@@ -11,6 +11,7 @@ from .._data.distributed import Ranks
 from .._data.layouts import Rows
 from .._data.masks import with_mask
 from .._data.names import class_names_of, names_in
+from .._engine.adapting import adapted_to
 from .._engine.correction import Correction
 from .._engine.module import CalibratedModule
 from .._engine.session import Prediction
@@ -31,7 +32,6 @@ from ..shift._inference import MOST_CLASSES_FOR_DRAWS, PosteriorDraws, infer
 from ..shift._random_draw import imbalance
 from .feedback import misfit_of, read_feedback
 from .follower import Follower
-from .sites import adapted_to
 from .storage import network_for, pickled_follower, resumed, save, unpickled_follower
 from .tracker import WINDOW
 

@@ -10,29 +10,7 @@ from torch import nn
 from torch.utils._pytree import _register_namedtuple, tree_leaves, tree_map, tree_map_only
 from torch.utils.data import DataLoader
 
-__all__ = [
-    "CALL_SLOT",
-    "MODULE_TABLES",
-    "ShardedUnit",
-    "behind_fabric",
-    "inner_tensors",
-    "is_compiled",
-    "is_exporting",
-    "name_for_export",
-    "offloading_hook",
-    "own_buffers",
-    "own_children",
-    "sampler_behind",
-    "shallow_module",
-    "sharded_units",
-    "tree_leaves",
-    "tree_map",
-    "tree_map_only",
-    "with_own_iterator",
-    "without_autocast",
-    "without_autograd",
-    "writes_to",
-]
+__all__ = ["tree_leaves", "tree_map", "tree_map_only"]  # imported to be handed on
 
 
 # A module's __call__ hands over to this attribute if it is set, before any hook; compile() uses it.

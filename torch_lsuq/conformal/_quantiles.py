@@ -14,7 +14,7 @@ from ..functional._thresholds import per_class_levels, scores_at
 from ..shift._inference import PosteriorDraws
 from ._counts import candidate_scores, count_weights, without_own_count
 from ._pac import thinned_draws
-from ._rules import RULES, STRATIFIED, Rule, Shortage, Stratified, WeightRange
+from ._rules import RULES, STRATIFIED, PacAim, Rule, Shortage, Stratified, WeightRange
 from ._scorer import Scorer
 from ._weighted_rows import AcrossSites, rule_on_target
 
@@ -276,9 +276,8 @@ class Quantiles(Deriving):
         if weights.draws is not None:  # one copy serves all the levels
             weights = weights._replace(draws=thinned_draws(weights.draws))
         levels = alpha.expand(ranks.shape).reshape(-1, ranks.shape[-1])
-        sure = [
-            self.rule.pac_ranks(labels, self.groups, weights, x, self.confidence) for x in levels
-        ]
+        aims = (PacAim(level, self.confidence, self.groups) for level in levels)
+        sure = [self.rule.pac_ranks(labels, weights, aim) for aim in aims]
         return ranks.maximum(torch.stack(sure).view(ranks.shape).to(ranks.device))
 
     def limits_at(self, alpha: Tensor) -> Tensor:

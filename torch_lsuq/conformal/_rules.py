@@ -36,6 +36,14 @@ class WeightRange(NamedTuple):
     stratified: bool = False  # they are a mix over the rows' own: see Stratified
 
 
+class PacAim(NamedTuple):
+    """This very calibration is to cover at the ``(K,)`` levels with this ``chance``."""
+
+    alpha: Tensor
+    chance: float
+    groups: Tensor | None  # of the calibration rows
+
+
 class Need(Enum):
     """What a rule reads of the posterior. With ``confidence``, ``MEAN`` reads its draws too."""
 
@@ -73,18 +81,12 @@ class Rule(ABC):
         """The weights for a score that moves, given the target's."""
         return weights if self.corrects else torch.ones_like(weights)
 
-    def pac_ranks(
-        self,
-        labels: Tensor,
-        groups: Tensor | None,
-        weights: WeightRange,
-        alpha: Tensor,
-        chance: float,
-    ) -> Tensor:
+    def pac_ranks(self, labels: Tensor, weights: WeightRange, aim: PacAim) -> Tensor:
         """Positions for training-conditional (PAC) coverage of the ``(K,)`` levels."""
+        alpha = float(aim.alpha[0])
         if weights.draws is not None:
-            return mix_ranks(labels, groups, weights.draws, float(alpha[0]), chance)
-        return range_ranks(labels, groups, weights.lower, weights.upper, float(alpha[0]), chance)
+            return mix_ranks(labels, aim.groups, weights.draws, alpha, aim.chance)
+        return range_ranks(labels, aim.groups, weights.lower, weights.upper, alpha, aim.chance)
 
     def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
         """``(K,)`` mass of a test row's dependent companions, as a share of the rows' mass."""
@@ -184,17 +186,10 @@ class Macro(Stratified):
     def guarantee(self, origin: Origin) -> Guarantee:
         return UNDER_ANY_LABEL_SHIFT
 
-    def pac_ranks(
-        self,
-        labels: Tensor,
-        groups: Tensor | None,
-        weights: WeightRange,
-        alpha: Tensor,
-        chance: float,
-    ) -> Tensor:
-        seen = in_float64(labels.bincount(minlength=len(alpha)) > 0)
+    def pac_ranks(self, labels: Tensor, weights: WeightRange, aim: PacAim) -> Tensor:
+        seen = in_float64(labels.bincount(minlength=len(aim.alpha)) > 0)
         even = PosteriorDraws.without_drift(seen[None] / seen.sum())
-        return mix_ranks(labels, groups, even, float(alpha[0]), chance)
+        return mix_ranks(labels, aim.groups, even, float(aim.alpha[0]), aim.chance)
 
     def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
         return super().companion_share(labels.cpu(), groups, self.masses(labels, weights).cpu())
@@ -228,15 +223,8 @@ class LabelConditional(Rule):
     def guarantee(self, origin: Origin) -> Guarantee:
         return UNDER_ANY_LABEL_SHIFT
 
-    def pac_ranks(
-        self,
-        labels: Tensor,
-        groups: Tensor | None,
-        weights: WeightRange,
-        alpha: Tensor,
-        chance: float,
-    ) -> Tensor:
-        return class_ranks(labels, groups, alpha, chance)
+    def pac_ranks(self, labels: Tensor, weights: WeightRange, aim: PacAim) -> Tensor:
+        return class_ranks(labels, aim.groups, aim.alpha, aim.chance)
 
     def companion_share(self, labels: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
         return companion_share_by_class(labels, groups, len(weights))

@@ -10,7 +10,7 @@ from .._stats.guarantee import Guarantee
 from ..functional._thresholds import FORGIVEN
 from ..shift._origins import Origin
 from ._pac import sampled_rank
-from ._rules import RULES, Rule, WeightRange
+from ._rules import RULES, PacAim, Rule, WeightRange
 
 
 def rule_on_target(rule: Rule, groups: Tensor | None, weights: Tensor | None) -> Rule:
@@ -50,16 +50,10 @@ class WeightedRows(Rule):
         ranks = ranks.expand(-1, len(weights.lower)).clamp_min(0)
         return (ranks if alpha.ndim == 2 else ranks[0]).to(labels.device)
 
-    def pac_ranks(
-        self,
-        labels: Tensor,
-        groups: Tensor | None,
-        weights: WeightRange,
-        alpha: Tensor,
-        chance: float,
-    ) -> Tensor:
+    def pac_ranks(self, labels: Tensor, weights: WeightRange, aim: PacAim) -> Tensor:
         if self.weights is None:
-            return self.plain.pac_ranks(labels, groups, weights, alpha, chance)
+            return self.plain.pac_ranks(labels, weights, aim)
+        alpha, chance, groups = aim
         ranks = [
             sampled_rank((labels == k) | (not self.per_class), groups, self.weights, level, chance)
             for k, level in enumerate(alpha.tolist()[: None if self.per_class else 1])
@@ -101,14 +95,8 @@ class AcrossSites(WeightedRows):
     2024). With too few sites for that, it is the largest.
     """
 
-    def pac_ranks(
-        self,
-        labels: Tensor,
-        groups: Tensor | None,
-        weights: WeightRange,
-        alpha: Tensor,
-        chance: float,
-    ) -> Tensor:
+    def pac_ranks(self, labels: Tensor, weights: WeightRange, aim: PacAim) -> Tensor:
+        alpha, chance, groups = aim
         assert groups is not None
         assert self.weights is not None
         labels, groups, masses, own = labels.cpu(), groups.cpu(), self.weights.cpu(), []

@@ -84,8 +84,6 @@ class Counted(Origin):
 class Known(Origin, ABC):
     """What the user states: a point, or a range. ``given`` has its two ends."""
 
-    is_range = False
-
     @abstractmethod
     def checked_ends(self, value: Any, num_classes: int) -> Range:
         """The lower and upper ends of what the user passed."""
@@ -149,14 +147,14 @@ class KnownPrior(Known):
 
 
 class KnownWeightRange(KnownWeights):
-    name, is_range = "weight_range", True
+    name = "weight_range"
 
     def checked_ends(self, value: Any, num_classes: int) -> Range:
         return check_range(self.name, value, num_classes)
 
 
 class KnownPriorRange(KnownPrior):
-    name, is_range = "prior_range", True
+    name = "prior_range"
 
     def checked_ends(self, value: Any, num_classes: int) -> Range:
         lower, upper = check_range(self.name, value, num_classes)

@@ -92,9 +92,7 @@ class TargetPosterior(KeepsSample):
         if (stored := self._completed())["_mixes"].numel():
             return PosteriorDraws(stored["_mixes"].cpu(), stored["_drifts"].cpu())
         assert self.sample is not None  # release 0.2 stored the sample without the draws
-        rows = self.sample
-        columns = {} if rows.groups is None else {"groups": rows.groups}
-        summary = Summary.of(Needs(sample=True), rows.logits, **columns)
+        summary = Summary.of(Needs(sample=True), **self.sample.columns())
         draws = infer(source, summary, None).draws
         assert draws is not None
         # That release took the target to have no drift, unless its alarm rang.
