@@ -138,13 +138,14 @@ def _verdict(rows: list[Row], level: float, ordered: bool, aim: str | None) -> s
     low = sum(row["coverage"] < level - _MARGIN for row in rows)
     change = _mean(rows, "brier") / max(_mean(rows, "uncorrected/brier"), 1e-9) - 1
     held = sum(row["forecast_holds"] for row in rows)
+    than = f"{abs(change):.0%} {'higher' if change > 0 else 'lower'} than"
+    than = "about the same as" if than.startswith("0%") else than
     facts = (
         f"Over {count} {unit}{'s' * (count > 1)}, the sets held the true label "
         f"{_mean(rows, 'coverage'):.0%} of the time, against {level:.0%} aimed at and "
         f"{_mean(rows, 'uncorrected/coverage'):.0%} uncorrected; {low} fell below "
-        f"{level - _MARGIN:.0%}. The error of the probabilities was {abs(change):.0%} "
-        f"{'higher' if change > 0 else 'lower'} than uncorrected, and the forecast of accuracy "
-        f"held in {held} of {count}."
+        f"{level - _MARGIN:.0%}. The error of the probabilities was {than} uncorrected, and the "
+        f"forecast of accuracy held in {held} of {count}."
     )
     broken = sum(not row.get("aim_met", True) for row in rows)
     if aim:
@@ -154,7 +155,10 @@ def _verdict(rows: list[Row], level: float, ordered: bool, aim: str | None) -> s
     if _falls_short(rows, level) or (ordered and _falls_short(rows[count // 2 :], level)):
         trend = ": a trend may be taking each period further than all before it" * ordered
         return f"Do not rely on it, as the sets fell short{trend}. {facts} {label}"
+    noise = (level * (1 - level) * sum(1 / row["rows"] for row in rows)) ** 0.5 / count
     faults = {
+        f"only {count} {unit}{'s' * (count > 1)} could be judged": count < FEWEST_SITES,
+        f"the {unit}s have too few rows to judge by": noise > _MARGIN,
         f"single {unit}s fell short too often": low > count / 4,
         "the probabilities got worse": change > _MARGIN / 2,
         "the forecast missed too often": held < 0.75 * count,

@@ -295,6 +295,6 @@ def test_the_forecast_doubts_starting_labels_until_others_replace_them():
     easiest = logits.softmax(dim=1).amax(dim=1).argsort()[-100:]
     with pytest.warns(LabelShiftWarning):
         live = calibrated().adapt(logits, labelled=(logits[easiest], labels[easiest])).stream()
-    assert "do not seem a random draw" in copy.deepcopy(live).forecast().verdict
+    assert "labelled rows are unlike" in copy.deepcopy(live).forecast().verdict
     live.feedback(live(logits[:300]), labels[:300])
-    assert "do not seem" not in live.forecast().verdict
+    assert "unlike" not in live.forecast().verdict

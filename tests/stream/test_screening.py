@@ -39,7 +39,7 @@ def test_chosen_labels_only_widen_the_sets_until_others_come(choice, whole):
     with pytest.warns(LabelShiftWarning, match="no random draw") as caught:
         label_some()
     assert sum("no random draw" in str(x.message) for x in caught) == 1
-    assert "do not seem a random draw" in live.forecast().verdict
+    assert "unlike the rows around them" in live.forecast().verdict
     ours, theirs = live(logits[6]), blind(logits[6])
     torch.testing.assert_close(ours.probs, theirs.probs, atol=1e-4, rtol=0)
     assert (ours.sets >= theirs.sets).float().mean() > 0.995

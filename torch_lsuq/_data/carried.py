@@ -62,7 +62,7 @@ class Carrier:
     def __init__(
         self, carried: Carried, data: Any, own: Iterable[Any], size_of: Callable[[Any], int]
     ) -> None:
-        self._name, self._given, self._encode, _ = carried
+        self.name, self._given, self._encode, _ = carried
         self._order: Any = None
         self._used = 0
         self.read: list[Any] = []
@@ -73,7 +73,7 @@ class Carrier:
         self._given = as_array(given) if is_array(given) else np.array(given, dtype=object)
         if not self._given.ndim:
             raise TypeError(
-                f"{self._name} must be one value a row, or a function of the batch; got "
+                f"{self.name} must be one value a row, or a function of the batch; got "
                 f"{given!r:.60}. For a key of the batch, pass lambda batch: batch[key]."
             )
         whole = as_batches(data)
@@ -102,8 +102,8 @@ class Carrier:
             return None
         if not fixed or own.batch_sampler is None:
             raise ValueError(
-                f"This loader shuffles its rows or has an order of its own, so {self._name} cannot "
-                f"be matched to them. Use shuffle=False, or put {self._name} into the batches."
+                f"This loader shuffles its rows or has an order of its own, so {self.name} cannot "
+                f"be matched to them. Use shuffle=False, or put {self.name} into the batches."
             )
         self._require(len(own.dataset))  # type: ignore[arg-type]
         return np.array([index for batch in plan for index in batch], dtype=int)
@@ -127,8 +127,8 @@ class Carrier:
                 raise self._miscounted("more")
         if values is None:
             return rows
-        if self._name in rows.carried:
-            raise ValueError(f"{self._name} is given both as an argument and in a batch. Give one.")
+        if self.name in rows.carried:
+            raise ValueError(f"{self.name} is given both as an argument and in a batch. Give one.")
         found = self._encode(values).to(rows.logits.device)
         if rows.positions and found.shape == rows.positions:
             found = found.reshape(-1)
@@ -136,13 +136,11 @@ class Carrier:
             found = found.reshape(-1).repeat_interleave(rows.rows_an_example)
         else:
             raise ValueError(
-                f"{self._name} must give one value for each of a batch's {rows.examples} examples"
+                f"{self.name} must give one value for each of a batch's {rows.examples} examples"
                 f"{', or for each position' * bool(rows.positions)}; got shape "
-                f"{tuple(found.shape)}."
-                + " Join several keys into one text."
-                * (self._name == "by")
+                f"{tuple(found.shape)}." + " Join several keys into one text." * (self.name == "by")
             )
-        return rows._replace(carried={**rows.carried, self._name: found})
+        return rows._replace(carried={**rows.carried, self.name: found})
 
     def finish(self) -> None:
         if not callable(self._given) and self._order is None:
@@ -154,7 +152,7 @@ class Carrier:
 
     def _miscounted(self, examples: str) -> ValueError:
         return ValueError(
-            f"{self._name} has {len(self._given):,} values, but the data has {examples} examples. "
+            f"{self.name} has {len(self._given):,} values, but the data has {examples} examples. "
             "Give one for each, in the data's order, also for those whose labels are ignored."
         )
 

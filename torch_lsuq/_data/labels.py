@@ -1,6 +1,7 @@
 """A batch's labels: which rows count, and as what."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .._utils.arrays import as_array, as_tensor, is_array, is_series, is_table
 from .._utils.checks import IGNORE_INDEX, check_labels
+from .._utils.messages import warn
 from .batches import HOW_TO_CHOOSE, Parts, is_sequence
 from .layouts import Rows, flatten_labels, labels_do_not_fit
 from .masks import is_binary
@@ -86,16 +88,31 @@ def without_ignored(rows: Rows, labels: Any, ignore_index: int | None) -> Rows:
     return kept if kept.counts.any() else rows._replace(blank=True)
 
 
-def index_order(parts: Parts) -> Tensor | None:
-    """Where each row of a pandas table finds its label by index, if that is not by position."""
-    table: Any = next(iter((*parts.args, *parts.kwargs.values())), None)
-    labels = parts.labels
-    if not all((is_table(x) or is_series(x)) and hasattr(x, "iloc") for x in (table, labels)):
+def _index_of(value: Any) -> Any:
+    is_pandas = (is_table(value) or is_series(value)) and hasattr(value, "iloc")
+    return value.index if is_pandas else None
+
+
+def _table_index(parts: Parts) -> Any:
+    return _index_of(next(iter((*parts.args, *parts.kwargs.values())), None))
+
+
+def _places(values: Any, rows: Any) -> Any:
+    """Where each row of a pandas index finds its value by name, if that is not by position."""
+    index = _index_of(values)
+    if rows is None or index is None or rows.equals(index) or not index.is_unique:
         return None
-    if table.index.equals(labels.index) or not labels.index.is_unique:
-        return None
-    order = as_tensor(labels.index.get_indexer(table.index))
+    order = index.get_indexer(rows)
     return order if (order >= 0).all() else None
+
+
+def _may_be_reset(index: Any) -> bool:
+    return set(index) == set(range(len(index)))
+
+
+def index_order(parts: Parts) -> Tensor | None:
+    order = _places(parts.labels, _table_index(parts))
+    return None if order is None else as_tensor(order)
 
 
 def aligned(parts: Parts) -> Parts:
@@ -103,12 +120,29 @@ def aligned(parts: Parts) -> Parts:
 
     An index that holds 0 to N - 1 may have been reset, so there the outputs must tell.
     """
-    if (order := index_order(parts)) is None:
+    order = _places(labels := parts.labels, _table_index(parts))
+    if order is None or len(set(order)) != len(labels) or _may_be_reset(labels.index):
         return parts
-    index = parts.labels.index
-    if len(order.unique()) != len(index) or set(index) == set(range(len(index))):
-        return parts
-    return parts._replace(labels=parts.labels.iloc[order.numpy()])
+    return parts._replace(labels=labels.iloc[order])
+
+
+def in_row_order(name: str, values: Any, batches: Iterable[Parts]) -> Any:
+    """Likewise for other values of these batches' rows, of which the outputs cannot tell."""
+    if _index_of(values) is None:
+        return values
+    found = [_index_of(x.labels) if (own := _table_index(x)) is None else own for x in batches]
+    if not found or any(index is None for index in found):
+        return values
+    order = _places(values, found[0].append(found[1:]))
+    if order is None or not len(set(order)) == len(order) == len(values):
+        return values
+    if not _may_be_reset(values.index):
+        return values.iloc[order]
+    warn(
+        f"The index of {name} is the rows' in another order, but 0 to N - 1 may have been reset, "
+        "so it is matched by position. Pass .loc[table.index] to match by index, or .to_numpy()."
+    )
+    return values
 
 
 # Ids of rows that depend on each other, as int64 values that every process agrees on.

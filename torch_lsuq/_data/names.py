@@ -70,7 +70,10 @@ def class_names_of(reading: Reading, seen: SourceProfile) -> tuple[str, ...] | N
         return names or None
     names = names or tuple(map(str, range(max(2, seen.width or 0))))
     if other in names:
-        raise ValueError(f"other_class={other!r} is one of the model's classes. Give another name.")
+        raise ValueError(
+            f"other_class={other!r} is one of the model's classes. Give another name, or if the "
+            "model has no output for it, leave it out of class_names."
+        )
     return (*names, other)
 
 

@@ -1,6 +1,6 @@
 """Runs the model on one batch, and turns its outputs into rows of logits."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,13 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.arrays import as_array, as_tensor, column_names, is_array, is_table, shape_of
+from .._utils.arrays import (
+    as_array,
+    as_tensor,
+    column_names,
+    is_array,
+    is_series,
+    is_table,
+    shape_of,
+)
 from .._utils.checks import SUM_TOLERANCE, as_class_columns, check_logits
 from .._utils.tensors import at_least_float32
 from .batches import (
     LABEL_KEYS,
     Parts,
     are_named,
+    as_batches,
     form_of,
     holds_numbers,
     in_order,
@@ -24,9 +33,9 @@ from .batches import (
     stacked,
     type_of,
 )
-from .carried import IN_BATCH, WEIGHT, Carrier
+from .carried import IN_BATCH, WEIGHT, Carried, Carrier
 from .inputs import Convention, has_integers, run_model, spread, tables_in
-from .labels import aligned, group_ids, index_order, with_labels, without_ignored
+from .labels import aligned, group_ids, in_row_order, index_order, with_labels, without_ignored
 from .layouts import Rows, flatten
 from .masks import LOSS_MASK, is_mask_name, with_masks
 from .models import (
@@ -142,11 +151,12 @@ class Reader:
         if self.reading.outputs == "probs":
             self._require_probabilities(tensor, rows)
         for carrier, values in zip(carriers, carried, strict=True):
-            rows = carrier.attach(rows, values)
+            rows = carrier.attach(rows, in_row_order(carrier.name, values, [parts]))
         if WEIGHT in rows.carried:
             rows = rows.only(rows.carried[WEIGHT] > 0)
         if ids is None or not grouped:
             return rows
+        ids = in_row_order("the group ids", ids, [parts])
         try:
             groups = group_ids(ids, rows.examples, rows.logits.device)
         except ValueError:
@@ -162,7 +172,14 @@ class Reader:
         flat = flatten(outputs, rows.layout)[0] if rows.positions else outputs
         require_probabilities(flat, rows.logits, rows.counts)
 
-    def examples_in(self, batch: Any) -> int:
+    def carrier(self, carried: Carried, data: Any, own: Iterable[Any]) -> Carrier:
+        """For a pass over ``data``, of which ``own`` is this rank's part."""
+        if is_series(carried.given) and isinstance(whole := as_batches(data), Sequence):
+            parts = (split(batch, self.reading, self.seen, labelled=True) for batch in whole)
+            carried = carried._replace(given=in_row_order(carried.name, carried.given, parts))
+        return Carrier(carried, data, own, self._examples_in)
+
+    def _examples_in(self, batch: Any) -> int:
         """Of a labelled batch, without running the model."""
         labels = split(batch, self.reading, self.seen, labelled=True).labels
         return (*shape_of(labels), 1)[0] if is_array(labels) else len(labels)

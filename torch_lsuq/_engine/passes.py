@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .._data.batches import batched
-from .._data.carried import Carried, Carrier, partly_weighted, weights_in
+from .._data.carried import Carried, partly_weighted, weights_in
 from .._data.distributed import Ranks, as_one_model, in_lockstep
 from .._data.labels import hashed
 from .._data.layouts import Rows
@@ -141,7 +141,7 @@ class _Pass:
     ) -> Iterator[Rows]:
         reader, name = self._reader, self._name
         guards = PassGuards(reader, name, self._batches, data)
-        carriers = [Carrier(x, data, self._batches, reader.examples_in) for x in carried]
+        carriers = [reader.carrier(x, data, self._batches) for x in carried]
         labelled, grouped = name != "target", name != "test" or any(x.grouped for x in carried)
         how = {"labelled": labelled, "grouped": grouped, "needs_ids": name != "test"}
         how["weighted"], ignored = labelled and name not in _CALIBRATING, False

@@ -137,7 +137,14 @@ class Session:
         if target is None and labelled is None:
             with all_or_nothing(correction):
                 take_stand_ins(correction, None)
-                return self._adapt(origin, value)
+                self._adapt(origin, value)
+                if correction.lacks_other_rows and correction.posterior.mean[-1] > 0:
+                    warn(
+                        "No source row is of the other class, so a known mix cannot tell which "
+                        "rows are, and the probabilities will be poor. Adapt to the target's rows, "
+                        "or calibrate with about 50 such rows; see docs/labels.md."
+                    )
+                return None
         stream = self.streams()
         if target is not None:
             correction.require_estimable(correction.num_classes)
@@ -163,7 +170,12 @@ class Session:
         for name, data in named.items():
             part = Summary(Needs(sample=True), stream(f"site {name}"))
             site = replace(self, reader=replace(self.reader, seen=replace(self.reader.seen)))
-            part = site._summarise(data, f"history {name!r}", part, partial(add_rows, part))
+            try:
+                part = site._summarise(data, f"history {name!r}", part, partial(add_rows, part))
+            except (TypeError, ValueError) as error:
+                if repr(name) not in str(error):
+                    error.args = (f"In the history's {name!r}: {error}",)
+                raise
             samples[name] = Sample.of(part.sample).thinned(rows_to_keep(correction.num_classes))
 
         def add() -> None:

@@ -9,7 +9,7 @@ from .._engine.limits import allows
 from .._parts.pages import Block, Facts, Lead, Result, Table, as_frame, as_json
 from .._parts.records import OLD_PICKLES, exported
 from .._stats.design import effective_sample_size
-from .._stats.guarantee import Guarantee, Kind, Premises
+from .._stats.guarantee import Basis, Guarantee, Kind, Premises
 from .._utils.tensors import cpu_by_default
 from ..conformal._rules import Need
 from ..shift._constants import ALARM_LEVEL
@@ -202,11 +202,12 @@ def findings(found: Diagnostics) -> list[Finding]:
             fields = f"{side}_rows_counted, {side}_rows_seen"
             lines.append(Finding(f"{side} rows counted", f"{counted:,} of {seen:,}", fields))
     calibration = found.calibration or "the model's softmax"
+    unit = "sites" if of_sets.premises.basis is Basis.HISTORY else "here"
     return [
         *lines,
         Finding(
             "rows behind the sets",
-            f"{found.calibration_rows:,}, worth {found.effective_sample_size:,.0f} here "
+            f"{found.calibration_rows:,}, worth {found.effective_sample_size:,.0f} {unit} "
             "(effective sample size)",
             "calibration_rows, effective_sample_size",
         ),

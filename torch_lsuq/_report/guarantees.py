@@ -28,7 +28,8 @@ def premises_of(correction: Correction) -> Premises:
     """What the calibration's guarantees rest on now."""
     posterior, sites = correction.posterior, len(correction.history.names) * correction.uses_history
     if correction.conformal.on_target:
-        return replace(Premises.of_labels(correction.labelled.doubt), sites=sites)
+        found = Premises.of_labels(correction.labelled.doubt)
+        return replace(found, sites=sites, weighted=correction.conformal.row_weights is not None)
     if sites:
         shown = (correction.history.sites.labels == correction.num_classes - 1).any()
         unseen = correction.lacks_other_rows and not shown

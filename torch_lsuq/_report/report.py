@@ -175,6 +175,7 @@ class Report(Counted, Mapping[str, float]):
         found, sums = self._measured(), self._tallies["corrected"]
         shares = sums["sizes"].double() / sums["sizes"].sum()
         variance = float(shares @ (torch.arange(len(shares)) - self["set_size"]).double().square())
+        variance = variance or 1 / self._worth  # as if one set had another size
         rows = found.aim * (1 - found.aim) / found.test_error**2
         means = [
             Mean("coverage", found.coverage, rows, found.aim),
@@ -229,7 +230,7 @@ class Report(Counted, Mapping[str, float]):
         ]
         averaged = " on average over the classes" * (guarantee.average is Average.CLASSES)
         among = f" of subgroup {self._subgroup}" * (self._subgroup is not None)
-        among += f", worth {self._worth:,} as weighted" * (self._worth < self.rows)
+        among += f" (worth {self._worth:,} under their weights)" * (self._worth < self.rows)
         return [
             Lead(self.verdict),
             f"{self.rows:,} rows{among}, {self._method} sets, aiming at {aim}{averaged}",

@@ -14,6 +14,7 @@ from .._stats.intervals import Strata
 from .._utils.messages import method_without_weights
 from ..conformal._rules import Shortage
 from ..functional._thresholds import per_class_levels
+from ..shift._history import FEWEST_SITES
 
 FAR_BELOW = 0.1
 _BELOW_ON_AVERAGE = 0.02
@@ -87,22 +88,22 @@ def _reliability(premises: Premises) -> str:
     """The end of a sentence that begins "That"."""
     if premises.alarm:
         return f"may be far off: {premises.plain_failure}, so no guarantee holds"
-    if premises.doubt and premises.on_target:
-        return "may be far off, as it rests on labelled rows that do not seem a random draw"
     if premises.doubt:
         return f"may be far off, as {premises.doubt}"
     if premises.unseen:
         return f"may be off: {premises.failure}, so no guarantee holds"
     if premises.drift:
         return "is uncertain, as there are signs that more than the class mix has changed"
+    if premises.basis is Basis.HISTORY and premises.sites < FEWEST_SITES:
+        return f"may be far off, as the history has fewer than {FEWEST_SITES} sites"
+    drawn = "their sample_weight is right" if premises.weighted else "they are a random draw"
     return {
         Basis.SOURCE: "is for data like the source, as no new data has been seen",
         Basis.GIVEN: "holds if what you stated of the class mix is right, and nothing else has "
         "changed",
         Basis.OUTPUTS: "holds if only the class mix has changed, which "
         f"{'you assume and ' * premises.assumed}the model's outputs do not contradict",
-        Basis.LABELS: "rests on your labelled rows, and holds whatever has changed if they are a "
-        "random draw",
+        Basis.LABELS: f"rests on your labelled rows, and holds whatever has changed if {drawn}",
         Basis.HISTORY: f"is approximate, and holds if this target is like the {premises.sites} "
         "earlier ones, with no trend that takes it further",
     }[premises.basis]
@@ -112,9 +113,11 @@ def better_evidence(guarantee: Guarantee, streaming: bool = False) -> str:
     """The action that would put the results on firmer premises."""
     premises = guarantee.premises
     if streaming:
-        return "label some random rows and give them to the stream as feedback"
+        return "label some random recent rows and give them to the stream as feedback"
     if premises.doubt and not (premises.on_target or premises.alarm):
         return "calibrate on a loader that gives each row once"
+    if premises.doubt and premises.weighted:
+        return "adapt again, with a sample_weight of 1 over each row's chance of being labelled"
     if guarantee.average is Average.CLASSES:  # adapt() refuses it labelled rows
         return "label some rows of each class in the new data and calibrate on them"
     return "label about 100 random rows of the new data and adapt with them"
@@ -260,8 +263,7 @@ def _report_step(found: Measured, shortfall: float, harm: bool) -> str:
             f"{str(premises.plain_failure).capitalize()}, so no guarantee holds until you {action}."
         )
     if premises.doubt:
-        rows = "adapted with" if premises.on_target else "calibrated on"
-        return f"The rows it was {rows} do not seem a random draw, so {action}."
+        return f"{premises.doubt.capitalize()}, so {action}."
     if found.of_subgroup and (shortfall or under.breaks(guarantee)):
         return "The level is for all rows together; to cover these, calibrate a wrapper on them."
     by_chance = 2 * math.hypot(found.calibration_error, found.test_error)

@@ -67,6 +67,7 @@ class Premises:
         doubt: why the rows that set the thresholds may not be a random draw.
         sites: how many earlier sites correct the probabilities.
         unseen: whether the other class is estimated without any labelled row of it.
+        weighted: whether the labelled target rows have sampling weights.
     """
 
     basis: Basis = Basis.SOURCE
@@ -77,6 +78,7 @@ class Premises:
     doubt: str | None = None
     sites: int = 0
     unseen: bool = False
+    weighted: bool = False
 
     @classmethod
     def of_outputs(cls, alarm: bool, chance_of_drift: float, assumed: bool = False) -> "Premises":
