@@ -8,14 +8,14 @@ from torch import Tensor
 
 from tests import populations
 from torch_lsuq import BBSE, MLLS, RAPS, RLLS, ConformalPredictor, LabelShiftUQ
+from torch_lsuq._engine.options import CALIBRATORS
 from torch_lsuq._parts.summary import Needs
 from torch_lsuq._stats.guarantee import Guarantee
 from torch_lsuq.calibration._base import Calibrator
-from torch_lsuq.calibration._choice import CALIBRATORS
 from torch_lsuq.conformal._rules import RULES, Need, Rule
 from torch_lsuq.conformal._scores import SCORES, Score
 from torch_lsuq.shift._base import Estimator
-from torch_lsuq.shift._choice import ESTIMATORS
+from torch_lsuq.shift._estimators import ESTIMATORS
 
 # Of so many targets, one may well raise a false alarm.
 pytestmark = pytest.mark.filterwarnings("ignore:Label shift does not explain")

@@ -30,7 +30,7 @@ from ._utils.checks import IGNORE_INDEX, PerClass, check_level, check_logits
 from ._utils.messages import quietly, warn
 from .calibration._base import Calibrator
 from .conformal._scores import ScoreOption
-from .shift._choice import EstimatorOption
+from .shift._estimators import EstimatorOption
 
 
 @exported

@@ -6,7 +6,7 @@ from tests.misfit.sites import at_most, grouped, patients, videos
 from torch_lsuq import LabelShiftUQ
 from torch_lsuq import functional as F
 from torch_lsuq._stats.sample import Sample
-from torch_lsuq.shift._bounds import count_marks
+from torch_lsuq.shift._origins import count_marks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lsuq.LabelShiftWarning")
 

@@ -5,7 +5,6 @@ modules, attributes and buffers of the public parts, the order of ``ORIGINS``, t
 callback's ``state_key`` and stamp, the purposes of random draws, and the metrics' state names.
 """
 
-from . import callbacks as callbacks
 from . import pickles as pickles
 from . import state_dicts as state_dicts
 from . import streams as streams

@@ -21,13 +21,14 @@ from .._report.report import MixIntervals, Report
 from .._report.verdicts import Undercoverage, forecast_verdict
 from .._stats.guarantee import Guarantee, Kind
 from .._stats.intervals import clopper_pearson
+from .._stream.trace import Recorder
 from .._utils.messages import LabelShiftWarning
 from .._utils.random import Draws
 from .._utils.torch_internals import own_children
 from ..conformal import ConformalPredictor
-from ..conformal._scores import Adapted
+from ..conformal._scores import Adapted, Scorer
 from ..functional._weight_bounds import Table, solve_weight_bounds
-from ..shift._estimators import BBSE, MLLS, RLLS, ConfusionEstimator, PosteriorMean
+from ..shift._estimators import BBSE, MLLS, RLLS, ConfusionEstimator, PosteriorMean, _UsersEstimator
 from .guarantees import diagnostics_record, premises_of_forecast
 
 
@@ -91,6 +92,36 @@ def _upgrade_predictor(predictor: ConformalPredictor) -> None:
         predictor.scorer.score = Adapted()
 
 
+# Callbacks that releases 0.1 to 0.3 pickled whole, with their private parts.
+
+_RUN = ("_results", "_started", "_test", "_check", "_around_step", "_lockstep", "_lent_steps")
+_PARTS = ("_keeper", "_handoff", "_predict_step", "_policies")
+
+
+class _Part:
+    """Holds the attributes of a part that is gone. Unlike the part, it needs no Lightning."""
+
+
+class _Keeper(_Part):
+    def record_of(self, state: dict[str, Any]) -> dict[str, Any]:
+        """What the callback with this keeper and this ``state`` is pickled as today."""
+        own, policies = vars(self), state.get("_policies")
+        manager = {name: own[name] for name in ("uq", "network", "loaded")}
+        manager |= {name: own[f"_{name}"] for name in ("known", "stamp", "offered")}
+        for role in ("source", "estimation", "target", "labelled"):
+            data = vars(own.get(f"_{role}", _Part()))
+            given, spent = data.get("given"), data.get("spent", False)
+            manager[role] = {"role": role, "given": given, "spent": spent}
+        rest = {name: x for name, x in state.items() if name not in (*_RUN, *_PARTS)}
+        return {
+            "manager": manager | {"sites": own.get("sites", {})},
+            "predict": state["_predict_step"] is not None,
+            "policy": policies and vars(policies)["_aim"],
+            "handoff": (),
+            "attributes": {"_reuse_outputs": False} | rest,
+        }
+
+
 _NAMES: dict[str, dict[str, Any]] = {
     # Release 0.1.
     "_correction": {"Correction": _OldCorrection},
@@ -112,6 +143,14 @@ _NAMES: dict[str, dict[str, Any]] = {
     "conformal._labelled": {"LabelledPredictor": _Relic},
     "shift._evidence": {"Counts": _Counts, "Evidence": _Relic},
     # Release 0.3, and those before it.
+    "_stream.history": {"History": Recorder},
+    "callback._data": {"Data": _Part},
+    "callback._handoff": {"Handoff": _Part, "_model_left_behind": None},
+    "callback._keeper": {"Keeper": _Keeper},
+    "callback._policies": {"Policies": _Part},
+    "callback._predicting": {"PredictStep": _Part},
+    "conformal._scorer": {"Scorer": Scorer},
+    "shift._choice": {"_UsersEstimator": _UsersEstimator},
     "shift._confusion": {"BBSE": BBSE, "RLLS": RLLS, "ConfusionEstimator": ConfusionEstimator},
     "shift._mlls": {"MLLS": MLLS},
     "shift._moments": {"Moments": _Relic, "PosteriorMean": PosteriorMean},

@@ -11,8 +11,7 @@ from ..calibration._histogram import Binning
 from ..conformal import ConformalPredictor
 from ..shift import MLLS
 from ..shift._base import Estimator
-from ..shift._choice import _UsersEstimator
-from ..shift._estimators import ConfusionEstimator
+from ..shift._estimators import ConfusionEstimator, _UsersEstimator
 
 _FIRST_MEMBERS = {
     Correction: "conformal binning scaling estimator",

@@ -1,8 +1,5 @@
 """Streams of release 0.2, which took no labels, and of 0.3, which filtered them."""
 
-import sys
-from types import ModuleType
-
 import torch
 from torch import Tensor
 
@@ -58,8 +55,6 @@ def _upgrade_follower(follower: Follower) -> None:
     vars(follower).update(vars(fresh))
 
 
-_old_module = sys.modules["torch_lsuq._stream.history"] = ModuleType("torch_lsuq._stream.history")
-vars(_old_module).update(History=Recorder)
 MIGRATIONS[Follower] = _migrate_follower
 RETIRED[Recalibration] = frozenset({"_means", "_variances", "_trust"})
 RETIRED[Recorder] = frozenset(_LABELLED)

@@ -18,12 +18,11 @@ from .._utils.tensors import by_chunks, cpu_by_default, may_branch_on_values, ro
 from .._utils.torch_internals import own_buffers, own_children, without_autograd
 from ..calibration import HistogramBinning, TemperatureScaling
 from ..calibration._base import Calibrator
-from ..calibration._choice import CALIBRATORS
 from ..conformal import ConformalPredictor
 from ..conformal._rules import RULES, WeightRange
 from ..functional._thresholds import per_class_levels
-from ..shift._choice import make_estimator
 from ..shift._constants import FULL_CLASS
+from ..shift._estimators import make_estimator
 from ..shift._history import History
 from ..shift._other_class import OtherClass
 from ..shift._posterior import TargetPosterior
@@ -31,7 +30,7 @@ from ..shift._prior import CAUTIOUS, NO_DRIFT, DriftPrior
 from ..shift._source import SourceModel
 from .labelled import LabelledRows
 from .limits import require
-from .options import ADDED_DEFAULTS, Options, fit_options
+from .options import ADDED_DEFAULTS, CALIBRATORS, Options, fit_options
 
 
 def make_predictor(options: Options) -> ConformalPredictor:

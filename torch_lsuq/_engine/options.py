@@ -20,11 +20,28 @@ from .._utils.checks import (
     check_levels,
 )
 from .._utils.messages import warn
-from ..calibration._choice import CALIBRATORS
+from ..calibration._base import Calibrator
+from ..calibration._blend import BlendedBinning
+from ..calibration._classwise import ClasswiseBinning
+from ..calibration._histogram import HistogramBinning
+from ..calibration._scaling import TemperatureScaling
 from ..conformal._rules import RULES, Need
 from ..conformal._scores import SCORES, ScoreOption
-from ..shift._choice import ESTIMATORS, EstimatorOption
+from ..shift._estimators import ESTIMATORS, EstimatorOption
 from ..shift._inference import MOST_CLASSES_FOR_DRAWS
+
+# From the ``calibration`` option to calibrators.
+
+
+# The first that suits the data is fitted, or else the last.
+CALIBRATORS: dict[str | None, tuple[type[Calibrator], ...]] = {
+    "auto": (BlendedBinning, TemperatureScaling),
+    "binning": (HistogramBinning,),
+    "classwise": (ClasswiseBinning,),
+    "scaling": (TemperatureScaling,),
+    None: (),
+}
+
 
 _FAMILIES: dict[str, Any] = {"score": SCORES, "estimator": ESTIMATORS}
 _HOOKS = ("batch_fn", "output_fn", "group_fn")

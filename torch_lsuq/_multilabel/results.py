@@ -174,7 +174,7 @@ class _Figures(Result, Mapping[str, Any]):
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Each label's figures with their intervals. Needs the ``plots`` extra."""
-        from ..plots._multilabel import label_sheet
+        from ..plots._report import label_sheet
 
         shown = self._shown(30)
         each = {k: Estimate(*(x[shown] for x in found)) for k, found in self.per_label.items()}

@@ -21,7 +21,7 @@ from .._report.report import Report
 from .._utils.checks import check_choice
 from .._wrapper import LabelShiftUQ
 from ..conformal._scores import ScoreOption
-from ..shift._choice import EstimatorOption
+from ..shift._estimators import EstimatorOption
 from . import _internals, _outputs, _running
 from ._loaders import DEFAULT_SOURCE, DEFAULT_TARGET
 from ._manager import CalibrationManager

@@ -32,8 +32,7 @@ from .._utils.torch_internals import is_exporting, own_buffers
 from ..functional._thresholds import per_class_levels
 from ._quantiles import Quantiles
 from ._rules import RULES, Need, WeightRange
-from ._scorer import Scorer, Shortcut
-from ._scores import SCORES, ScoreOption
+from ._scores import SCORES, ScoreOption, Scorer, Shortcut
 
 
 class ConformalPredictor(Quantiles):

@@ -15,7 +15,7 @@ from ..shift._inference import PosteriorDraws
 from ._counts import candidate_scores, count_weights, without_own_count
 from ._pac import thinned_draws
 from ._rules import RULES, STRATIFIED, PacAim, Rule, Shortage, Stratified, WeightRange
-from ._scorer import Scorer
+from ._scores import Scorer
 from ._weighted_rows import AcrossSites, rule_on_target
 
 _Self = TypeVar("_Self", bound="Quantiles")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._parts.pages import Panels, ReportDetails, Table, as_text, details, shortened
+from .._parts.pages import Estimate, Panels, ReportDetails, Table, as_text, details, shortened
 from .._stats.guarantee import Average
 from .._stats.intervals import clopper_pearson
 from .._stats.tallies import effective_classes, mean_confidence, share
@@ -234,3 +234,43 @@ def _draw_shares(
         label=side,
         **style,
     )
+
+
+# A multi-label report or forecast, with one panel a figure and the labels along each.
+
+
+_LABEL_TITLES = {
+    "prevalence": "Share of rows that have the label",
+    "recall": "Recall: its positives that are flagged",
+    "precision": "Precision: its flags that are right",
+    "flagged": "Share of rows flagged",
+    "brier": "Brier score",
+    "ece": "Calibration error",
+}
+
+
+def label_sheet(
+    figures: Mapping[str, Estimate],
+    marks: Mapping[str, tuple[str, Tensor]],
+    names: Sequence[str],
+    count: int,
+    verdict: str,
+    figure: Figure | None,
+) -> Figure:
+    """``marks`` are named values to compare a figure with. Of ``count`` labels, some are shown."""
+    figure, panels = blank_sheet(figure, verdict)
+    places, colour = range(len(names)), COLOURS["corrected"]
+    for ax, (key, found) in zip(panels, figures.items(), strict=True):
+        value, low, high = (x.tolist() for x in found)
+        ax.vlines(places, low, high, color=colour, linewidth=1)
+        ax.plot(places, value, "o", color=colour, markersize=4, label="with its interval")
+        if key in marks:
+            name, values = marks[key]
+            ax.plot(places, values.tolist(), "_", color="0.25", markersize=11, label=name)
+        name_ticks(ax, names)
+        ax.set_xlabel("label" if count == len(names) else f"{len(names)} of {count:,} labels")
+        ax.set_title(_LABEL_TITLES[key])
+        if key != "recall":
+            ax.set_ylim(bottom=0)
+        finish(ax)
+    return figure

@@ -1,12 +1,16 @@
-"""The estimators of the weights: by a confusion matrix, by likelihood, or by the posterior."""
+"""The table of estimators: by a confusion matrix, likelihood, the posterior or a function."""
 
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._parts.choices import Choices
 from .._parts.summary import MOST_CLASSES_FOR_MATRICES, Needs, Summary
-from .._utils.checks import check_choice, check_strength
+from .._utils.checks import check_choice, check_strength, check_weights
 from .._utils.messages import method_without_weights, warn
 from .._utils.tensors import in_float64, like, off_mps
 from ..calibration import TemperatureScaling
@@ -183,3 +187,53 @@ class PosteriorMean(Estimator):
 
     def _fit(self, source: Summary) -> None:
         """The source model has all that is needed."""
+
+
+# The table of estimators, and a user's function as one.
+
+
+EstimatorFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+EstimatorOption = str | Estimator | EstimatorFunction
+
+
+class _UsersEstimator(Estimator):
+    _logits: Tensor
+    _labels: Tensor
+
+    needs, binding = Needs(sample=True), True
+
+    def __init__(self, function: EstimatorFunction) -> None:
+        super().__init__()
+        self._function = partial(function)  # so that a user's module is not taken for our state
+
+    def _fit(self, source: Summary) -> None:
+        self._store(source.device, _logits=source.sample["logits"], _labels=source.sample["labels"])
+
+    def _estimate(self, target: Summary) -> Tensor:
+        weights = self._function(
+            self._logits.clone(), self._labels.clone(), target.sample["logits"]
+        )
+        return check_weights(weights, target.num_classes)
+
+
+ESTIMATORS = Choices[Estimator](
+    "estimator",
+    Estimator,
+    {
+        "bbse-soft": BBSE,
+        "bbse-hard": partial(BBSE, hard=True),
+        "rlls": RLLS,
+        "mlls": MLLS,
+        "moments": PosteriorMean,
+    },
+    _UsersEstimator,
+)
+
+
+def make_estimator(option: EstimatorOption) -> Estimator:
+    """Return a new, unfitted module: one that the user passed is left alone."""
+    estimator = ESTIMATORS.resolve(option)
+    if estimator is option:
+        estimator = copy.deepcopy(estimator)
+        estimator.clear(torch.get_default_device())
+    return estimator

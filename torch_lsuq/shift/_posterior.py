@@ -12,10 +12,9 @@ from .._stats.design import design_effect
 from .._stats.sample import Sample
 from .._utils.tensors import cpu_by_default, in_float64, moved
 from .._utils.torch_internals import own_buffers
-from ._bounds import bounds_from_outputs
 from ._goodness import GoodnessOfFit
 from ._inference import Deferred, PosteriorDraws, Proposal, infer
-from ._origins import ORIGINS, Known, Origin
+from ._origins import ORIGINS, Known, Origin, bounds_from_outputs
 from ._prior import CAUTIOUS, DriftPrior
 from ._source import SourceModel
 
