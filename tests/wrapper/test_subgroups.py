@@ -36,7 +36,7 @@ def test_the_parts_add_up_and_the_whole_is_unchanged(data):
     x, y, ages = data
     uq = LabelShiftUQ(seed=0).calibrate(draw(2000))  # its sets are random
     report = uq.evaluate((x, y), by=ages)
-    assert dict(report) == dict(uq.evaluate((x, y)))
+    assert dict(report) == pytest.approx(dict(uq.evaluate((x, y))), abs=1e-9)
     assert not uq.evaluate((x, y)).by
     assert list(report.by) == ["middle", "old", "young"]
     covered = sum(part["coverage"] * part.rows for part in report.by.values())

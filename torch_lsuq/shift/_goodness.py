@@ -240,11 +240,13 @@ def _drift_covariance(
     labels, prior = contrast.labels, contrast.class_rows / contrast.class_rows.sum()
     shares = ((mix + prior) / 2 / contrast.class_rows)[labels]
     scatter = gram(contrast.residuals[: len(labels)], shares.sqrt(), rough=True)
-    if not logit_columns:
-        return scatter
-    cross = scatter[-logit_columns:]
-    own = cross[:, -logit_columns:] + cross.new_full((logit_columns,), 1e-4).diag()
-    return (cross.T @ torch.linalg.solve(own, cross)).lerp(scatter, roughness)
+    if logit_columns:
+        cross = scatter[-logit_columns:]
+        own = cross[:, -logit_columns:] + cross.new_full((logit_columns,), 1e-4).diag()
+        scatter = (cross.T @ torch.linalg.solve(own, cross)).lerp(scatter, roughness)
+    # Where features repeat others only rounding is left, which must not pass for room to drift.
+    scatter.diagonal().sub_(1e-6 * scatter.diagonal().mean())
+    return scatter
 
 
 def _log_evidence(
