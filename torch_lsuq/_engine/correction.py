@@ -251,11 +251,11 @@ class Correction(Deriving):
 
     def forward(self, logits: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sets and probabilities, from checked logits."""
+        u = None if u is None else check_draws(u, logits)
         if not may_branch_on_values(logits) or callable(self.options.score):
-            # A user's score may want gradients.
-            return by_chunks(self._predict, logits, None if u is None else check_draws(u, logits))
+            return by_chunks(self._predict, logits, u)  # a user's score may want gradients
         with without_autograd():
-            return self._predict(logits, u)
+            return by_chunks(self._predict, logits, u)
 
     def _predict(self, logits: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
         parts, calibrator = own_children(self), self.calibrator

@@ -13,7 +13,7 @@ from .._data.reader import Reader
 from .._stats.sample import Picked, Reservoir
 from .._utils.checks import IGNORE_INDEX, usable_rows
 from .._utils.random import Draws
-from .._utils.tensors import probabilities
+from .._utils.tensors import probabilities, row_chunks
 from .base import Guard
 
 _MOST_ROWS, _MOST_CELLS = 2**12, 2**22
@@ -166,8 +166,8 @@ class TrainingRows(Guard):
 
 def _margins(logits: Tensor, labels: Tensor) -> Tensor:
     own = logits.gather(1, labels[:, None])[:, 0]
-    other = torch.arange(logits.shape[1], device=logits.device) != labels[:, None]
-    return (own - logits.where(other, -torch.inf).amax(dim=1)).nan_to_num(0, 30, -30).float()
+    rivals = logits.scatter(1, labels[:, None], -torch.inf).amax(dim=1)
+    return (own - rivals).nan_to_num(0, 30, -30).float()
 
 
 def _class_quantiles(values: Tensor, labels: Tensor, level: float) -> Tensor:
@@ -288,7 +288,8 @@ def _balanced_top(logits: Tensor, labels: Tensor) -> Tensor:
     """The top label without each output's offset, so that a rare class can come first too."""
     bounded = (logits - logits.amax(dim=1, keepdim=True)).clamp_min_(-50)
     weights = 1 / labels.bincount()[labels].to(bounded.dtype)
-    centre = (weights[:, None] * bounded).sum(dim=0) / weights.sum()
+    parts = ((weights[x, None] * bounded[x]).sum(dim=0) for x in row_chunks(bounded))
+    centre = sum(parts) / weights.sum()
     return bounded.sub_(centre).max(dim=1).indices
 
 

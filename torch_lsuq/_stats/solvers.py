@@ -105,13 +105,16 @@ def gram(rows: Tensor, scales: Tensor, *, rough: bool = False) -> Tensor:
     are any rows if the result may be ``rough``.
     """
     size = rows.shape[1]
-    total = rows.new_zeros(size, size, dtype=torch.float64)
-    dtype = rows.dtype if rough or size > _BLOCK * 4 else total.dtype
+    dtype = rows.dtype if rough or size > _BLOCK * 4 else torch.float64
+    total, scaled = (rows.new_zeros(n, size, dtype=dtype) for n in (size, min(len(rows), 2048)))
+    blocks = [(slice(start, start + _BLOCK), start) for start in range(0, size, _BLOCK)]
     for part, scale in zip(rows.split(2048), scales.to(dtype)[:, None].split(2048), strict=True):
-        part = part.to(dtype) * scale
-        for start in range(0, size, step := _BLOCK * (1 + (size > _BLOCK * 4))):
-            total[start : start + step, start:] += part[:, start : start + step].T @ part[:, start:]
-    return total.triu() + total.triu(1).T
+        part = torch.mul(part, scale, out=scaled[: len(part)])
+        for block, start in blocks:
+            total[block, start:].addmm_(part[:, block].T, part[:, start:])
+    for block, start in blocks:
+        total[start + _BLOCK :, block] = total[block, start + _BLOCK :].T
+    return total.double()
 
 
 def cholesky_root(covariance: Tensor) -> Tensor:
@@ -126,17 +129,22 @@ def cholesky_root(covariance: Tensor) -> Tensor:
     return root
 
 
+def solve_with_root(root: Tensor, vector: Tensor) -> Tensor:
+    """As ``cholesky_solve``, which would copy the factor."""
+    half = torch.linalg.solve_triangular(root, vector[:, None], upper=False)
+    return torch.linalg.solve_triangular(root.T, half, upper=True)[:, 0]
+
+
 def matrix_condition(matrix: Tensor) -> float:
     """Largest over smallest singular value; estimated by power iteration if the SVD is dear."""
     if matrix.shape[1] <= 500:
         values = torch.linalg.svdvals(matrix)
         return float((values[0] / values[-1]).nan_to_num(torch.inf, torch.inf))
-    gram = matrix.T @ matrix
-    factor, failed = torch.linalg.cholesky_ex(gram)
+    square = gram(matrix, torch.ones_like(matrix[:, 0]))
+    root, failed = torch.linalg.cholesky_ex(square)
     if failed:
         return torch.inf
-    large = small = torch.arange(len(gram)).to(gram).cos()[:, None]
+    large = small = torch.arange(len(square)).to(square).cos()
     for _ in range(12):
-        large = gram @ (large / large.norm())
-        small = torch.cholesky_solve(small / small.norm(), factor)
+        large, small = square @ (large / large.norm()), solve_with_root(root, small / small.norm())
     return float((large.norm() * small.norm()).sqrt())

@@ -13,6 +13,7 @@ from .torch_internals import is_exporting, tree_leaves, tree_map, without_autoca
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_BATCH_CELLS = 2**21
 
 
 def cpu_by_default(work: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -83,15 +84,13 @@ def row_chunks(matrix: Tensor, copies: int = 1) -> list[slice]:
 def by_chunks(compute: Callable[..., _T], logits: Tensor, *columns: Tensor | None) -> _T:
     """``compute(logits, *columns)``, which gives one or several tensors with a row for each row.
 
-    Scoring needs about 16 times its input's memory, so an accelerator takes a large batch in
-    chunks. Only shapes are read. A recorded graph gets the whole batch, as its size may vary.
+    Scoring needs about 16 times its input's memory, so a large batch goes in chunks. Only shapes
+    are read. A recorded graph gets the whole batch, as its size may vary.
     """
-    if logits.is_cpu or torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return compute(logits, *columns)
-    if len(chunks := row_chunks(logits, copies=16)) == 1:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or logits.numel() <= _BATCH_CELLS:
         return compute(logits, *columns)
     whole = None
-    for chunk in chunks:
+    for chunk in row_chunks(logits, copies=1 if logits.is_cpu else 16):
         part = compute(logits[chunk], *(x if x is None else x[chunk] for x in columns))
         if whole is None:
             whole = tree_map(lambda x: x.new_empty(len(logits), *x.shape[1:]), part)

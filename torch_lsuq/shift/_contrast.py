@@ -38,16 +38,15 @@ class Contrast:
     def __init__(self, labels: Tensor, groups: Groups, features: Tensor) -> None:
         self.labels, self.class_rows = labels, labels.bincount().double()
         self._sizes = rows = [len(labels), len(features) - len(labels)]
-        # The target is one more class. Long sums by index need float64.
-        index = torch.cat([labels, labels.new_full(rows[1:], len(self.class_rows))])
-        sums = self.class_rows.new_zeros(len(self.class_rows) + 1, features.shape[1])
-        for chunk in row_chunks(features, copies=2):
-            sums.index_add_(0, index[chunk], features[chunk].double())
-        means = sums / index.bincount()[:, None]
-        self.gaps = means[:-1] - means[-1]
-        self.residuals, means = features, means.to(features)
-        for chunk in row_chunks(features, copies=2):
-            features[chunk].sub_(means.index_select(0, index[chunk]))
+        self.residuals, (ours, theirs) = features, features.split(rows)
+        sums = self.class_rows.new_zeros(len(self.class_rows), features.shape[1])
+        for chunk in row_chunks(ours, copies=2):  # long sums by index need float64
+            sums.index_add_(0, labels[chunk], ours[chunk].double())
+        means, of_target = sums / self.class_rows[:, None], theirs.mean(dim=0)
+        self.gaps, means = means - of_target, means.to(features)
+        theirs.sub_(of_target)
+        for chunk in row_chunks(ours, copies=2):
+            ours[chunk].sub_(means.index_select(0, labels[chunk]))
 
         source, target = (
             torch.arange(count, device=labels.device) if ids is None else Clusters(ids).index

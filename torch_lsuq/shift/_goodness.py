@@ -111,7 +111,7 @@ def pooled_columns(values: Tensor) -> Tensor:
 def _gaps_below_top(logits: Tensor) -> Tensor:
     """Each logit less its row's largest: finite, float32 and moderate. It overwrites them."""
     gaps = logits.sub_(logits.amax(dim=1, keepdim=True))
-    some = gaps[:: 1 + gaps.numel() // 2**16]
+    some = gaps[:: 1 + gaps.numel() // 2**14]
     some = -some[(some < 0) & (some > -torch.inf)]
     typical = float(some.median()) if len(some) else 1.0
     wanted = min(max(typical, _GAPS[0]), _GAPS[1])

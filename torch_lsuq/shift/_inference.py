@@ -11,7 +11,7 @@ is drawn from the user's generators.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -121,22 +121,22 @@ class _Estimates(NamedTuple):
     pilot: Tensor  # a rough mix under label shift, at which the noise is judged
     signal: float  # the squared move of the mean probabilities, over a row's ambiguity
     amplification: float  # the squared gap between the two mixes, over that of the outputs' move
-    shares: SharePosterior | None = None
+    shares: Callable[[], SharePosterior] | None = None
     ambiguity: Tensor | None = None  # (K,) mean of p * (1 - p)
 
 
 def infer(
     source: SourceModel, target: Summary, proposal: Proposal | None, drift: DriftPrior = CAUTIOUS
 ) -> Inference:
+    """With a binding proposal the mix is settled, so all but the alarm waits until it is read."""
     plain = _has_samples(source) and source.class_rows.all() and "groups" not in target.sample
     if proposal is None or not (proposal.binding and plain):
         return _posterior(source, target, proposal, drift)
-    # The mix is settled, so all but the alarm can wait. That needs the posterior's own pilot: on a
-    # weak model a confusion matrix errs so far that the alarm would ring.
-    _, probs, prior, weights = _scaled(source, Sample.of(target.sample).map(off_mps))
-    pilot = _smoothed(prior * weights, prior, len(probs))
+    pilot = _smoothed(proposal.mix, source.mix.cpu(), len(target))
     goodness = goodness_of_fit(*_compared(source, target), pilot, NO_DRIFT)[0]
     later = partial(_posterior, source.fork(), target, proposal, drift)
+    if goodness.alarm:  # on a weak model a confusion matrix errs so far that it may be to blame
+        return later()
     return Inference(proposal.mix, proposal.mix, 1.0, goodness, Deferred(lambda: later().details()))
 
 
@@ -186,20 +186,14 @@ def _squared_ratio(gap: Tensor, move: Tensor) -> float:
     return float(gap @ gap) / max(float(move @ move), 1e-12)
 
 
-def _scaled(source: SourceModel, target: Sample) -> tuple[Sample, Tensor, Tensor, Tensor]:
-    """The scaled probabilities of both sides, the source's mean of them, and pilot weights."""
-    sample = source.stratified
+def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
+    sample, present = source.stratified, off_mps(source.class_rows) > 0
     assert sample is not None
     sample = sample.map(off_mps)._replace(logits=source.probs(sample.logits))
     probs = source.probs(target.logits)
     prior = sample.logits.sum(dim=0) if sample.weights is None else sample.weights @ sample.logits
     prior = prior.double() / prior.double().sum()
-    return sample, probs, prior, pilot_weights(probs, prior)
-
-
-def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
-    (sample, probs, prior, pilot), present = _scaled(source, target), off_mps(source.class_rows) > 0
-    seen = probs.mean(dim=0).double()
+    pilot, seen = pilot_weights(probs, prior), probs.mean(dim=0).double()
     seen = seen / seen.sum()
     equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)
     near = _smoothed(prior * pilot, prior, equation.target_rows)
@@ -207,7 +201,7 @@ def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
     likelihood = equation.likelihood(rough)
     # The estimate of a small target stays near the source, but its intervals must not.
     point = SharePosterior(likelihood, centre, equation.target_rows)
-    shares = SharePosterior(likelihood, centre, math.inf, start=point.mean)
+    shares = cache(partial(SharePosterior, likelihood, centre, math.inf, start=point.mean))
     mix = _with_absent_classes(point.mean, prior, present)
     move = (mix - prior)[present] @ equation.class_means
     ambiguity = (seen - probs.square_().mean(dim=0)).clamp_min(0)
@@ -239,8 +233,8 @@ def _proposal_weight(found: _Estimates, proposed: Tensor, chance_of_drift: float
     nothing of drift, so under drift it loses too much.
     """
     assert found.shares is not None
-    (least, most), mix = constants.TOLERATED_LOSS, found.label_shift
-    loss = float((found.shares.variance / found.shares.mean).sum()) / 2 + chance_of_drift * most
+    (least, most), mix, shares = constants.TOLERATED_LOSS, found.label_shift, found.shares()
+    loss = float((shares.variance / shares.mean).sum()) / 2 + chance_of_drift * most
     loss += float(mix @ (mix / proposed.clamp_min(1e-12)).log())
     return min(1.0, max(0.0, (most - loss) / (most - least)))
 
@@ -320,7 +314,7 @@ def _draws(
     assert found.shares is not None
     assert found.ambiguity is not None
     generator = torch.Generator().manual_seed(0)
-    shares, centre = found.shares.draws(DRAWS, generator).cpu(), found.shares.mean.cpu()
+    shares, centre = found.shares().draws(DRAWS, generator).cpu(), found.shares().mean.cpu()
     # An estimator or a small target may move the mean by d, an error on top of the posterior's own.
     # Moving half of the draws by 2 d gives them that mean, and adds d**2 to their variance.
     move = found.label_shift[present] / found.label_shift[present].sum() / centre

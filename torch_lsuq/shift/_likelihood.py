@@ -17,7 +17,7 @@ from torch.linalg import solve_triangular
 
 from .._stats.design import design_effect
 from .._stats.sample import Sample
-from .._stats.solvers import cholesky_root, gram
+from .._stats.solvers import cholesky_root, gram, solve_with_root
 from .._utils.tensors import like, row_chunks
 from . import _constants as constants
 
@@ -67,13 +67,11 @@ class SharePosterior:
         # Newton's method in primal-dual form (Nocedal and Wright, 2006, chapter 19): ``slopes``
         # stands for a / q, which lets a share near 0 arrive in a few steps.
         shares = centre if start is None else start
-        slopes = shape / shares
+        slopes, curvature = shape / shares, precision.clone()
         for _ in range(_NEWTON_STEPS):
-            root = cholesky_root(precision + (slopes / shares).diag())
-            gradient = pull - precision @ shares + shape / shares
-            step = solve_triangular(
-                root.T, solve_triangular(root, gradient[:, None], upper=False), upper=True
-            )[:, 0]
+            curvature.diagonal().copy_(precision.diagonal() + slopes / shares)
+            root = cholesky_root(curvature)
+            step = solve_with_root(root, pull - precision @ shares + shape / shares)
             slopes = ((shape - slopes * step) / shares).maximum(slopes / 10)
             shares = (shares + step).maximum(shares / 10)
             if torch.cat([step / shares, slopes * shares / shape - 1]).abs().max() < 0.01:
@@ -107,9 +105,11 @@ def pilot_weights(target_probs: Tensor, prior: Tensor) -> Tensor:
     """Steps of EM (Saerens and others, 2002), with one added row at the source's mix."""
     weights, prior = torch.ones_like(target_probs[0]), prior.float()
     chunks = [target_probs[chunk] for chunk in row_chunks(target_probs, copies=2)]
-    for _ in range(_PILOT_STEPS):
+    for step in range(1, _PILOT_STEPS + 1):
         expected = weights * sum((x @ weights).reciprocal() @ x for x in chunks)
-        weights = (expected / prior + 1) / (len(target_probs) + 1)
+        weights, earlier = (expected / prior + 1) / (len(target_probs) + 1), weights
+        if step % 5 == 0 and (weights - earlier).abs() @ prior < 1e-3:  # a device waits here
+            break
     return weights
 
 
@@ -153,7 +153,8 @@ class MomentEquation:
                 squares += members.square_().sum(dim=0)
         means = sums.double()
         if added.any():
-            means += self._borrowed[:, None] * gram(probs, (weights * self._norms).sqrt()) * pilot
+            shared = gram(probs, (weights * self._norms).sqrt())
+            means.addcmul_(shared.mul_(pilot), self._borrowed[:, None])
         means /= self._totals[:, None]
         self.class_means = means[present]
 
@@ -189,11 +190,10 @@ class MomentEquation:
         of_classes /= self._totals
         of_rows = self._weights * (self._probs @ (self._borrowed * of_classes))
         of_rows += of_classes[self._labels]
-        noise = gram(self._probs, of_rows.sqrt() * self._norms) * self._pilot.double().outer(
-            self._pilot.double()
-        )
-        noise -= gram(means, of_means.sqrt())
-        noise += torch.diag(1e-3 * noise.diagonal().abs() + 1e-2 / rows**2)
+        noise = gram(self._probs, of_rows.sqrt() * self._norms)
+        noise.mul_(self._pilot).mul_(self._pilot[:, None])
+        noise -= gram(means.float(), of_means.sqrt())
+        noise.diagonal().add_(1e-3 * noise.diagonal().abs() + 1e-2 / rows**2)
         sides = torch.column_stack([means.T, self.observed])
         white = solve_triangular(cholesky_root(noise), sides, upper=False)
         products = gram(white, torch.ones_like(white[:, 0]))[:-1]
