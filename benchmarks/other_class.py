@@ -12,12 +12,12 @@ from torch_lsuq import LabelShiftUQ
 
 SHARE, BOUND, TARGET = 0.2, 0.1, 1000
 # The file, the classes whose outputs are removed, the source's rows and the number of trials.
-REAL = {"intents": ("other/intents", (), 4000, 12), "rodents": ("other/rodents", (), 3000, 30)}
+REAL = {"intents": ("other/intents", (), 4000, 20), "rodents": ("other/rodents", (), 3000, 100)}
 MADE = {
-    "cifar10": ("cifar10", (3,), 4000, 6),
-    "pathmnist": ("pathmnist", (4,), 4000, 6),
-    "fish": ("fish", (1,), 4000, 6),
-    "cifar100": ("cifar100", range(10), 4000, 6),
+    "cifar10": ("cifar10", (3,), 4000, 12),
+    "pathmnist": ("pathmnist", (4,), 4000, 12),
+    "fish": ("fish", (1,), 4000, 12),
+    "cifar100": ("cifar100", range(10), 4000, 12),
 }
 EVIDENCE = ("50 in the source", "100 target labels", "none")
 NO_SUCH_ROWS = "without the option or the class"
