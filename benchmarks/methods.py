@@ -21,6 +21,8 @@ SETS = {
     "robust": {"method": "robust"},
     **{name: {"score": name} for name in ("lac", "raps", "saps", "adapted")},
     SHARP: {"preset": "sharp"},
+    f"{SHARP}, assumed": {"preset": "sharp", "assume": "label-shift"},
+    'preset="paper"': {"preset": "paper"},
 }
 # The probabilities do not depend on the sets' options, so one calibration serves both tables.
 CALIBRATIONS = {DEFAULT: "auto", "lac": "binning", "raps": "classwise", "adapted": "scaling"}
@@ -29,9 +31,10 @@ WITH_TRUE_WEIGHTS = (DEFAULT, "adapted", SHARP)
 WITH_CONFIDENCE = (DEFAULT, SHARP)
 INTRO = """
 Means of {trials} [shift trials](../benchmarks.md#protocols) a file, at a promise of 0.9. Each row
-is `LabelShiftUQ` with one `method`, `score` or `preset` changed. "standard" and the peers ignore
-the shift, and "true weights" are given to `adapt`. "macro" promises the average over the classes,
-which is not what is counted here. MAPIE offers no APS for two classes.
+is `LabelShiftUQ` with one `method`, `score` or `preset` changed, and "assumed" adds
+`assume="label-shift"`. "standard" and the peers ignore the shift, and "true weights" are given to
+`adapt`. "macro" promises the average over the classes, which is not what is counted here. MAPIE
+offers no APS for two classes.
 """
 CAPTIONS = {
     "coverage / size": "## Sets",
@@ -67,15 +70,22 @@ def run_trial(trial, population, names, confidence, peers):
         brier, true = (probs - one_hot).square().sum(dim=1), probs.gather(1, labels[:, None])
         yield "Brier score / log loss", name, [brier.mean(), -true.log().mean()]
 
+    def in_brief(uq):
+        exact = exact_coverage(sets_of(uq), *population, trial.weights)
+        return [exact, exact < 0.85, (uq(logits).probs - one_hot).square().sum(dim=1).mean()]
+
     yield from of_probs("raw softmax", logits.double().softmax(dim=1))
     for name in names:
         if name == "robust" and logits.shape[1] > 100:
             continue
         uq = calibrated(trial, name)
+        before = in_brief(uq) if "preset" in name else None
         if name not in WITHOUT_WEIGHTS:
             uq.adapt(trial.target)
+        if before:
+            yield "in brief", name, before + in_brief(uq)
         yield from of_sets(name, sets_of(uq))
-        if name in CALIBRATIONS or name == SHARP:
+        if name in CALIBRATIONS or before:
             yield from of_probs(CALIBRATIONS.get(name, name), uq(logits).probs)
         if name in WITH_CONFIDENCE and confidence:
             sure = uq.fork(confidence=confidence)
@@ -91,6 +101,15 @@ def run_trial(trial, population, names, confidence, peers):
 def means(trials, *formats):
     values = torch.tensor(trials).mean(dim=0).tolist()
     return " / ".join(map(format, values, formats))
+
+
+def summary(files):
+    before, after = torch.tensor(list(files.values())).mean(dim=1).T.split(3)
+    return [
+        f"{before[0].mean():.3f} → {after[0].mean():.3f}",
+        f"{before[1].mean():.0%} → {after[1].mean():.0%}",
+        f"{(after[2] / before[2]).mean():.3f}",
+    ]
 
 
 def standard_error(trials):
@@ -124,7 +143,9 @@ def main():
             ):
                 results[table][row][file].append([*map(float, values)])
 
-    tables = []
+    header = ["", "coverage", "trials below 0.85", "Brier score over not correcting"]
+    caption = "## The presets in brief\n\nMeans over the files, before and after `adapt`."
+    tables = [(caption, header, [[name, *summary(x)] for name, x in results["in brief"].items()])]
 
     def show(title, rows, cell):
         cells = [[cell(row[file]) if row[file] else "-" for file in files] for row in rows.values()]
