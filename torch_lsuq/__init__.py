@@ -29,7 +29,7 @@ if _TYPE_CHECKING:
     from . import plots as plots
     from .callback import LabelShiftCallback
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ABSTAIN",

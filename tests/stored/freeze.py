@@ -8,13 +8,16 @@ import pickle
 import shutil
 import sys
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 import torch_lsuq as lsuq
 from tests import populations
 from tests.stored import project
+from torch_lsuq._stats import sample
 
 
 def draw_data():
@@ -40,7 +43,10 @@ def freeze_wrapper(name, data, folder):
     options = project.WRAPPERS[name][0]
     data = project.data_for(name, data)
     holder = project.holder(name)
-    uq = project.adapt(holder["uq"].calibrate(data["source"]), name, data)
+    with mock.patch.object(sample, "_MOST_ROWS", 200) if name == "rare-rows" else nullcontext():
+        uq = holder["uq"].calibrate(data["source"])
+    assert (name == "rare-rows") == bool(uq.state_dict()["_correction.source._row_weights"].numel())
+    project.adapt(uq, name, data)
     uq(data["outputs"])  # so that seeded draws are under way
     uq.save(folder / f"{name}.file")
     torch.save(uq.state_dict(), folder / f"{name}.state")
@@ -50,6 +56,9 @@ def freeze_wrapper(name, data, folder):
     dump(report, folder / f"{name}.report")
     expected = predictions(uq, data) | {"report": dict(report)}
     expected["forecast"] = tuple(uq.forecast()["coverage"])
+    if name.endswith("-with-sites"):
+        dump(backtest := uq.backtest(max_error=0.3), folder / f"{name}.backtest")
+        expected["backtest"] = backtest.to_json()
     if "seed" in options:
         twin = pickle.loads((folder / f"{name}.pickle").read_bytes())
         expected["seeded sets"] = twin(data["target"][0]).sets
@@ -89,7 +98,8 @@ def freeze_callback(name, data, folder):
     options = project.CALLBACKS[name]
     target = None if "prior" in options else data["target"]
     target = project.loaders_for(name, data) if name == "sites" else target
-    callback = lsuq.LabelShiftCallback(data["source"], target, **options)
+    history = project.sites(data) if name.endswith("-with-sites") else None
+    callback = lsuq.LabelShiftCallback(data["source"], target, history=history, **options)
     module = project.Classifier()
     with tempfile.TemporaryDirectory() as logs:
         trainer = project.trainer(logs, callback)
@@ -107,7 +117,7 @@ def freeze_callback(name, data, folder):
 def freeze_stream(name, data, folder):
     uq = project.wrapper(name).calibrate(data["source"])
     if name.endswith("-with-sites"):
-        uq.add_history(dict(enumerate(zip(*(x.chunk(3) for x in data["target"]), strict=True))))
+        uq.add_history(project.sites(data))
     uq.save(folder / f"{name}.wrapper")
     live = uq.stream()
     for batch in data["target"][0].split(50):
@@ -147,7 +157,13 @@ def freeze_multilabel(method, data, folder):
     uq.save(folder / f"{method}.file")
     torch.save(uq.state_dict(), folder / f"{method}.state")
     dump((uq, uq.evaluate(target, by=torch.arange(400) % 2), uq.forecast()), folder / method)
-    return uq(data["outputs"])._asdict()
+    callback = lsuq.LabelShiftCallback(source, target[0], task="multilabel", method=method)
+    with tempfile.TemporaryDirectory() as logs:
+        module = project.Classifier()
+        project.trainer(logs, callback).fit(module, project.batches(data["source"]))
+        shutil.copy(callback.checkpoint_path, folder / f"{method}.ckpt")
+    dump(callback, folder / f"{method}.callback")
+    return [x.from_logits(data["outputs"])._asdict() for x in (uq, callback.uq)]
 
 
 def freeze_values(data, folder):

@@ -84,8 +84,14 @@ WRAPPERS = {
     # Not in 0.2.0 either.
     "macro": ({"method": "macro"}, {}),
     "labelled-sharp": ({"preset": "sharp"}, {"target": "target", "labelled": "target"}),
+    # Not in 0.3.0 either. A name that ends in "-with-sites" has a history.
     "weighted-rows": ({"preset": "sharp"}, {"labelled": "target", "sample_weight": "row weights"}),
     "other-class": ({"other_class": "other", "preset": "sharp", "seed": 7}, {}),
+    "paper": ({"preset": "paper"}, {}),
+    "assumed": ({"preset": "sharp", "assume": "label-shift"}, {}),
+    "sharp-with-sites": ({"preset": "sharp"}, {}),
+    "labelled-with-sites": ({}, {"target": "target", "labelled": "target"}),
+    "rare-rows": ({"score": "lac"}, {}),  # from a source that is larger than its sample
 }
 
 # For each policy, its wrapper and its aim.
@@ -94,6 +100,7 @@ POLICIES = {
     "recall": ("default", {"recall": {2: 0.8}, "confidence": 0.9}),
     "precision": ("labelled-sharp", {"precision": {2: 0.8}}),
     "costs": ("default", {"costs": [[0, 1, 1], [2, 0, 1], [5, 1, 0]], "abstain_cost": 0.5}),
+    "with-sites": ("sharp-with-sites", {"max_error": 0.3}),  # not in 0.3.0
 }
 
 PARTS = {
@@ -131,15 +138,22 @@ CALLBACKS = {
     "functions": {"score": own_score, "method": "label-conditional", "calibration": "classwise"},
     "sites": {"preset": "sharp"},  # not in 0.1.0
     "policy": {"policy": {"max_error": 0.2}},  # not in 0.2.0
+    "paper-with-sites": {"preset": "paper", "ordered": True},  # not in 0.3.0
 }
 
 
 def wrapper(name):
-    options = WRAPPERS[name.removesuffix("-with-sites")][0]
+    options = WRAPPERS[name][0]
     return lsuq.LabelShiftUQ(None if options.get("layout") == "pixels" else network(), **options)
 
 
+def sites(data):
+    return dict(enumerate(zip(*(x.chunk(4) for x in data["target"]), strict=True)))
+
+
 def adapt(uq, name, data):
+    if name.endswith("-with-sites"):
+        uq.add_history(sites(data), ordered=name.startswith("labelled"))
     if (known := WRAPPERS[name][1]) is None:
         return uq
     known = known or {"target": "target"}
@@ -155,6 +169,9 @@ def data_for(name, data):
     """The data in the form that a wrapper's options ask for."""
     options = WRAPPERS[name][0]
     layout = options.get("layout", "rows")
+    if name == "rare-rows":
+        kept = (data["source"][1] != 1) | (torch.arange(len(data["source"][1])) % 4 == 0)
+        data = data | {"source": tuple(x[kept] for x in data["source"])}
 
     def by_example(x):
         return x if layout == "rows" else x.unflatten(0, (-1, 2))

@@ -9,6 +9,7 @@ import json
 import os
 import pickle
 import zipfile
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -98,6 +99,13 @@ def test_a_wrapper_predicts_as_stored_and_adapts_again(route, release, name, tmp
         assert uq.forecast()["coverage"] == pytest.approx(expected["forecast"], abs=0.05)
     assert uq.evaluate(data["target"])["brier"] == pytest.approx(expected["report"]["brier"])
 
+    if "backtest" in expected:
+        assert unpickle(release, f"wrappers/{name}.backtest").to_json() == expected["backtest"]
+        then, now = (
+            json.loads(x)["sites"] for x in (expected["backtest"], uq.backtest().to_json())
+        )
+        assert [x["brier"] for x in now] == pytest.approx([x["brier"] for x in then], abs=0.03)
+
     known = expected["with known weights"]
     assert_near(uq.adapt(weights=project.later_weights(uq)), data, known)
     assert_close(uq.thresholds, known["thresholds"], atol=1e-6, rtol=1e-5)
@@ -113,7 +121,8 @@ def test_an_unpickled_wrapper_is_stored_and_calibrated_again(release, name):
         assert_as_stored(copy, data, expectations(release)["wrappers"][name])
     for wrapper in (uq, fresh):
         torch.manual_seed(0)
-        wrapper.calibrate(data["source"]).adapt(data["target"])
+        with pytest.warns(match="history is dropped") if "sites" in name else nullcontext():
+            wrapper.calibrate(data["source"]).adapt(data["target"])
     assert_close(uq.thresholds, fresh.thresholds)
 
 
@@ -270,9 +279,11 @@ def test_other_pickles_open(release):
 
 
 @each("multilabel")
+@pytest.mark.usefixtures("own_environment")
 def test_a_multilabel_wrapper_predicts_as_stored(release, name, tmp_path):
     stored, data = f"multilabel/{name}", expectations(release)["data"]
     pickled, report, forecast = unpickle(release, stored)
+    expected, of_callback = expectations(release)["multilabel"][name]
     fresh = lsuq.MultilabelShiftUQ(method=name)
     fresh.load_state_dict(load(release, f"{stored}.state"))
     for uq in (
@@ -280,7 +291,14 @@ def test_a_multilabel_wrapper_predicts_as_stored(release, name, tmp_path):
         fresh,
         lsuq.MultilabelShiftUQ.load(extract(release, f"{stored}.file", tmp_path)),
     ):
-        assert_close(uq(data["outputs"])._asdict(), expectations(release)["multilabel"][name])
+        assert_close(uq(data["outputs"])._asdict(), expected)
         assert uq.adapt(prior=[0.4, 0.4, 0.7]).evaluate(project.tagged(data["target"])).rows == 400
     assert report.by.verdict in report.verdict
     assert "recall" in repr(forecast)
+    callback = lsuq.LabelShiftCallback(None, None, task="multilabel", method=name)
+    path, loader = extract(release, f"{stored}.ckpt", tmp_path), project.tagged(data["target"])
+    project.trainer(tmp_path, callback).test(
+        project.Classifier(), project.batches(loader), path, False, weights_only=True
+    )
+    for loaded in (callback, unpickle(release, f"{stored}.callback")):
+        assert_close(loaded.uq.from_logits(data["outputs"])._asdict(), of_callback)
