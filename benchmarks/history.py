@@ -45,13 +45,13 @@ def judged(uq, plain, target, test=None):
         "width": ahead.high - ahead.low,
         "breaks": policy["error"] > 0.1,
         "answered": policy["answered"],
-        "alarm": uq.diagnostics.label_shift_p_value < 0.01,
+        "alarm": uq is not plain and uq.diagnostics.label_shift_p_value < 0.01,
     }
 
 
 def run_target(uq, sites, target, ordered, more):
     learnt = uq.fork().add_history(dict(enumerate(sites)), ordered=ordered).adapt(target)
-    found = {"no history": uq.fork().adapt(target), "history": learnt}
+    found = {"not corrected": uq, "no history": uq.fork().adapt(target), "history": learnt}
     if more:
         pooled = LabelShiftUQ(preset="sharp", seed=0, progress=False)
         found["pooled"] = pooled.calibrate(tuple(map(torch.cat, zip(*sites, strict=True))))
@@ -127,7 +127,7 @@ def cost():
 
     def seconds(work):
         times = []
-        for _ in range(5):
+        for _ in range(10):
             start = time.process_time()
             work()
             times.append(time.process_time() - start)
