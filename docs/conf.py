@@ -15,9 +15,6 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ex
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "examples/*.ipynb"]
 
-myst_enable_extensions = ["dollarmath"]
-myst_fence_as_directive = ["math"]
-myst_dmath_allow_space = False  # as on GitHub, where "$5 or $6" is no equation
 myst_heading_anchors = 4
 
 nb_execution_mode, nb_execution_timeout = "force", 300
@@ -31,6 +28,7 @@ maximum_signature_line_length = 88
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", f"{project} {release}"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 smartquotes = False  # options are copied with their quotes
 html_show_copyright = html_copy_source = False
 

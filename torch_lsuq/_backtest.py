@@ -1,6 +1,6 @@
 """How each site of a history would have fared, had it been the target."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean, stdev
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,12 @@ from ._decisions.rule import ABSTAIN, DecisionRule
 from ._engine.adapting import adapted_to
 from ._engine.correction import Correction
 from ._engine.history import SiteEvidence, move_by_history, sets_from_history
+from ._engine.other_class import take_stand_ins
 from ._parts.pages import Block, Lead, Result, Table, as_frame, as_json, cell
 from ._parts.records import current, exported, versioned
 from ._report.across_sites import accuracy, estimate_of
+from ._stats.design import effective_sample_size, systematic_sample
+from ._stats.sample import Sample
 from ._utils.messages import quietly
 from ._utils.random import Draws
 from ._utils.tensors import cpu_by_default, like
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 WAYS = {"with the history": "", "without it": "without_history/", "uncorrected": "uncorrected/"}
 _MARGIN = 0.05  # a site that is covered this far below the level has fallen clearly short
+_UNUSED = (
+    "This wrapper assumes label shift, so it does not use the history; what follows is for "
+    "fork(assume=None). "
+)
 
 
 @exported
@@ -38,18 +45,25 @@ class Backtest(Result):
     A row has ``rows`` and ``history_sites``, the numbers of rows scored and of sites learnt from;
     ``coverage``, ``set_size``, ``brier`` and ``accuracy``; ``forecast``, ``forecast_low`` and
     ``forecast_high``, the 95% forecast of that accuracy, and ``forecast_holds``; and ``alarm``.
-    With an aim it has the policy's ``answered``, ``error`` and any ``cost``; ``flagged/<class>``,
-    ``recall/<class>`` and ``precision/<class>`` for each named class; and ``aim_met``. The counted
-    figures come again as ``without_history/...`` and ``uncorrected/...``. The first period has no
-    history, so it is corrected without one and has no forecast.
+    With an aim it has the policy's ``answered``, ``error`` (NaN without answers) and any ``cost``;
+    ``flagged/<class>``, ``recall/<class>`` and ``precision/<class>`` for each named class; and
+    ``aim_met``. The counted figures come again as ``without_history/...`` and ``uncorrected/...``.
+    The first period has no history, so it is corrected without one and has no forecast. The verdict
+    and the means leave out the periods with fewer than three before them.
 
     Attributes:
         verdict: whether to rely on the history, in a few plain sentences.
     """
 
-    def __init__(self, sites: dict[str, Row], level: float, ordered: bool, aim: str | None) -> None:
-        self._sites, self._level, self._ordered, self._aim = sites, level, ordered, aim
-        self.verdict = _verdict(self._judged(), level, ordered, aim)
+    def __init__(
+        self, sites: dict[str, Row], correction: Correction, rule: DecisionRule | None
+    ) -> None:
+        options, names = correction.options, correction.class_names
+        self._sites, self._ordered = sites, correction.history.sites.ordered
+        self._level = 1 - float(per_class_levels(options.alpha, len(names)).mean())
+        self._aim = None if rule is None else rule.notes["aim"]
+        self._bounds = {} if rule is None else _bounds(rule, names)
+        self.verdict = _UNUSED * bool(options.assume) + _verdict(self)
 
     def to_pandas(self) -> Any:
         """A DataFrame with one row for each ``site``. Needs pandas."""
@@ -67,8 +81,13 @@ class Backtest(Result):
         """Each figure, site by site, under the verdict. Needs the ``plots`` extra."""
         from .plots._backtest import backtest_sheet
 
-        shown = self._shown()
-        return backtest_sheet(self._sites, WAYS, shown, self._level, self._ordered, self.verdict)
+        levels, early = (
+            self._bounds | {"coverage": self._level},
+            len(self._sites) - len(self._judged()),
+        )
+        return backtest_sheet(
+            self._sites, WAYS, self._shown(), levels, self._ordered, early, self.verdict
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return versioned({name.lstrip("_"): x for name, x in vars(self).items()})
@@ -91,9 +110,7 @@ class Backtest(Result):
     def _page(self, classes: int) -> list[Block]:
         judged, keys = self._judged(), ["coverage", "set_size", "brier", *self._shown()]
         unit, others = ("period", "earlier") if self._ordered else ("site", "other")
-        means = [
-            [way, *(f"{_mean(judged, x + key):.3f}" for key in keys)] for way, x in WAYS.items()
-        ]
+        means = [[way, *(cell(_mean(judged, x + key)) for key in keys)] for way, x in WAYS.items()]
         rows = [
             [
                 name,
@@ -122,13 +139,33 @@ def _mean(rows: Sequence[Row], key: str) -> float:
     return fmean(values) if values else torch.nan
 
 
-def _falls_short(rows: Sequence[Row], level: float) -> bool:
-    """Whether the mean coverage is below the level by more than the sites' scatter explains."""
+def _shortfall(rows: Sequence[Row], level: float) -> float:
+    """How far the mean coverage is below the level; 0 if the sites' scatter explains that."""
     error = stdev(row["coverage"] for row in rows) / len(rows) ** 0.5 if len(rows) > 1 else 0
-    return _mean(rows, "coverage") < level - min(_MARGIN, max(_MARGIN / 5, 2 * error))
+    gap = level - _mean(rows, "coverage")
+    return gap if gap > min(_MARGIN, max(_MARGIN / 5, 2 * error)) else 0
 
 
-def _verdict(rows: list[Row], level: float, ordered: bool, aim: str | None) -> str:
+def _of_policy(rows: list[Row], bounds: Mapping[str, float]) -> tuple[str, dict[str, bool]]:
+    """A sentence, and what may be wrong. An aim that is met by deciding nothing does not count."""
+    kind, _, name = next(iter(bounds), "").partition("/")
+    work, verb = (f"flagged/{name}", "flagged") if name else ("answered", "answered")
+    words = f" The policy {verb} {_mean(rows, work):.0%} of the rows" + f" as {name}" * bool(name)
+    useful = [x for x in rows if (x[work] < 0.99 if kind == "recall" else x[work] > 0)]
+    broken = sum(not row.get("aim_met", True) for row in useful)
+    if bounds and useful:
+        some = "spared" if kind == "recall" else verb
+        words += f", and missed its aim in {broken} of "
+        words += f"{len(rows)}" if useful == rows else f"the {len(useful)} in which it {some} any"
+    idle = "flagged every row" if kind == "recall" else f"{verb} no row"
+    return f"{words}.", {
+        f"the policy mostly {idle}": len(useful) < len(rows) / 2,
+        "the policy missed its aim too often": broken > len(useful) / 4,
+    }
+
+
+def _verdict(backtest: Backtest) -> str:
+    rows, level, ordered = backtest._judged(), backtest._level, backtest._ordered
     unit, count = "period" if ordered else "site", len(rows)
     if rows[0]["history_sites"] < FEWEST_SITES:
         return (
@@ -140,30 +177,32 @@ def _verdict(rows: list[Row], level: float, ordered: bool, aim: str | None) -> s
     held = sum(row["forecast_holds"] for row in rows)
     than = f"{abs(change):.0%} {'higher' if change > 0 else 'lower'} than"
     than = "about the same as" if than.startswith("0%") else than
+    units = f"{count} {unit}{'s' * (count > 1)}"
     facts = (
-        f"Over {count} {unit}{'s' * (count > 1)}, the sets held the true label "
-        f"{_mean(rows, 'coverage'):.0%} of the time, against {level:.0%} aimed at and "
+        f"Over {f'the {units} with enough history' if ordered else units}, the sets held the true "
+        f"label {_mean(rows, 'coverage'):.1%} of the time, against {level:.0%} aimed at and "
         f"{_mean(rows, 'uncorrected/coverage'):.0%} uncorrected; {low} fell below "
         f"{level - _MARGIN:.0%}. The error of the probabilities was {than} uncorrected, and the "
         f"forecast of accuracy held in {held} of {count}."
     )
-    broken = sum(not row.get("aim_met", True) for row in rows)
-    if aim:
-        facts += f" The policy answered {_mean(rows, 'answered'):.0%} of the rows"
-        facts += f", and missed its aim in {broken} of {count}." if "aim_met" in rows[0] else "."
+    of_policy, faults = _of_policy(rows, backtest._bounds) if backtest._aim else ("", {})
+    facts, later = facts + of_policy, rows[count // 2 :] if ordered else rows
     label = f"Label about 100 random rows of each new {unit}, and adapt with them."
-    if _falls_short(rows, level) or (ordered and _falls_short(rows[count // 2 :], level)):
-        trend = ": a trend may be taking each period further than all before it" * ordered
-        return f"Do not rely on it, as the sets fell short{trend}. {facts} {label}"
+    if (gap := max(_shortfall(rows, level), _shortfall(later, level))) > _MARGIN / 2:
+        trend = (
+            f" ({_mean(later, 'coverage'):.1%} in the last {len(later)}): a trend may be taking "
+            "each period further than all before it"
+        )
+        return f"Do not rely on it, as the sets fell short{trend * ordered}. {facts} {label}"
     noise = (level * (1 - level) * sum(1 / row["rows"] for row in rows)) ** 0.5 / count
     faults = {
-        f"only {count} {unit}{'s' * (count > 1)} could be judged": count < FEWEST_SITES,
+        "the sets fell a little short": gap > 0,
+        f"only {units} could be judged": count < FEWEST_SITES,
         f"the {unit}s have too few rows to judge by": noise > _MARGIN,
         f"single {unit}s fell short too often": low > count / 4,
         "the probabilities got worse": change > _MARGIN / 2,
         "the forecast missed too often": held < 0.75 * count,
-        "the policy missed its aim too often": broken > count / 4,
-    }
+    } | faults
     if found := [words for words, fails in faults.items() if fails]:
         return f"Rely on it only with care, as {' and '.join(found)}. {facts} {label}"
     return f"You can rely on it for a new {unit} that is like these. {facts}"
@@ -172,28 +211,48 @@ def _verdict(rows: list[Row], level: float, ordered: bool, aim: str | None) -> s
 @cpu_by_default
 def backtest(correction: Correction, aim: Aim | None) -> Backtest:
     """It changes nothing, and runs no network."""
-    history, options = correction.history, correction.options
+    history = correction.history
     if not history.names:
         raise RuntimeError("There is no history to test on. Call add_history(sites) first.")
-    sites, source, found = history.sites, correction.uncorrected(), {}
+    sites, found = history.sites, {}
     with quietly():
-        source.posterior.take_source(source.source)
+        whole, source = _before_adapting(correction, None)
         unchanged = aim and fitted_rule(source, aim)
         for place, name in enumerate(history.names):
             others = [
                 s for s in range(place if sites.ordered else len(history.names)) if s != place
             ]
             site = sites.take(slice(place, place + 1))
-            logits = site.logits[0][site.shares[0] > 0]
-            plain = adapted_to(source, logits)
-            learnt, evidence = _with_history(plain, correction, others) if others else (plain, None)
-            row: Row = {"rows": len(logits), "history_sites": len(others), "alarm": learnt.alarm}
+            shares = site.shares[0]  # a review queue's rows are unlike the site until weighted
+            logits = site.logits[0][systematic_sample(shares, round(effective_sample_size(shares)))]
+            start = source
+            if correction.lacks_other_rows:
+                whole, start = _before_adapting(correction, Sample(logits))
+            plain = adapted_to(start, logits)
+            learnt, evidence = _with_history(plain, whole, others) if others else (plain, None)
+            row: Row = {"rows": int(shares.count_nonzero()), "history_sites": len(others)}
+            row["alarm"] = learnt.alarm
             for prefix, side in zip(WAYS.values(), (learnt, plain, source), strict=True):
                 rule = unchanged if side is source else aim and fitted_rule(side, aim)
                 row |= {prefix + key: x for key, x in _counted(side, site, rule).items()}
             found[name] = row | _forecast(evidence, row["accuracy"], float(site.rows[0]))
-    level = 1 - float(per_class_levels(options.alpha, correction.num_classes).mean())
-    return Backtest(found, level, sites.ordered, unchanged.notes["aim"] if unchanged else None)
+    return Backtest(found, correction, unchanged or None)
+
+
+def _before_adapting(
+    correction: Correction, target: Sample | None
+) -> tuple[Correction, Correction]:
+    """With the history and without it, and with this target's stand-ins for an other class."""
+    take_stand_ins(whole := correction.fork(), target)
+    source = whole.uncorrected()
+    source.posterior.take_source(source.source)
+    return whole, source
+
+
+def _bounds(rule: DecisionRule, names: Sequence[str]) -> dict[str, float]:
+    """The level that the aim sets for each key of a row."""
+    keys = [f"{rule.notes['kind']}/{names[k]}" for k in rule.notes["classes"]] or ["error"]
+    return dict(zip(keys, rule.notes["levels"], strict=False))
 
 
 def _with_history(
@@ -227,22 +286,19 @@ def _counted(correction: Correction, site: Sites, rule: DecisionRule | None) -> 
         found["coverage"] = mean(covered, 1 / totals[labels.unique(return_inverse=True)[1]])
     if rule is None:
         return found
-    actions, kind, levels = rule(probs), rule.notes["kind"], rule.notes["levels"]
+    actions = rule(probs)
     answered, right = actions != ABSTAIN, actions == labels
-    found |= {
-        "answered": mean(answered),
-        "error": mean(~right, answered) if answered.any() else 0.0,
-    }
-    if kind == "costs":
+    found |= {"answered": mean(answered), "error": mean(~right, answered)}
+    if rule.notes["kind"] == "costs":
         return found | {"cost": mean(like(priced(rule.costs), shares)[labels, actions])}
-    met = kind != "max_error" or found["error"] <= levels[0]
-    for k, level in zip(rule.notes["classes"], levels, strict=False):
+    for k in rule.notes["classes"]:
         name = correction.class_names[k]
         found[f"flagged/{name}"] = mean(actions == k)
         found[f"recall/{name}"] = mean(right, labels == k)
         found[f"precision/{name}"] = mean(right, actions == k)
-        met &= not found[f"{kind}/{name}"] < level  # NaN, without such rows, breaks nothing
-    return found | {"aim_met": met}
+    bounds = _bounds(rule, correction.class_names).items()  # NaN, without such rows, breaks none
+    missed = (found[key] > x if key == "error" else found[key] < x for key, x in bounds)
+    return found | {"aim_met": not any(missed)}
 
 
 def _forecast(evidence: SiteEvidence | None, counted: float, rows: float) -> Row:

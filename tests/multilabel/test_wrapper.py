@@ -289,3 +289,26 @@ def test_the_command_line_keeps_the_default_method():
     cli = LightningCLI(Tagger, args=args, run=False, seed_everything_default=False)
     (callback,) = (x for x in cli.trainer.callbacks if isinstance(x, LabelShiftCallback))
     assert "method='label-conditional'" in repr(callback.uq)
+
+
+def test_swapped_columns_of_labels_are_noticed_in_any_labelled_data(source):
+    uq, (logits, labels) = MultilabelShiftUQ(class_names=NAMES).calibrate(source), draw(1000)
+    swapped = logits, labels[:, [1, 0, *range(2, labels.shape[1])]]
+    for call in (uq.evaluate, lambda rows: uq.adapt(labelled=rows), uq.calibrate):
+        with pytest.warns(LabelShiftWarning) as found:
+            call(swapped)
+        assert f"label {NAMES[0]!r} fits output {NAMES[1]!r}" in str(found[0].message)
+
+
+def test_a_verdict_and_a_guarantee_name_their_premise(source):
+    uq = MultilabelShiftUQ(method="weighted").calibrate(source)
+    assert uq.forecast().verdict.endswith("on data like the source; that is approximate.")
+    assert uq.adapt(labelled=draw(200)).guarantee.endswith("if the labelled rows are a random draw")
+
+
+def test_a_mistake_gets_the_cure_that_fits_it(source):
+    uq = MultilabelShiftUQ(outputs="probs").calibrate((source[0].sigmoid(), source[1]))
+    with pytest.raises(ValueError, match="use outputs='logits'"):
+        uq(source[0][:1] - 5)
+    with pytest.raises(ValueError, match="Load it into MultilabelShiftUQ"):
+        LabelShiftUQ().load_state_dict(uq.state_dict())

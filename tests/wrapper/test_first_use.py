@@ -96,3 +96,49 @@ def test_sets_of_one_size_have_a_narrow_interval():
     report = LabelShiftUQ(score="lac").calibrate(rows).evaluate(rows, by=torch.arange(2000) % 10)
     size = report.by.to_pandas().loc[0, "set_size"]
     assert 0.95 < size["low"] < size["value"] == 1 < size["high"] < 1.05
+
+
+def with_other_rows(rows):
+    logits, labels = populations.source(rows)
+    return torch.cat([logits, torch.randn(100, 3) - 4]), torch.cat([labels, torch.full((100,), 3)])
+
+
+def test_the_model_s_own_figures_owe_nothing_to_the_other_class():
+    logits, labels = with_other_rows(400)
+    uq = LabelShiftUQ(other_class="other").calibrate(with_other_rows(2000))
+    report = uq.evaluate((logits, labels))
+    assert report["model/accuracy"] == pytest.approx((logits.argmax(1) == labels).float().mean())
+    assert report["accuracy"] > report["model/accuracy"] + 0.1
+    assert "inf" in str(report)
+
+
+def test_the_other_class_is_label_k_beside_classes_that_are_numbers():
+    (logits, labels), numbers = with_other_rows(2000), torch.tensor([10, 20, 30, 3])
+    uq = LabelShiftUQ(other_class="other", class_names=["10", "20", "30"], seed=0)
+    expected = uq.calibrate((logits, labels)).thresholds
+    assert uq.calibrate((logits, numbers[labels])).thresholds.equal(expected)
+
+
+def test_assuming_label_shift_is_offered_only_where_labels_can_then_be_pooled():
+    for other_class in (None, "other"):
+        uq = calibrated(other_class=other_class)
+        uq.adapt(populations.target(1000)[0], labelled=populations.target(40))
+        with pytest.warns(LabelShiftWarning, match="every row abstains") as found:
+            uq.policy(max_error=0.05)
+        assert ("assume=" in str(found[0].message)) == (other_class is None)
+
+
+def test_a_class_that_has_grown_from_very_rare_is_no_sign_of_shuffled_labels():
+    labels = torch.randint(2, (1000,))
+    odds = 0.8 * labels + torch.randn(1000) - 7
+    odds[:50] = 5  # confident, and right by chance
+    uq = LabelShiftUQ().calibrate(populations.uniform(2, 1000))
+    assert uq.evaluate((odds, labels))["model/accuracy"] < 0.56
+    with pytest.warns(LabelShiftWarning, match="as often as by chance"):
+        uq.evaluate((odds, labels[torch.randperm(1000)]))
+
+
+def test_subgroups_come_in_the_order_of_their_categories():
+    bands = ["under 30", "30 to 64", "older"]
+    by = pd.cut(pd.Series(range(300)), 3, labels=bands)
+    assert list(calibrated().evaluate(populations.target(300), by=by).by) == bands

@@ -100,7 +100,7 @@ def _as_numbers(names: Sequence[str]) -> list[float]:
 
 
 def are_class_numbers(
-    labels: Any, names: Sequence[str], logits: Tensor, ignore_index: int | None, model: Any
+    labels: Any, names: Sequence[str], logits: Tensor, reading: Reading, model: Any
 ) -> bool:
     """Whether numeric labels, such as 3 to 9, are among the names and are no indices.
 
@@ -112,7 +112,8 @@ def are_class_numbers(
     values = as_array(labels)
     if values.dtype.kind not in "biuf":
         return False
-    found = set(np.unique(values).tolist()) - {ignore_index}
+    other = {len(names)}.difference(numbers) if reading.other_class else set()
+    found = set(np.unique(values).tolist()) - {reading.ignore_index, *other}
     indices = set(range(len(names)))
     if not found <= set(numbers) or numbers == sorted(indices):
         return False
@@ -161,6 +162,8 @@ def label_indices(labels: Any, reading: Reading, seen: SourceProfile) -> Tensor:
     cells = cells if numeric else list(map(_text, cells))
     for twice in {key for k, key in enumerate(keys) if index[key] != k}.intersection(cells):
         raise ValueError(f"Several classes are named {twice!r}. Give the labels as class indices.")
+    if numeric and reading.other_class:
+        index.setdefault(len(keys), len(keys))
     if (skip := reading.ignore_index) is not None:
         index.setdefault(skip if numeric else str(skip), skip)
     try:

@@ -399,9 +399,8 @@ def note_outputs(
                 f"{listed(names)}. Give the names in that order, or leave class_names out."
             )
         seen.names = list(names)
-    skip = reading.ignore_index
     for known in (seen.names, reading.class_names or ()):
-        if len(known) == size and are_class_numbers(labels, known, logits, skip, model):
+        if len(known) == size and are_class_numbers(labels, known, logits, reading, model):
             seen.numbered, seen.names = True, list(known)
             break
 

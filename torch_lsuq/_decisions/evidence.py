@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._engine.correction import Correction
 from .._engine.limits import allows, how_to_label, require
-from .._report.guarantees import policy_premises
+from .._report.guarantees import may_pool, policy_premises
 from .._report.held_out import held_out
 from .._stats.design import relative_weights
 from .._stats.guarantee import Premises
@@ -114,7 +114,7 @@ class Evidence:
 
     def pooled(self) -> "Evidence | None":
         """Labelled target rows with the source's, if they stand alone and that is possible."""
-        if not (self.premises.on_target and allows(self._correction, "policy()")):
+        if not self.premises.on_target or self.premises.sites or not may_pool(self._correction):
             return None
         return Evidence(self._correction, premises=Premises(assumed=True))
 
@@ -138,8 +138,7 @@ class Evidence:
             return f"Add source rows, or {how_to_label(self._correction)}."
         if self.premises.sites:
             return "Label more, or rest on the history: adapt(target) without labelled=."
-        may_pool = not (self._correction.options.assume or self._correction.alarm)
-        pool = _OR_ASSUME * may_pool
+        pool = _OR_ASSUME * (may_pool(self._correction) and not self._correction.options.assume)
         history = ", or use add_history() in their place" * allows(
             self._correction, "add_history()"
         )

@@ -179,6 +179,7 @@ class PolicyReport(Counted, _Figures):
     def verdict(self) -> str:  # type: ignore[override]
         """What the policy did, whether it met its aim, and how any subgroups compare."""
         found = f"The policy answered {self['answered']:.1%} of {self.rows:,} test rows"
+        found += " by weight" * (self._behind["all"] < self.rows - 0.5)
         found += f", and erred on {self['error']:.1%} of those" * (self["answered"] > 0)
         found += f", at a cost of {self['cost']:.3g} a row." if "cost" in self else "."
         aims = [x for x in self._means() if x.level is not None]

@@ -214,6 +214,17 @@ def adapt_again(correction: Correction) -> bool:
     return True
 
 
+def adapt_to_history(correction: Correction) -> None:
+    """After sites were added. The user has heard of this target, so only what is new is told."""
+    rang = correction.alarm
+    with quietly():
+        adapt_again(correction)
+    if correction.conformal.from_history:
+        thresholds_from_history(correction)
+        if correction.alarm and not rang:
+            warn(_misfit_warning(correction))
+
+
 # What labelled target rows do to a correction. docs/theory.md has the mathematics.
 
 

@@ -83,6 +83,10 @@ class Correction(Deriving):
 
     def _accept_settings(self, saved: dict[str, Any], notes: dict[str, Any]) -> None:
         """A calibration from when "paper" named the defaults is taken as what it was."""
+        if "task" in saved:
+            raise ValueError(
+                "This state is of several labels a row. Load it into MultilabelShiftUQ."
+            )
         old = notes.get("before_paper")
         options = self.options.before_paper() if old else self.options.as_asked()
         Fitted._accept_settings(

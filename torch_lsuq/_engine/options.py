@@ -221,7 +221,7 @@ def options_from_saved(plain: dict[str, Any], overrides: dict[str, Any]) -> dict
         if name not in overrides:
             raise ValueError(
                 f"This calibration used your own {name}, and code is not saved. "
-                f"Pass it again: LabelShiftUQ.load(path, model, {name}=...)."
+                f"Pass it again: load(path, model, {name}=...)."
             )
     for name in overrides:
         if name not in (*_FREE, *custom):

@@ -21,14 +21,14 @@ from .._parts.records import exported
 from .._parts.summary import Needs, Split, Summary
 from .._stats.sample import Sample
 from .._utils.checks import check_choice, check_logits, require_usable
-from .._utils.messages import quietly, warn
+from .._utils.messages import warn
 from .._utils.random import Draws, seed_or_drawn
 from .._utils.tensors import cpu_by_default
 from .._utils.torch_internals import name_for_export
 from ..conformal._quantiles import ScoredRows
 from ..shift._history import rows_to_keep
 from ..shift._other_class import OtherClass
-from .adapting import adapt, adapt_again
+from .adapting import adapt, adapt_to_history
 from .collector import Collector, add_rows, add_scored_rows, check_groups
 from .correction import Correction
 from .history import add_sites
@@ -180,8 +180,7 @@ class Session:
 
         def add() -> None:
             add_sites(correction, samples, ordered)
-            with quietly():  # the user has heard of this target
-                adapt_again(correction)
+            adapt_to_history(correction)
 
         self._update(add)
 

@@ -232,9 +232,16 @@ def _is_right_by_chance(logits: Tensor, labels: Tensor) -> bool:
     centred, density = probs - mean, probs / mean.clamp_min(1e-30)
     usual = (centred * mix).sum(dim=1)  # no matrix product, which autocast would round
     claimed = (density * mix * (centred - usual[:, None])).sum(dim=1).mean()
-    skill = centred.gather(1, labels[:, None])[:, 0] - usual
-    found, error = skill.mean(), skill.std() / size**0.5
-    return bool(claimed > 0.3 * most and found < 3 * error and found + 3 * error < claimed / 4)
+
+    def skill(values: Tensor) -> tuple[Tensor, Tensor]:
+        own = values.gather(1, labels[:, None])[:, 0] - (values * mix).sum(dim=1)
+        return own.mean(), 3 * own.std() / size**0.5
+
+    # A class that was rare in training has tiny probabilities, whose skill shows on the log scale.
+    logs = probs.clamp_min(1e-9).log()
+    (found, noise), on_log_scale = skill(centred), skill(logs - logs.mean(dim=0))
+    blind = found < noise and on_log_scale[0] < on_log_scale[1]
+    return bool(claimed > 0.3 * most and blind and found + noise < claimed / 4)
 
 
 def label_order(

@@ -294,8 +294,8 @@ class MultilabelCorrection(Fitted):
         found, labels = [], self.source._labels
         if (always := self.cutoffs == -torch.inf).any():
             found.append(
-                f"Too few positive rows for {self.named(always)}, so every row is flagged with "
-                "them. A cutoff needs about 1 / alpha positive rows: add some, or raise alpha."
+                f"Too few positive rows for {self.named(always)}, so every row gets those "
+                "flags. A cutoff needs about 1 / alpha positive rows: add some, or raise alpha."
             )
         elif self.options.method == "weighted" and (rare := labels.sum(dim=0) < 5).any():
             found.append(
@@ -322,6 +322,8 @@ class MultilabelCorrection(Fitted):
         rows: Any = (self.labelled if on_target else self.source).sample
         if on_target:
             found = Guarantee(Kind.FINITE_SAMPLE, Scope.ANY_SHIFT)
+            if rows.weights is None:
+                found = found.assuming("the labelled rows are a random draw")
         elif self.options.method != "weighted":
             found = Guarantee(Kind.FINITE_SAMPLE, Scope.ANY_LABEL_SHIFT).assuming(
                 "a label's outputs do not depend on which other labels come with it"

@@ -123,13 +123,13 @@ class Tilt:
         keys = torch.from_numpy(np.random.default_rng(0).integers(2**44, size=y.shape[1]))
         kinds, self._sets = (y @ keys.to(y)).unique(return_inverse=True)  # the sums are exact
         self._kinds = len(kinds)
-        self._z = _standardised(in_float64(source.logits[:, at])) * 2 / y.shape[1] ** 0.5
+        self._z = standardised(in_float64(source.logits[:, at])) * 2 / y.shape[1] ** 0.5
         if isinstance(target, Tensor):
             self._features, self._goal, self._noise = y, in_float64(target[at]), (0.0, 0.0)
         else:
             self._features, theirs = (_features(x.logits[:, at]) for x in (source, target))
-            of_source = design_effect(source.groups, _standardised(self._features))
-            of_target = design_effect(target.groups, _standardised(theirs))
+            of_source = design_effect(source.groups, standardised(self._features))
+            of_target = design_effect(target.groups, standardised(theirs))
             self._goal, self._noise = theirs.mean(dim=0), (of_source, of_target / len(theirs))
         logs, (steps, tolerance) = 0 * y[:, 0], (10, 0.05) if any(self._noise) else (30, 1e-3)
         for _ in range(steps):
@@ -216,5 +216,5 @@ def _features(scaled: Tensor) -> Tensor:
     return torch.cat([wide.sigmoid(), wide], dim=1)
 
 
-def _standardised(values: Tensor) -> Tensor:
+def standardised(values: Tensor) -> Tensor:
     return (values - values.mean(dim=0)) / values.std(dim=0, correction=0).clamp_min(1e-6)

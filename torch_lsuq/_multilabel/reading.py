@@ -13,6 +13,7 @@ from .._data.layouts import Rows
 from .._data.models import module_of
 from .._data.names import by_class, class_names_of
 from .._data.options import SourceProfile
+from .._data.reader import Reader
 from .._engine.collector import add_rows
 from .._engine.session import Session, only_target
 from .._guards.base import Guard
@@ -22,12 +23,15 @@ from .._guards.suites import output_guards
 from .._guards.weights import fingerprint
 from .._parts.fitted import all_or_nothing
 from .._parts.summary import Needs, Summary
-from .._stats.sample import Picked, Sample
+from .._stats.sample import Picked, Reservoir, Sample
 from .._utils.arrays import as_tensor, column_names, is_table
 from .._utils.checks import check_per_class
 from .._utils.messages import warn
+from .._utils.random import Draws
 from .._utils.tensors import at_least_float32, cpu_by_default, may_branch_on_values
-from .fits import LARGEST_LOGIT
+from .fits import LARGEST_LOGIT, standardised
+
+_ROWS_TO_CORRELATE = 2048
 
 
 class MultilabelReader(GuardedReader):
@@ -35,10 +39,10 @@ class MultilabelReader(GuardedReader):
 
     def _rows(self, outputs: Tensor, num_classes: int | None) -> Rows:
         if outputs.ndim != 2 or outputs.shape[1] < 2 or num_classes not in (None, outputs.shape[1]):
+            other = "For a single label, or for tokens or pixels, use LabelShiftUQ"
             raise ValueError(
                 f"Expected outputs of shape (N, {num_classes or 'K'}), one column a label; got "
-                f"{tuple(outputs.shape)}. For a single label, or for tokens or pixels, use "
-                "LabelShiftUQ."
+                f"{tuple(outputs.shape)}. {'Use the calibrated model' if num_classes else other}."
             )
         if not outputs.is_floating_point():
             raise TypeError(
@@ -52,10 +56,10 @@ class MultilabelReader(GuardedReader):
 
     def _to_predict(self, outputs: Tensor, num_classes: int) -> Rows:
         rows = self._rows(outputs, num_classes)
-        if may_branch_on_values(outputs) and outputs.numel() >= 32:
+        if may_branch_on_values(outputs):
             if self.reading.outputs == "probs":
                 self._require_probabilities(outputs, rows)
-            elif not self.seen.distributions and _within_unit(outputs) and outputs.std() > 0:
+            elif not self.seen.distributions and _seem_sigmoids(outputs):
                 warn(
                     "These outputs look like probabilities, but calibration saw logits, so flags "
                     "and probabilities are wrong. Pass their logit."
@@ -99,6 +103,10 @@ def _within_unit(values: Tensor) -> bool:
     return all(((part >= 0) & (part <= 1)).all() for part in (values[:1], values))
 
 
+def _seem_sigmoids(values: Tensor) -> bool:
+    return values.numel() >= 32 and _within_unit(values) and bool(values.std() > 0)
+
+
 class SigmoidsAsLogits(ProbabilitiesAsLogits):
     """Outputs that are read as logits, though all lie between 0 and 1."""
 
@@ -108,9 +116,39 @@ class SigmoidsAsLogits(ProbabilitiesAsLogits):
         return _within_unit(outputs)
 
 
+class SwappedColumns(Guard):
+    """A label that another output fits best, and far better than its own, and the reverse."""
+
+    def __init__(self, role: str, loader: Any = None) -> None:
+        super().__init__(role, loader)
+        self._sample = Reservoir(Draws(0, "columns"), lambda _: _ROWS_TO_CORRELATE)
+
+    def update(self, rows: Rows, kept: Rows) -> None:
+        if kept.labels is not None and kept.logits.shape[1] <= _ROWS_TO_CORRELATE:
+            self._sample.add(Picked(kept.logits), labels=kept.labels)
+
+    @cpu_by_default
+    def findings(self, reader: Reader) -> list[str]:
+        if not (sample := self._sample.columns()):
+            return []
+        labels, logits = sample["labels"].float(), sample["logits"].float().nan_to_num()
+        # Bounded, so that a few rows cannot make a correlation. Its noise is then 1 / sqrt(n).
+        outputs = standardised(standardised(logits.clamp(-LARGEST_LOGIT, LARGEST_LOGIT)).tanh())
+        z = standardised(labels).T @ outputs / len(labels) ** 0.5
+        (best, column), own = z.max(dim=1), z.diagonal()
+        mutual = z.argmax(dim=0)[column] == torch.arange(len(z), device=z.device)
+        wrong = (mutual & (best > 2 * own.abs()) & (best - own > 6)).nonzero()[:, 0].tolist()
+        names = class_names_of(reader.reading, reader.seen) or range(len(z))
+        pairs = [f"label {names[k]!r} fits output {names[int(column[k])]!r}" for k in wrong[:2]]
+        return [
+            f"The {self.role} labels seem to be in another order than the model's outputs: "
+            f"{' and '.join(pairs)} far better than its own. Put their columns in that order."
+        ] * bool(wrong)
+
+
 @output_guards.register
 def _guards(reader: MultilabelReader, role: str, loader: Any) -> list[Guard]:
-    return [SigmoidsAsLogits(role, loader)]
+    return [SigmoidsAsLogits(role, loader), SwappedColumns(role, loader)]
 
 
 class _Sampled(Summary):

@@ -29,7 +29,7 @@ from .._parts.pages import (
 from .._parts.records import current, exported, versioned
 from .._report.subgroups import Counted, Evaluating, Mean, Tallies, added
 from .._stats.design import relative_weights
-from .._stats.guarantee import Guarantee, Kind
+from .._stats.guarantee import Guarantee, Kind, Scope
 from .._stats.intervals import share_interval
 from .._utils.checks import check_level
 from .._utils.messages import warn
@@ -153,12 +153,16 @@ class _Figures(Result, Mapping[str, Any]):
 
     def _promise(self) -> str:
         found = Guarantee.of_stored(self._guarantee)
-        words = (
-            found.words(plain=True)
-            .replace("each class", "each label")
-            .replace("class mix", "mix of labels")
-        )
-        return f"{words.capitalize()}." if found.kind is Kind.NONE else f"The recall is {words}."
+        if found.kind is Kind.NONE:
+            return f"Nothing is promised of the recall, as {found.premises.failure}."
+        where = {
+            Scope.SOURCE: "on data like the source",
+            Scope.LABEL_SHIFT: "if only the mix of labels has changed",
+            Scope.ANY_LABEL_SHIFT: "while each label's positives look as they did in the source",
+            Scope.ANY_SHIFT: "whatever has changed, if the labelled rows stand for the target",
+        }[found.scope]
+        how = "proved" if found.kind is Kind.FINITE_SAMPLE else "approximate"
+        return f"The recall holds on average {where}; that is {how}."
 
     def _context(self) -> dict[str, Any]:
         each = {name: x._asdict() for name, x in self.per_label.items()}
@@ -287,7 +291,8 @@ class MultilabelReport(Counted, _Figures):
         keys = [key for key in self if "/" not in key]
         cells = [[x, *(f"{self[side + x]:.4f}" for side in ("", "uncorrected/"))] for x in keys]
         overall = Table([f"{self.rows:,} rows", "corrected", "uncorrected"], cells)
-        return self._blocks(classes, overall, "95% intervals") + self.by.blocks(classes)
+        intervals = "95% intervals, which take the rows as independent"
+        return self._blocks(classes, overall, intervals) + self.by.blocks(classes)
 
 
 class MultilabelEvaluation(Evaluating):

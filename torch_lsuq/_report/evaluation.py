@@ -43,7 +43,8 @@ class Evaluation(Evaluating):
         for chunk in row_chunks(logits):
             rows = logits[chunk], labels[chunk], counts_of(batch, chunk)
             pairs = zip(self._sides, self._limits, strict=True)
-            yield [*(_tally(*pair, *rows, u[chunk]) for pair in pairs), _model_tally(*rows)]
+            of_model = _model_tally(*rows, appended=self._sides[0].other is not None)
+            yield [*(_tally(*pair, *rows, u[chunk]) for pair in pairs), of_model]
 
     def _report(self, totals: Sequence[Tallies]) -> Report:
         if broken := int(totals[0]["unusable"]):
@@ -130,9 +131,12 @@ def _tally(
     }
 
 
-def _model_tally(logits: Tensor, labels: Tensor, kept: Tensor) -> Tallies:
-    """The figures of the network's own softmax."""
-    log_probs = logits.masked_fill(~usable_rows(logits), 0).log_softmax(dim=1).to(kept.device)
+def _model_tally(logits: Tensor, labels: Tensor, kept: Tensor, appended: bool) -> Tallies:
+    """The figures of the network's own softmax, which gives an ``appended`` class nothing."""
+    logits = logits.masked_fill(~usable_rows(logits), 0)
+    if appended:
+        logits[:, -1] = -torch.inf
+    log_probs = logits.log_softmax(dim=1).to(kept.device)
     probs, labels = log_probs.exp(), labels.to(kept.device)
     return {
         "top_label": tallies.top_label_tally(probs, labels, kept, _BINS),

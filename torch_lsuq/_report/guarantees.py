@@ -40,11 +40,15 @@ def premises_of(correction: Correction) -> Premises:
     return Premises(basis, doubt=_doubt_of_source(correction))
 
 
+def may_pool(correction: Correction) -> bool:
+    """Whether labelled rows could join the source's. An other class's stand-ins are no evidence."""
+    return not (correction.alarm or correction.lacks_other_rows) and allows(correction, "policy()")
+
+
 def policy_premises(correction: Correction) -> Premises:
     """Under assumed label shift that the outputs do not reject, labelled rows join the source's."""
-    found, pools = premises_of(correction), correction.options.assume and not correction.alarm
-    pools = pools and not correction.lacks_other_rows  # stand-ins are no evidence
-    if not (found.on_target and pools and allows(correction, "policy()")):
+    found = premises_of(correction)
+    if not (found.on_target and correction.options.assume and may_pool(correction)):
         return found
     basis = Basis.GIVEN if isinstance(correction.posterior.origin, Known) else Basis.LABELS
     return Premises(basis, assumed=True, doubt=found.doubt or _doubt_of_source(correction))
@@ -74,7 +78,10 @@ def set_guarantee(correction: Correction) -> Guarantee:
     else:
         found = _from_labels(correction) if premises.on_target else _from_source(correction)
     found = replace(found, average=average_of(conformal.rule)).resting_on(premises)
-    return found.with_confidence(conformal.confidence, exact=conformal.confidence_is_exact())
+    confidence = conformal.confidence
+    if confidence and premises.basis is Basis.HISTORY:  # the most that so many sites can give
+        confidence = min(confidence, 100 * premises.sites // (premises.sites + 1) / 100)
+    return found.with_confidence(confidence, exact=conformal.confidence_is_exact())
 
 
 def policy_guarantee(correction: Correction, *, of_recall: bool, exact: bool = False) -> Guarantee:

@@ -135,7 +135,7 @@ def evaluated(
 
     With ``draws``, each row carries its own as "draws", so that ``by`` changes no set.
     """
-    splitter = _Splitter(evaluation)
+    splitter = _Splitter(evaluation, getattr(getattr(by, "dtype", None), "categories", None))
     summing: Any = evaluation if by is None else splitter
 
     def work(batches: Iterator[Rows]) -> Any:
@@ -154,8 +154,9 @@ class _Splitter:
     Batches wait until there are many rows, as each subgroup's few would cost as much as a batch.
     """
 
-    def __init__(self, fresh: Evaluating) -> None:
-        self._fresh = fresh
+    def __init__(self, fresh: Evaluating, categories: Any) -> None:
+        """A pandas column's ``categories`` give the order of the subgroups."""
+        self._fresh, self._categories = fresh, [] if categories is None else list(categories)
         self._codes: dict[Hashable, int] = {None: 0}
         self._parts: dict[int, tuple[Evaluating, set[int]]] = {}
         self._waiting: list[Rows] = []
@@ -213,8 +214,8 @@ class _Splitter:
     def report(self, ranks: list[dict[Any, tuple[Any, set[int]]]]) -> Any:
         whole = self._fresh.report([totals for rank in ranks for totals, _ in rank.values()])
         names, whole._by = list({name: None for rank in ranks for name in rank}), {}
-        with suppress(TypeError):  # texts beside numbers stay in the order in which they came
-            names = sorted(names)
+        with suppress(TypeError, ValueError):  # texts beside numbers stay as they came
+            names = sorted(names, key=self._categories.index if self._categories else None)
         for name in names:
             totals, groups = zip(*(rank[name] for rank in ranks if name in rank), strict=True)
             with quietly():
@@ -336,10 +337,13 @@ class BySubgroup(Result, dict[Any, Any]):
         return subgroup_sheet(self.panels(30), self.verdict)
 
     def panels(self, most: int) -> Panels:
-        """At most three figures of so many subgroups, and first what falls short."""
+        """At most three figures of so many subgroups: what falls short, or comes nearest to it."""
         largest = sorted(self, key=lambda name: -self[name].rows)
         names = list(dict.fromkeys(self.short + largest))[:most]
-        figures = dict.fromkeys(x.figure for x in self._shortfalls()[:2] + self._compared)
+        aimed = (x for x in self._compared if x.level is not None)
+        nearest = sorted(aimed, key=lambda x: x.estimate.high - x.level)
+        chosen = self._shortfalls()[:2] + self._compared[:1] + nearest + self._compared
+        figures = dict.fromkeys(x.figure for x in chosen)
         found: dict[str, Any] = {figure: {} for figure in list(figures)[:3]}
         for name, figure, *rest in self._compared:
             if figure in found and name in names:
@@ -359,6 +363,7 @@ class BySubgroup(Result, dict[Any, Any]):
         ]
         more = f"{len(self) - len(rows):,} smaller ones are left out; " * (len(rows) < len(self))
         more += "95% intervals" + "; * falls clearly short" * bool(self.short)
+        more += "; by.to_pandas() has all figures" * any(x[1] not in shown for x in self._compared)
         header = ["subgroup", "rows", *(shortened(x, 24) for x in shown)]
         return [Table(header, rows, more)] if rows else []
 

@@ -20,6 +20,7 @@ FAR_BELOW = 0.1
 _BELOW_ON_AVERAGE = 0.02
 _ROUGH_ERROR = 0.05  # a standard error of coverage that leaves a test too small to judge by
 _NOTABLE = 0.02  # of the Brier score; a smaller change is called little
+_MORE_OF_EACH = "gather a few dozen labelled rows of each class, for method='label-conditional'"
 
 
 def remedy_for(correction: Correction) -> str | None:
@@ -66,22 +67,23 @@ class Undercoverage(NamedTuple):
         cure = {
             "label-conditional": "method='label-conditional' gives it to each class",
             "macro": f"{too_few}, but method='macro' gives it to the average class",
-            None: f"{too_few}, so add labelled rows of those",
+            None: f"{too_few}, so {_MORE_OF_EACH}",
         }[self.remedy]
         advice = f" The level is an average over {over}; {cure}."
         advice *= not (guarantee.premises.failure or self.breaks(guarantee))
         return [f"Covered far below the level: class {named}.{advice}"] * bool(self.names)
 
-    def step(self) -> str:
-        """A verdict's last sentence."""
+    def step(self, needed: str = "") -> str:
+        """A verdict's last sentence. An action is ``needed`` if each class had the promise."""
         named = listed([shortened(x, 30) for x in self.names], 3)
         cure = {
             "label-conditional": "ask for coverage of each class (method='label-conditional')",
             "macro": "ask for coverage of the average class (method='macro')",
-            None: "label more rows, until each class can have a threshold of its own",
+            None: _MORE_OF_EACH,
         }[self.remedy]
         kind = "class" if len(self.names) == 1 else "classes"
-        return f"The sets miss far more often for {kind} {named}; if that matters, {cure}."
+        cure = f"before you rely on it, {needed}" if needed else f"if that matters, {cure}"
+        return f"The sets miss far more often for {kind} {named}; {cure}."
 
 
 def _reliability(premises: Premises) -> str:
@@ -113,7 +115,8 @@ def better_evidence(guarantee: Guarantee, streaming: bool = False) -> str:
     """The action that would put the results on firmer premises."""
     premises = guarantee.premises
     if streaming:
-        return "label some random recent rows and give them to the stream as feedback"
+        some = "more" if premises.on_target else "some"
+        return f"label {some} random recent rows and give them to the stream as feedback"
     if premises.doubt and not (premises.on_target or premises.alarm):
         return "calibrate on a loader that gives each row once"
     if premises.doubt and premises.weighted:
@@ -174,8 +177,10 @@ def forecast_verdict(
     step, action = _next_step(guarantee, streaming), better_evidence(guarantee, streaming)
     if premises.failure or (unknown and premises.basis in (Basis.LABELS, Basis.SOURCE)):
         pass
-    elif unknown or under.breaks(guarantee):
+    elif unknown:
         step = f"Before you rely on it, {action}."
+    elif under.breaks(guarantee):
+        step = under.step(action)
     elif not macro and coverage.high < aim:
         cure = action if streaming else _cure_for_shortfall(guarantee, method)
         step = f"The sets fall short of the {_percent(aim)} aimed at, so {cure}."
@@ -269,8 +274,10 @@ def _report_step(found: Measured, shortfall: float, harm: bool) -> str:
     by_chance = 2 * math.hypot(found.calibration_error, found.test_error)
     if shortfall and premises.basis is Basis.HISTORY:
         return f"One site can fall short, as backtest() shows; to cover this one, {action}."
-    if shortfall > by_chance or under.breaks(guarantee):
+    if shortfall > by_chance:
         return f"Before you rely on it, {cure}."
+    if under.breaks(guarantee):
+        return under.step(cure)
     if harm:
         keep = "adapt to the new data, or keep the model's own with calibration=None"
         cure = {Basis.SOURCE: keep, Basis.LABELS: cure}.get(premises.basis, action)

@@ -68,6 +68,13 @@ def effective_counts(weights: Tensor) -> Tensor:
     return weights * weights.sum() / weights.square().sum()
 
 
+def systematic_sample(weights: Tensor, count: int) -> Tensor:
+    """The places of so many rows, evenly spaced in the sum of their weights."""
+    ends = weights.cpu().double().cumsum(dim=0)
+    steps = torch.arange(count, device="cpu") + 0.5
+    return torch.searchsorted(ends, steps.double() * ends[-1] / count).to(weights.device)
+
+
 def design_effect(groups: Tensor | None, residuals: Tensor | None = None) -> float:
     """``1 + (b - 1) * rho``, where ``b`` is the mean size of a row's group.
 

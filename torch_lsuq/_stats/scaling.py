@@ -58,7 +58,7 @@ def fit_scaling(
         point[0] = _first_log_slope(gaps, labels, centre, steps)
     else:
         point = torch.cat([-start[0].log()[None], start[1]])
-    tolerance = 1e-8 if small else 1e-2  # sampling noise alone costs 1/2 a parameter
+    tolerance = 1e-8 if small else 1e-3  # sampling noise alone costs 1/2 a parameter
     best, at_best = _minimum(local, point, steps, tolerance)
 
     # The prior on the bias would fight a large offset on a class's logit. Where there may be one,

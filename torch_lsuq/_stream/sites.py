@@ -8,9 +8,10 @@ from .._engine.correction import Correction
 from .._engine.history import SiteEvidence
 from .._parts.fitted import Running
 from .._stats.across_sites import Tail
+from .._stats.design import systematic_sample
 from .._utils.checks import usable_rows
 from .._utils.random import Draws
-from .._utils.tensors import in_float64, like
+from .._utils.tensors import like
 from ..shift._constants import ALARM_LEVEL
 from ..shift._history import rows_to_keep, site_figures
 
@@ -32,8 +33,8 @@ def at_first_site(correction: Correction) -> Correction:
         return adapted_to(correction, known.logits)
     sites = correction.history.sites
     masses, rows = (sites.shares * sites.masses[:, None]).flatten(), sites.logits.flatten(0, 1)
-    places = _evenly(masses.cpu(), rows_to_keep(correction.num_classes))
-    return adapted_to(correction, rows[places.to(rows.device)])
+    places = systematic_sample(masses, rows_to_keep(correction.num_classes))
+    return adapted_to(correction, rows[places])
 
 
 class LatestSite(Running):
@@ -70,7 +71,7 @@ class LatestSite(Running):
         above = SiteEvidence(correction).scores[1][1].above
         order = Draws(0, "first site").draw(target.logits).argsort()
         logits = target.logits[order[torch.arange(size, device=order.device) % len(order)]].float()
-        places = _evenly(conformal.row_weights.cpu(), size).flip(0).to(order.device)
+        places = systematic_sample(conformal.row_weights, size).flip(0)
         scores, cutoffs = conformal.scores[places], conformal.cutoffs
         self._store(
             correction.device,
@@ -104,9 +105,3 @@ class LatestSite(Running):
         tail = Tail(like(scores, self.scores).reshape(1, -1), probs.reshape(1, -1) / len(probs))
         cutoffs = tail.value_at(self._missed).masked_fill(self._missed < 0, torch.inf)
         self._advance(cutoffs=cutoffs[0], scores=tail.value_at(self._shares)[0])
-
-
-def _evenly(masses: Tensor, count: int) -> Tensor:
-    """The places of a systematic sample, in proportion to the masses."""
-    ends = in_float64(masses).cumsum(dim=0)
-    return torch.searchsorted(ends, (torch.arange(count) + 0.5).to(ends) * ends[-1] / count)

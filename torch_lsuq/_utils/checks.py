@@ -178,7 +178,7 @@ def require_usable(logits: Tensor) -> None:
 
 OFFER_OTHER_CLASS = (
     "If such rows are of none of the classes, calibrate with other_class='out of scope' and label "
-    "them K or with that name; skipping them would hide their wrong answers."
+    "them with that name; skipping them would hide their wrong answers."
 )
 
 

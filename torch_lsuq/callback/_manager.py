@@ -15,6 +15,7 @@ from .._engine.storage import check_payload, payload_of
 from .._guards.loaders import identity
 from .._guards.weights import digest_of, fingerprint, same_weights
 from .._parts.fitted import all_or_nothing
+from .._parts.pages import listed
 from .._utils.messages import warn
 from .._wrapper import LabelShiftUQ
 from . import _internals, _running
@@ -193,6 +194,7 @@ class CalibrationManager:
             "data": "sampled" if _running.dev_run_batches(trainer) else "whole",
         }
         stamp, sites = dict(self.stamp), self.sites
+        earlier = [] if self.history.given is None else correction_of(self.uq).history.names
         self.move(trainer.strategy.root_device)
         with (
             _running.as_if_testing(trainer, module),
@@ -204,8 +206,10 @@ class CalibrationManager:
                 origin = self.weights["origin"] if same else _origin_of_weights(trainer)
                 stamp = run | {"origin": origin, "source": self._calibrate(trainer, module)}
                 sites = {}
-            if self.history.given is not None and ("prior" not in stamp or self.loaded):
-                self._add_history(trainer, module)
+            due = "prior" not in stamp or self.loaded or self.history.name is not None
+            if self.history.given is not None and due:
+                read = self._add_history(trainer, module, stamp, earlier)
+                stamp = {k: x for k, x in stamp.items() if not (read and k == "prior")} | read
             if self._must_adapt(trainer, module, stamp):
                 sites = self._adapt(trainer, module, sites)
                 stamp["prior"] = self._priors(sites)
@@ -307,18 +311,28 @@ class CalibrationManager:
             correction.notes = correction.notes | {"network": self.network}
         return found
 
-    def _add_history(self, trainer: Trainer, module: LightningModule) -> None:
-        """Read the sites that the calibration does not hold yet."""
-        ranks, correction = self.ranks(trainer), correction_of(self.uq)
+    def _add_history(
+        self, trainer: Trainer, module: LightningModule, stamp: dict[str, str], earlier: list[str]
+    ) -> dict[str, str]:
+        """Read the sites that are new or have other rows, and give their entries for the stamp."""
+        ranks, history = self.ranks(trainer), correction_of(self.uq).history
         reader = _running.own_reader(self.uq, trainer, module, 0)
-
-        def opened() -> dict[str, Any]:
-            given = self.history.fetch(trainer, module).items()
-            new = {name: x for name, x in given if name not in correction.history.names}
-            return {name: self.history.open(trainer, x, reader) for name, x in new.items()}
-
-        if sites := ranks.each(opened):
+        given = ranks.each(lambda: self.history.fetch(trainer, module))
+        order = [name for name in dict.fromkeys([*history.names, *given]) if name in given]
+        if self.ordered and order != list(given):  # add_history would keep the stored order
+            history.clear(correction_of(self.uq).device)
+        rows = {name: self._identity(trainer, data) for name, data in given.items()}
+        kept = [x for x in history.names if rows.get(x) in ("", stamp.get(f"history {x}"))]
+        new = [name for name in given if name not in kept]
+        sites = ranks.each(lambda: {x: self.history.open(trainer, given[x], reader) for x in new})
+        if sites:
             _running.session_on(self.uq, reader, ranks).add_history(sites, self.ordered)
+        if lost := [name for name in earlier if name not in history.names]:
+            warn(
+                f"The history was read afresh, so it has lost {listed(lost)}, which history= does "
+                "not give. Give all the sites to keep them."
+            )
+        return {f"history {name}": rows[name] for name in new}
 
     def _must_adapt(self, trainer: Trainer, module: LightningModule, stamp: dict[str, str]) -> bool:
         # A checkpoint was adapted to the target of its day, which may not be this one.

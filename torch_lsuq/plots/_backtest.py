@@ -25,11 +25,14 @@ def backtest_sheet(
     sites: Mapping[str, Mapping[str, Any]],
     ways: Mapping[str, str],
     of_policy: Sequence[str],
-    level: float,
+    levels: Mapping[str, float],
     ordered: bool,
+    unjudged: int,
     title: str,
 ) -> Figure:
-    """``ways`` maps each way of correcting to the prefix of its keys."""
+    """``ways`` maps each way of correcting to the prefix of its keys, and ``levels`` a key to
+    its aim. The first ``unjudged`` periods are shaded.
+    """
     keys, places = ["coverage", "set_size", "brier", "accuracy", *of_policy], range(len(sites))
     figure = pyplot.figure(figsize=(10, 1.6 + 1.8 * len(keys)), layout="constrained")
     if title:
@@ -49,8 +52,11 @@ def backtest_sheet(
             for rank, ((way, prefix), look) in enumerate(zip(ways.items(), _LOOKS, strict=True)):
                 style: Any = {"color": look[0], "marker": look[1], "ls": line, "zorder": 5 - rank}
                 ax.plot(places, column(prefix + key), ms=4, lw=1, label=way, **style)
-        if key == "coverage":
-            ax.axhline(level, label="aim", **PROMISE)
+        if key in levels:
+            ax.axhline(levels[key], label="aim", **PROMISE)
+        if unjudged:
+            label = "too little history" if key == "accuracy" else None
+            ax.axvspan(-0.5, unjudged - 0.5, color="0.93", zorder=0, label=label)
         if key in ("coverage", "accuracy"):
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
     step = math.ceil(len(sites) / MOST_NAMED)

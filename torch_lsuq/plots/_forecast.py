@@ -22,7 +22,17 @@ from .._parts.pages import (
     wrapped,
 )
 from .._utils.tensors import cpu_by_default
-from ._style import COLOURS, MOST_NAMED, PROMISE, axes, blank_sheet, finish, name_ticks, write_text
+from ._style import (
+    COLOURS,
+    MOST_NAMED,
+    PROMISE,
+    axes,
+    blank_sheet,
+    finish,
+    name_point,
+    name_ticks,
+    write_text,
+)
 
 # Okabe and Ito's colours, without the vermilion, which marks the alarm.
 _LINES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999933")
@@ -120,6 +130,8 @@ def _draw_classes(ax: Axes, forecast: ForecastDetails, key: str) -> Tensor:
         ax.fill_between(places.numpy(), low, high, color=_COLOUR, alpha=0.2, linewidth=0)
         ax.plot(value, ".", color=_COLOUR, markersize=3)
         ax.set_xlabel(f"{size:,} classes, in rising order")
+        end = size - 1 if key == "class_mix" else 0  # the commonest class, or the worst
+        name_point(ax, forecast.class_names[int(order[end])], end, *(x[end] for x in found))
     ax.set_title(_TITLES[key])
     return order
 
@@ -137,14 +149,16 @@ def trade_off(
         colour, label = _LINES[place % len(_LINES)], None if place else "this policy"
         ax.plot(across, value, color=colour, label=shortened(name, 30))
         ax.fill_between(across, low, high, color=colour, alpha=0.15, linewidth=0)
+        if kind == "max_error" and not x.value:  # no answer, so no error either
+            y = Estimate(0, 0, 0)
         xerr, yerr = (abs(np.c_[[end.low, end.high]] - end.value) for end in (x, y))
         ax.errorbar(x.value, y.value, yerr, xerr, fmt="none", color="black", elinewidth=1)
         ax.plot(x.value, y.value, "o", c="black", mfc=colour, label=label, clip_on=False, zorder=3)
     if kind in ("recall", "precision"):
         ax.set(xlabel="recall", ylabel="precision", ylim=(0, 1.02))
     else:
-        highest = max(high[-1], 1.5 * y.value, *levels)
-        ax.set(xlabel="share answered", ylabel="error among the answered", ylim=(0, 1.2 * highest))
+        top = min(1.02, 1.2 * max(high[-1], 1.5 * y.value, *levels))
+        ax.set(xlabel="share answered", ylabel="error among the answered", ylim=(0, top))
     line = ax.axvline if kind == "recall" else ax.axhline
     for place, level in enumerate(levels):
         line(level, label=None if place else "aim", **PROMISE)

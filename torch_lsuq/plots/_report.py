@@ -15,7 +15,17 @@ from .._stats.guarantee import Average
 from .._stats.intervals import clopper_pearson
 from .._stats.tallies import effective_classes, mean_confidence, share
 from .._utils.tensors import cpu_by_default
-from ._style import COLOURS, MOST_NAMED, PROMISE, axes, blank_sheet, finish, name_ticks, write_table
+from ._style import (
+    COLOURS,
+    MOST_NAMED,
+    PROMISE,
+    axes,
+    blank_sheet,
+    finish,
+    name_point,
+    name_ticks,
+    write_table,
+)
 
 _MARKERS = {"corrected": "o", "uncorrected": "s"}
 _WIDTHS = {"corrected": 3, "uncorrected": 1.2}  # so that both show where they coincide
@@ -83,6 +93,9 @@ def class_mix(report: Mapping[str, float], ax: Axes | None = None) -> Figure:
     if size > MOST_NAMED:
         ax.plot(places, true[order].numpy(), "D", markersize=2, zorder=1.5, **look)
         ax.set_xlabel(f"{size:,} classes, by falling target share")
+        k, ends = int(order[0]), found.mix_intervals[1]
+        low, high = (target[k], target[k]) if ends is None else ends[:, k]
+        name_point(ax, found.class_names[k], 0, *map(float, (target[k], low, high)))
         ax.set_ylim(0, 1.5 * float(max(source.max(), target.max(), true.max())))
     else:
         ax.plot(places + 0.2, true.numpy(), "D", markersize=5, mec="black", mew=0.6, **look)

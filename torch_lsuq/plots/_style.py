@@ -40,6 +40,13 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
     ax.set(xlim=(-0.6, len(short) - 0.4), xlabel="class")
 
 
+def name_point(ax: Axes, name: str, place: int, value: float, low: float, high: float) -> None:
+    """Among too many classes to name, name one that stands at an end, and draw its interval."""
+    ax.vlines(place, low, high, color=COLOURS["corrected"], linewidth=1)
+    look: dict[str, Any] = {"parse_math": False, "usetex": False, "size": "small", "va": "center"}
+    ax.text(place, value, f"  {shortened(name, 24)}  ", ha="right" if place else "left", **look)
+
+
 def finish(ax: Axes) -> Figure:
     """Put the legend between the title and the plot, where it covers nothing."""
     spacing: dict[str, Any] = {

@@ -135,7 +135,8 @@ def infer(
     pilot = _smoothed(proposal.mix, source.mix.cpu(), len(target))
     goodness = goodness_of_fit(*_compared(source, target), pilot, NO_DRIFT)[0]
     later = partial(_posterior, source.fork(), target, proposal, drift)
-    if goodness.alarm:  # on a weak model a confusion matrix errs so far that it may be to blame
+    # On a weak model a confusion matrix errs so far that it may be to blame for a small p-value.
+    if goodness.p_value < 10 * constants.ALARM_LEVEL:
         return later()
     return Inference(proposal.mix, proposal.mix, 1.0, goodness, Deferred(lambda: later().details()))
 
