@@ -60,10 +60,12 @@ def paper(args):
             for row, found in (results | cost_of_estimating(results)).items()
         ]
         command = f"`python examples/paper/{name}.py --trials {trials}`"
-        tables.append((f"## {heading}\n\n{command}", ["", *columns], rows))
+        settings = import_module(name).__doc__.split("\n\n", 1)[1]
+        tables.append((f"## {heading}\n\n{settings}\n{command}", ["", *columns], rows))
     intro = (
         "The paper's method, as means over trials at seed 0, with standard errors in brackets. "
-        "[The paper's experiments](../paper.md) describes the settings and credits the data."
+        "Sample sizes that the paper leaves open are ours. Unless stated, alpha is 0.1 and the top "
+        "label is not added to the sets. [The paper](../paper.md#the-wine-file) credits the data."
     )
     write_results("paper", "The paper's figures", intro, tables)
 

@@ -1,4 +1,10 @@
-"""Label-conditional against weighted sets, with 350 and 100 calibration rows (Appendix B.5)."""
+"""Label-conditional against weighted sets, with 350 and 100 calibration rows (Appendix B.5).
+
+These are the three Gaussians, with true weights and the top label added. Each trial trains a
+network with two hidden layers of 100 on 800 rows, and stops early on 200 more. Only
+label-conditional sets reach the level for the source's rarest class. With 100 calibration rows that
+class has too few in about a third of the trials, and then joins every set.
+"""
 
 import experiment
 import figures

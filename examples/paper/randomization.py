@@ -1,4 +1,10 @@
-"""Coverage, size and thresholds of the randomization schemes, without shift (Appendix B.2)."""
+"""Coverage, size and thresholds of the randomization schemes, without shift (Appendix B.2).
+
+These are the two Gaussians without shift, with the Bayes rule, alpha 0.05 and 1,000 calibration
+rows; the threshold is also found with 100 and 10,000. The worst band is the least covered of ten
+equal ranges of the top label's probability. The package's default is scheme 1 with the top label
+added, which has the same threshold and covers a little more.
+"""
 
 import experiment
 import figures

@@ -1,4 +1,8 @@
-"""Sets and their coverage on three Gaussians, with the Bayes rule as the model (section 2.2)."""
+"""Sets and their coverage on three Gaussians, with the Bayes rule as the model (section 2.2).
+
+The class mix moves from (0.1, 0.6, 0.3) to (0.3, 0.2, 0.5). The model is the source's Bayes rule.
+Estimation, calibration, target and test have 1,000 rows each.
+"""
 
 import experiment
 import figures

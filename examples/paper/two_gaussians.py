@@ -1,4 +1,10 @@
-"""Reliability of binned linear discriminant analysis on two Gaussians (section 3.2)."""
+"""Reliability of binned linear discriminant analysis on two Gaussians (section 3.2).
+
+Class 1 grows from 0.5 to 0.8. Linear discriminant analysis is calibrated with 10 uniform-mass bins.
+Each part has 1,000 rows, and the test 5,000. The calibration error is the gap between predicted and
+observed share of class 1 in each bin, averaged over test rows; it includes the test's own sampling
+noise. The share of class 1 is counted where the Bayes rule says 0.4 to 0.6.
+"""
 
 import experiment
 import figures

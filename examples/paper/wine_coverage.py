@@ -1,4 +1,10 @@
-"""Coverage on the white wines of quality 5, 6 and 7, with the paper's network (Appendix B.4)."""
+"""Coverage on the white wines of quality 5, 6 and 7, with the paper's network (Appendix B.4).
+
+Qualities 5, 6 and 7 move from the mix (0.1, 0.4, 0.5) to (0.4, 0.5, 0.1), with 100 calibration
+rows. The network is the paper's, with hidden layers of 128, 64 and 32. We chose standardized
+inputs, batches of 32, `--weight-decay 1e-4`, and 200 of the 1,000 training rows for early stopping.
+The figures depend on that training.
+"""
 
 from functools import partial
 

@@ -1,4 +1,8 @@
-"""Reliability of binned logistic regression for "this wine scores 7 or more" (Appendix C.2)."""
+"""Reliability of binned logistic regression for "this wine scores 7 or more" (Appendix C.2).
+
+Wines of quality 7 or more grow from 0.2 to 0.5. Logistic regression is calibrated with 10 bins. The
+paper gives one count, 1,350 rows, for training and calibration; here each gets half.
+"""
 
 from functools import partial
 
