@@ -132,12 +132,13 @@ def infer(
     plain = _has_samples(source) and source.class_rows.all() and "groups" not in target.sample
     if proposal is None or not (proposal.binding and plain):
         return _posterior(source, target, proposal, drift)
-    pilot = _smoothed(proposal.mix, source.mix.cpu(), len(target))
-    goodness = goodness_of_fit(*_compared(source, target), pilot, NO_DRIFT)[0]
-    later = partial(_posterior, source.fork(), target, proposal, drift)
+    test = partial(goodness_of_fit, *_compared(source, target), drift=NO_DRIFT)
+    goodness = test(_smoothed(proposal.mix, source.mix.cpu(), len(target)))[0]
     # On a weak model a confusion matrix errs so far that it may be to blame for a small p-value.
     if goodness.p_value < 10 * constants.ALARM_LEVEL:
-        return later()
+        _, probs, prior = _scaled(source, Sample.of(target.sample))
+        goodness = test(_smoothed(prior * pilot_weights(probs, prior), prior, len(probs)))[0]
+    later = partial(_posterior, source.fork(), target, proposal, drift)
     return Inference(proposal.mix, proposal.mix, 1.0, goodness, Deferred(lambda: later().details()))
 
 
@@ -187,13 +188,16 @@ def _squared_ratio(gap: Tensor, move: Tensor) -> float:
     return float(gap @ gap) / max(float(move @ move), 1e-12)
 
 
-def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
-    sample, present = source.stratified, off_mps(source.class_rows) > 0
-    assert sample is not None
-    sample = sample.map(off_mps)._replace(logits=source.probs(sample.logits))
-    probs = source.probs(target.logits)
+def _scaled(source: SourceModel, target: Sample) -> tuple[Sample, Tensor, Tensor]:
+    """The scaled model's probabilities for the source and the target, and the former's mean."""
+    assert source.stratified is not None
+    sample = source.stratified.map(off_mps)._replace(logits=source.probs(source.stratified.logits))
     prior = sample.logits.sum(dim=0) if sample.weights is None else sample.weights @ sample.logits
-    prior = prior.double() / prior.double().sum()
+    return sample, source.probs(target.logits), prior.double() / prior.double().sum()
+
+
+def _from_samples(source: SourceModel, target: Sample) -> _Estimates:
+    (sample, probs, prior), present = _scaled(source, target), off_mps(source.class_rows) > 0
     pilot, seen = pilot_weights(probs, prior), probs.mean(dim=0).double()
     seen = seen / seen.sum()
     equation = MomentEquation(sample, target._replace(logits=probs), pilot, present)
