@@ -114,6 +114,18 @@ def test_intervals_hold_and_few_calibrations_fall_short():
     assert sum(short) / trials < 0.2 + 2 * error
 
 
+def test_a_class_that_no_labelled_row_has_is_not_ruled_out():
+    classes = 60
+    uq = LabelShiftUQ(seed=0).calibrate(uniform(classes, 3000, gap=3))
+    logits, labels = uniform(classes, 30_000, gap=3)
+    forecast = uq.adapt(logits[:1000], labelled=(logits[:40], labels[:40])).forecast()
+    pairs = labels * classes + uq(logits).probs.argmax(dim=1)
+    cells = pairs.bincount(minlength=classes**2).view(classes, classes) / len(labels)
+    truth = {"confusion": cells, "f1": 2 * cells.diagonal() / (cells.sum(0) + cells.sum(1))}
+    for key in truth:
+        assert held(forecast, truth, key) > 0.95 - 3 * (0.95 * 0.05 / classes) ** 0.5
+
+
 def test_without_a_target_it_is_for_the_source():
     forecast = LabelShiftUQ(seed=0).calibrate(source()).forecast(0.999)
     assert "adapt()" in str(forecast)

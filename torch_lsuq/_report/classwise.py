@@ -50,8 +50,11 @@ def sampled_classwise(
     """From rows of the target itself. Their precision is a plain share, and is not resampled."""
     counts = torch.from_numpy(Strata(rows.labels, None, len(mix), weights).mass)
     units = one_stratum(len(rows.labels), rows.groups, rows.labels.device, weights).groups[0]
-    draws = PosteriorDraws.without_drift(dirichlet_draws(counts * (units / counts.sum())))
-    found = classwise_figures(rows, mix, draws, level, weights)
+    # Each share gets Jeffreys' half row, so a class that no row has may yet be there. Scaling up
+    # keeps the others' half rows from diluting it, so these mixes need not sum to 1.
+    shares = dirichlet_draws(counts * (units / counts.sum()) + 0.5)
+    shares = (shares * (units + len(mix) / 2 + 1) / (units + 2)).clamp_max(1)
+    found = classwise_figures(rows, mix, PosteriorDraws.without_drift(shares), level, weights)
     del found["precision"]
     return found
 
