@@ -22,9 +22,12 @@ INTRO = """
 The job is to calibrate, adapt and predict, on as many source as target rows of synthetic logits,
 with a target mix from Dirichlet(0.3). The peer is TorchCP's APS for the sets, and abstention's EM
 with bias-corrected scaling for the probabilities. Unlike the peer, both presets also test whether
-label shift holds. Each column of each package runs in a process of its own, one after the other,
-with {threads} threads on a CPU. Times are median seconds. Brackets say how many times as long as
-`torch_lsuq` a row takes. Memory is the growth of the process's peak.
+label shift holds. `"paper"` repeats that test more carefully if its p-value is below 0.1, which is
+common here because the target repeats rows.
+
+Each column of each package runs in a process of its own, one after the other, with {threads}
+threads on a CPU. Times are median seconds. Brackets say how many times as long as `torch_lsuq` a
+row takes. Memory is the growth of the process's peak.
 """
 
 
@@ -36,7 +39,7 @@ def data(classes, rows):
     return (logits, labels), pool[torch.multinomial(weights[pooled_labels], rows, True)]
 
 
-def seconds(job, clock, budget=1.5):
+def seconds(job, clock, budget=3.0):
     times = []
     while sum(times) < budget:
         start = clock()

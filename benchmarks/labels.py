@@ -133,6 +133,8 @@ def run_target(uq, logits, labels, count, draws, tuning_draws, shaped):
             "short, no labels": before["coverage"] < FAR_SHORT,
             "size, no labels": before["size"],
             "brier, no labels": before["brier"],
+            "coverage, uncorrected": base["coverage"],
+            "short, uncorrected": base["coverage"] < FAR_SHORT,
             "brier, uncorrected": base["brier"],
             "error": mix_error(site.target_prior, mix),
             "error, no labels": mix_error(unlabelled.target_prior, mix),
@@ -307,6 +309,8 @@ def tables(results):
         "no labels: coverage": "coverage, no labels",
         f"no labels: runs below {FAR_SHORT}": "short, no labels",
         "no labels: size": "size, no labels",
+        "before `adapt`: coverage": "coverage, uncorrected",
+        f"before `adapt`: runs below {FAR_SHORT}": "short, uncorrected",
     }
     yield table("Sets", results, sets, by_file=True)
     probabilities = {
