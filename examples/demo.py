@@ -64,7 +64,8 @@ def main(seed=0, page="out/backtest.html"):
     print(callback.reports[0])
     print("\nWith so few rows, coverage varies by a few points from seed to seed.")
 
-    uq = callback.uq.fork().add_history(dict(months(test)), ordered=True)
+    uq = callback.uq.fork().calibrate(source)  # afresh, as that year has other targets
+    uq.add_history(dict(months(test)), ordered=True)
     backtest, page = uq.backtest(max_error=0.1), Path(page)
     page.parent.mkdir(exist_ok=True)
     page.write_text(backtest.to_html(), "utf-8")

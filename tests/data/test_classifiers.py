@@ -1,6 +1,7 @@
 """scikit-learn's classifiers and Hugging Face's pipelines are models, with no hooks."""
 
 import pickle
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -268,7 +269,11 @@ def test_an_image_pipeline(transformers, tmp_path):
     paths = [tmp_path / f"{k}.png" for k in range(2)]
     for each, path in zip(images, paths, strict=False):
         each.save(path)
-    for given in (paths, list(map(str, paths)), pixels[:2], {"image": images[:2]}):
+    forms = [paths, list(map(str, paths)), {"image": images[:2]}]
+    with suppress(TypeError):  # the pipeline of transformers 5.0 takes no arrays itself
+        pipeline(list(pixels[:2]))
+        forms.append(pixels[:2])
+    for given in forms:
         assert_same(uq(given).logits, logits_of(images[:2]))
     assert_same(uq(images[0]).logits, logits_of(images[:1]))
     # Two images are not an input and its label, whatever the source looked like.

@@ -33,7 +33,7 @@ def test_tokens(script, tmp_path, capsys):
     )
     transformers.BertForTokenClassification(config).save_pretrained(tmp_path)
     conll = tmp_path / "words.txt"
-    conll.write_text("-DOCSTART- O\n\n" + "Anna I-PER\nLee I-PER\nsang O\n\nsang O\n\n" * 150)
+    conll.write_text("-DOCSTART- O\n\n" + "anna I-PER\nlee I-PER\nsang O\n\nsang O\n\n" * 150)
 
     tokens = script("tokens")
     rows = tokens["tagged"](conll, str(tmp_path), tmp_path / "out")

@@ -217,8 +217,9 @@ class Reader:
     def _widened(self, rows: Rows) -> Rows:
         if self.other is None:
             return rows
-        # The first and the last field. torch 2.7 cannot compile ``_replace``.
-        return Rows(self.other(rows.logits), *rows[1:-1], True)  # type: ignore[call-arg]
+        # torch 2.7 cannot compile ``_replace``. The last field is ``appended``.
+        logits, *between, _ = rows
+        return Rows(self.other(logits), *between, True)  # type: ignore[arg-type, call-arg]
 
     def _narrowed(self, outputs: Tensor, own_classes: int) -> Tensor:
         """A prediction's logits may come back. Their last column is then worked out again."""
